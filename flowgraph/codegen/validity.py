@@ -26,8 +26,9 @@ from flowgraph.expressions import (
     substitute,
     walk,
 )
-from flowgraph.formulas.closed_forms import closed_forms, merged_integrals
+from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.gains import is_gain
+from flowgraph.formulas.integrals import merged_integrals
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.series import taylor_term
 from flowgraph.formulas.tables import clock_laws, summed_table, transition_table

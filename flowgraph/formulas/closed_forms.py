@@ -10,8 +10,8 @@ An integrand is expanded into an exponential polynomial, and each term t^k exp(-
 What fits no rule stays an integral. SymPy's general integrator is never called, so nothing here can hang.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 
 import sympy as sp
 
@@ -20,7 +20,6 @@ from flowgraph.expressions import (
     Integral,
     Law,
     LawValue,
-    as_transform,
     contains,
     depends,
     integral,
@@ -46,86 +45,12 @@ def closed_forms(expr: sp.Expr) -> sp.Expr:
     return substitute(expr, {node: _law_value(node) for node in outside if isinstance(node, LawValue)})
 
 
-def merged_integrals(expr: sp.Expr) -> sp.Expr:
-    """Join the integrals of a sum that share a law and a range, so that their integrands may cancel."""
-    t = sp.Dummy("t")
-    bodies: dict[tuple[sp.Basic, ...], list[sp.Expr]] = defaultdict(list)
-    others = []
-    for term in sp.Add.make_args(expr):
-        coefficient, node = term.as_coeff_Mul()
-        if isinstance(node, Integral) and not as_transform(node):
-            bodies[node.args[2:]].append(coefficient * substitute(node.body, {node.variable: t}))
-        else:
-            others.append(term)
-    for where, parts in bodies.items():
-        body = sp.Add(*parts)
-        others.append(_constant_outside(shortest_integrand(body, t) if len(parts) > 1 else body, t, *where))
-    return by_parts(sp.Add(*others))
-
-
-def shortest_integrand(body: sp.Expr, t: sp.Symbol) -> sp.Expr:
-    """Return a function of time with its like terms collected, if that is shorter."""
-    cdfs = (node for node in walk(body, _is_outer) if isinstance(node, LawValue) and node.kind == "cdf")
-    by_survival = substitute(body, {node: 1 - LawValue("sf", node.law, node.time) for node in cdfs})
-    forms = (
-        sp.Add(*(c * term.at(t) for term, c in exponential_polynomial(form, t).items())) for form in (body, by_survival)
-    )
-    return min(*forms, body, key=sp.count_ops)
-
-
-def by_parts(expr: sp.Expr) -> sp.Expr:
-    """Write in survivals what a sum says of the least of several times, by one integral against each law.
-
-    With S the product of the survivals, the integrals of t^k add up to that of k t^(k-1) S, and those of 1 to 1 - S.
-    """
-    races: dict[tuple[sp.Expr, sp.Expr, sp.Expr, frozenset[Law]], list[sp.Expr]] = defaultdict(list)
-    for term in sp.Add.make_args(expr):
-        for node in sp.Mul.make_args(term):
-            if isinstance(node, Integral) and (race := _as_race(node)):
-                races[term / node, node.high, *race].append(term)
-    t = sp.Dummy("t")
-    for (factor, end, order, laws), terms in races.items():
-        if len(terms) == len(laws) and set(terms) <= set(sp.Add.make_args(expr)):
-            survival = sp.Mul(*(LawValue("sf", law, t if order else end) for law in laws))
-            total = order * integral(t ** (order - 1) * survival, t, LEBESGUE, 0) if order else 1 - survival
-            expr += factor * total - sp.Add(*terms)
-    return expr
-
-
-def cut_by_parts(expr: sp.Expr) -> sp.Expr:
-    """In a sum, write the integral of t^k dF(t) up to T, plus T^k F.sf(T), as the integral of k t^(k-1) F.sf(t)."""
-    t = sp.Dummy("t")
-    for term in sp.Add.make_args(expr):
-        for node in (node for node in sp.Mul.make_args(term) if isinstance(node, Integral)):
-            base, order = node.body.as_base_exp()
-            if node.law != LEBESGUE and node.low == 0 and base == node.variable and order.is_Integer and order > 0:
-                factor, terms = term / node, sp.Add.make_args(expr)
-                beyond = factor * node.high**order * LawValue("sf", node.law, node.high)
-                if term in terms and beyond in terms:
-                    stay = integral(t ** (order - 1) * LawValue("sf", node.law, t), t, LEBESGUE, 0, node.high)
-                    expr += factor * order * stay - term - beyond
-    return expr
-
-
-def _as_race(node: Integral) -> tuple[sp.Expr, frozenset[Law]] | None:
-    """Return k and the laws, if this is the mean of t^k over the cases in which the integral's law ends first."""
-    t = node.variable
-    rivals = [f for f in sp.Mul.make_args(node.body) if isinstance(f, LawValue) and (f.kind, f.time) == ("sf", t)]
-    laws = frozenset([node.law, *(rival.law for rival in rivals)])
-    if node.law == LEBESGUE or not rivals or len(laws) != len(rivals) + 1:
-        return None
-    rest = node.body / sp.Mul(*rivals)
-    if rest == 1:
-        return (sp.S.Zero, laws) if node.low == 0 and not any(law.atoms_at() for law in laws) else None
-    base, order = rest.as_base_exp()
-    return (order, laws) if node.is_whole and base == t and order.is_Integer and order > 0 else None
-
-
 def _is_outer(node: sp.Basic) -> bool:
     return not isinstance(node, Integral)
 
 
-def _constant_outside(body: sp.Expr, t: sp.Symbol, *where: sp.Basic) -> sp.Expr:
+def constant_outside(body: sp.Expr, t: sp.Symbol, *where: sp.Basic) -> sp.Expr:
+    """Return an integral with the factors that are free of its variable before it."""
     constant, rest = split_factors(body, t)
     return constant * integral(rest, t, *where)
 
@@ -156,6 +81,7 @@ def _law_value(node: LawValue) -> sp.Expr:
     return 1 - survival if node.kind == "cdf" else survival
 
 
+@lru_cache(maxsize=512)
 def _closed_integral(node: Integral) -> sp.Expr:
     body, t = node.opened()
     return _closed(body, t, node.law, node.low, node.high)
@@ -178,11 +104,12 @@ def _closed(body: sp.Expr, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr) 
         is_whole = is_whole or (law != LEBESGUE and (low, high) == (0, sp.oo))
     if is_whole and isinstance(body, Integral) and (swapped := _other_order(body, t, law)) is not None:
         return swapped
-    terms = exponential_polynomial(_with_gamma_laws_spelled_out(body, t), t)
+    terms = exponential_polynomial(_with_laws_spelled_out(body, t, _is_gamma), t)
     values = [_closed_term(term, t, law, low, high, is_whole) for term in terms]
     if (total := _weighted_sum(terms.values(), values)) is not None:
         return total
-    return _constant_outside(body, t, law, *((-sp.oo, sp.oo) if is_whole else (low, high)))
+    body = _with_laws_spelled_out(body, t, lambda law: law.is_exponential)
+    return constant_outside(body, t, law, *((-sp.oo, sp.oo) if is_whole else (low, high)))
 
 
 def _other_order(inner: Integral, t: sp.Symbol, law: Law) -> sp.Expr | None:
@@ -200,11 +127,14 @@ def _weighted_sum(weights: Iterable[sp.Expr], values: Sequence[sp.Expr | None]) 
     return sp.Add(*(weight * value for weight, value in zip(weights, values)))
 
 
-def _with_gamma_laws_spelled_out(body: sp.Expr, t: sp.Symbol) -> sp.Expr:
-    """Write out the functions of gamma laws, which for whole shapes are exponential polynomials."""
+def _is_gamma(law: Law) -> bool:
+    """The functions of gamma laws are exponential polynomials, if their shapes are whole."""
+    return all(part.gamma_form for _, part in law.components())
+
+
+def _with_laws_spelled_out(body: sp.Expr, t: sp.Symbol, is_chosen: Callable[[Law], bool]) -> sp.Expr:
     nodes = (node for node in walk(body) if isinstance(node, LawValue) and node.kind != "hazard")
-    gammas = (node for node in nodes if all(part.gamma_form for _, part in node.law.components()))
-    return substitute(body, {node: _law_value(node) for node in gammas if depends(node, t)})
+    return substitute(body, {node: _law_value(node) for node in nodes if is_chosen(node.law) and depends(node, t)})
 
 
 def _at_atom(body: sp.Expr, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr) -> sp.Expr:

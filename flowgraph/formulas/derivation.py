@@ -17,8 +17,9 @@ import sympy as sp
 
 from flowgraph.errors import SolveError
 from flowgraph.expressions import LEBESGUE, Law, LawValue, integral, s, substitute, walk
-from flowgraph.formulas.closed_forms import by_parts, closed_forms, shortest_integrand
+from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.conditions import Conditions
+from flowgraph.formulas.integrals import by_parts, shortest_integrand
 from flowgraph.formulas.inverse import inverse_rational
 from flowgraph.formulas.kernels import Edge, NoFormula, Route, SymbolicKernel, instant_kernel, rewards_of, signs_of
 from flowgraph.formulas.tables import clock_laws, refuse_unreadable, transition_table

@@ -18,8 +18,9 @@ from sympy.core.function import AppliedUndef
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Integral, Invert, Node, contains, depends, s, substitute
 from flowgraph.expressions.printing import to_text
-from flowgraph.formulas.closed_forms import closed_forms, merged_integrals
+from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.conditions import Conditions
+from flowgraph.formulas.integrals import merged_integrals
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel
 from flowgraph.formulas.naming import Names
 from flowgraph.formulas.reachability import PossibleArrows

@@ -34,6 +34,7 @@ from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.conditions import Conditions, SpecialCase, divisors, is_plainly_positive
 from flowgraph.formulas.derivation import ClockFormulas
 from flowgraph.formulas.gains import Transfer, is_gain, transfer_of
+from flowgraph.formulas.integrals import with_integrals_joined
 from flowgraph.formulas.inverse import inverse_rational
 from flowgraph.formulas.kernels import NoFormula, SymbolicKernel, gain_kernel, instant_kernel
 from flowgraph.formulas.measures import MeasureFormulas, Workbench
@@ -150,7 +151,7 @@ class Formulas:
         return bool(law.name) and self._model.valued(law) == self._model.valued(self._model.laws[law.name])
 
     def _closed(self, expr: sp.Expr) -> sp.Expr:
-        closed = with_laws_by_name(expr, self._is_declared)
+        closed = with_integrals_joined(with_laws_by_name(with_integrals_joined(expr), self._is_declared))
         if closed is not expr:
             # The user's own divisors show in the formula, and need no word.
             outer = walk(expr, lambda node: not isinstance(node, Node))
@@ -164,7 +165,7 @@ class Formulas:
     def _closed_in_order(self, expr: sp.Expr) -> sp.Expr:
         """Also put the fixed times and the ends of supports in order. The user's own minima and maxima stay."""
         written = frozenset(node for node in walk(expr) if isinstance(node, (sp.Min, sp.Max)))
-        settled = self._conditions.settled(with_laws_by_name(expr, self._is_declared), written)
+        settled = self._conditions.settled(with_laws_by_name(with_integrals_joined(expr), self._is_declared), written)
         self._conditions.check_divisors(settled, expr)
         return in_survivals(self._closed(settled))
 

@@ -7,10 +7,9 @@ from functools import lru_cache
 import sympy as sp
 
 from flowgraph.expressions import Integral, LawValue, Node, as_transform, rewrite, signs_outside, size_of, walk
-from flowgraph.formulas.closed_forms import cut_by_parts
 from flowgraph.graph import lowest_terms
 
-_MAX_SIZE = 1500  # subexpressions; nobody reads a longer formula, and its lowest terms are slow to find
+MAX_SIZE = 1500  # subexpressions; nobody reads a longer formula, and its lowest terms are slow to find
 _MAX_TERMS_TO_GROUP = 24  # each grouping that is tried costs four more reductions to lowest terms
 _NODE_LENGTH = 3  # a heuristic: a transform or a mean reads about as long as three symbols
 _COMPLEMENTS = {"sf": "cdf", "cdf": "sf"}
@@ -24,7 +23,7 @@ def tidy(expr: sp.Expr, only_if: float = 1.0) -> sp.Expr:
     >>> tidy(1/(a + b) + b/(a*(a + b)))
     1/a
     """
-    if size_of(expr) > _MAX_SIZE:
+    if size_of(expr) > MAX_SIZE:
         return expr
     lowest = signs_outside(lowest_terms(expr))
     best = min([lowest, *_grouped(lowest)], key=written_length)
@@ -71,11 +70,10 @@ def _sign_taken_in(product: sp.Expr, is_wanted: Callable[[sp.Expr], bool]) -> sp
 
 
 def in_survivals(expr: sp.Expr) -> sp.Expr:
-    """Write 1 - F.sf(t) as F.cdf(t), and the reverse, and F.sf(t) + F.cdf(t) as 1. Join the parts of a mean stay."""
+    """Write 1 - F.sf(t) as F.cdf(t), and the reverse, and F.sf(t) + F.cdf(t) as 1."""
 
     def shorter(node: sp.Basic) -> sp.Basic:
         if node.is_Add:
-            node = cut_by_parts(node)
             factors = (factor for term in node.args for factor in sp.Mul.make_args(term))
             for value in [f for f in factors if isinstance(f, LawValue) and f.kind in _COMPLEMENTS]:
                 other = LawValue(_COMPLEMENTS[value.kind], value.law, value.time)
@@ -83,13 +81,14 @@ def in_survivals(expr: sp.Expr) -> sp.Expr:
                 node = turned if len(sp.Add.make_args(turned)) < len(sp.Add.make_args(node)) else node
         return node
 
-    return rewrite(expr, shorter) if size_of(expr) <= _MAX_SIZE else expr
+    return rewrite(expr, shorter) if size_of(expr) <= MAX_SIZE else expr
 
 
 def _replaced(term: sp.Expr, value: sp.Expr, complement: sp.Expr) -> sp.Expr:
     return term / value - term / value * complement if value in sp.Mul.make_args(term) else term
 
 
+@lru_cache(maxsize=4096)
 def written_length(expr: sp.Basic) -> int:
     """Count the symbols and numbers in an expression."""
     if isinstance(expr, Integral) and not as_transform(expr):
