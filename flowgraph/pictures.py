@@ -25,18 +25,21 @@ def diagram(
     *,
     whole: bool = False,
     shade: str | None = None,
+    titled: bool = True,
 ) -> graphviz.Digraph:
     """Return the picture. That of a system shows its parts, unless an option needs the states of the whole."""
     model, system = solver.model, solver.model.system
+    title = model.title if titled else None
     route = [highlight] if isinstance(highlight, str) else highlight
     chosen = None if shade is None else _set_of_states(solver, shade)
     if system and not (whole or derived or route):
         in_parts = part_states_in(chosen.condition, system) if chosen else set()
         if in_parts is not None:
-            return draw_parts(system, model.title, engine=engine, shading=Shading(in_parts, shade))
+            return draw_parts(system, title, engine=engine, shading=Shading(in_parts, shade))
 
     explored = explored_for_picture(model, system) if system else None
     graph = flow_graph(model, values, named_laws=True) if derived else written_graph(model, values)
+    graph.graph["title"] = title
     if system and explored:
         describe_states(graph, system, explored)
         states = dict.fromkeys(explored.table.states)

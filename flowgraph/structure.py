@@ -1,8 +1,9 @@
 """A model's graph for people: Mason's steps, and the checks that need no result."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import lru_cache
+from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -10,11 +11,13 @@ import networkx as nx
 import sympy as sp
 
 from flowgraph.display.explain import Explanation
-from flowgraph.errors import FlowgraphError, LimitError, Place, UsageError, suggest
+from flowgraph.errors import FlowgraphError, LimitError, Place, SolveError, UsageError, suggest
 from flowgraph.expressions import Law, Measure, Node, contains, depends, s, walk
 from flowgraph.expressions.printing import to_text
+from flowgraph.formulas.conditions import worth_stating
 from flowgraph.formulas.gains import is_gain, transfer_of
-from flowgraph.formulas.graphs import flow_graph
+from flowgraph.formulas.graphs import flow_graph, graph_at_values
+from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.series import is_undefined
 from flowgraph.formulas.tables import state_names
 from flowgraph.graph import gain, mason, on_paths
@@ -77,7 +80,7 @@ def explanation(
     """Return Mason's steps. Derived or long gains are listed first, and with `abbreviate` the steps use short names."""
     model = solver.model
     origin = state_named(nx.empty_graph(state_names(model), nx.DiGraph), source, model) if source is not None else None
-    graph = flow_graph(model, values, origin=origin, named_laws=True)
+    graph = _graph_to_explain(model, values or {}, origin)
     ends = (
         _usual_ends(graph, model)
         if source is None
@@ -87,21 +90,43 @@ def explanation(
     gains = {(u, v): value for u, v, value in shown.edges(data="gain")}
     measured = gains.values() if len(gains) <= _MOST_MEASURED_GAINS else ()
     is_long = any(contains(g, Node) or len(to_text(g)) > _LONGEST_GAIN for g in measured)
-    if "abstract" in graph.graph:
+    is_abstract = "abstract" in graph.graph
+    numbers = {state: k for k, state in enumerate(graph)} if is_abstract else _numbers(graph)
+    # Nothing else would tell the indices of abstract gains.
+    states = {state: f"S{k}" for state, k in numbers.items()} if model.system or is_abstract else {}
+    explained = partial(Explanation.of, states=states, conditions=worth_stating(graph.graph.get("conditions", ())))
+    if is_abstract:
         note(f"the gains are left as q[i, j](s), since {graph.graph['abstract']}; solve still gives numbers")
-    if "abstract" in graph.graph or not (model.has_clocks or is_long):
-        return Explanation.of(mason(graph, *ends))
-    stem = unused_stem("q", names_in(gains.values()))
-    number = {state: k for k, state in enumerate(graph)}
+    steps = mason(graph, *ends)  # short names would hide a determinant that is zero
+    if is_abstract or not (model.has_clocks or is_long):
+        return explained(steps)
+    stem, gap = unused_stem("q", names_in(gains.values())), "_" * any(k > 9 for k in numbers.values())
     named, branches = nx.MultiDiGraph(), []
     named.add_nodes_from(graph)
-    for (u, v), value in sorted(gains.items(), key=lambda item: (number[item[0][0]], number[item[0][1]])):
-        label = f"{stem}{number[u]}{'_' * (len(number) > 10)}{number[v]}"
+    for (u, v), value in sorted(gains.items(), key=lambda item: (numbers[item[0][0]], numbers[item[0][1]])):
+        label = f"{stem}{numbers[u]}{gap}{numbers[v]}"
         name = sp.Function(label)(s) if depends(value, s) else sp.Symbol(label)
         branches.append((u, v, name, value))
         named.add_edge(u, v, gain=name)
-    steps = mason(graph, *ends)  # short names would hide a determinant that is zero
-    return Explanation.of(mason(named, *ends) if abbreviate else steps, branches)
+    return explained(mason(named, *ends) if abbreviate else steps, branches)
+
+
+def _graph_to_explain(model: Declarations, values: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> nx.MultiDiGraph:
+    """Return the graph that holds for all values, or failing that the one for the model's own."""
+    try:
+        return flow_graph(model, values, origin=origin, named_laws=True)
+    except SolveError:
+        with suppress(NoFormula):
+            return graph_at_values(model, values, origin)
+        raise
+
+
+def _numbers(graph: nx.MultiDiGraph) -> dict[str, int]:
+    """Number the states for the indices of gains. States such as s0 and s3 have theirs, and final ones come last."""
+    own = {state: int(match[1]) for state in graph if (match := re.fullmatch(r"[^\W\d]*(\d{1,4})", str(state)))}
+    if len(set(own.values())) == len(graph):
+        return own
+    return {state: k for k, state in enumerate(sorted(graph, key=lambda state: not graph.out_degree(state)))}
 
 
 @lru_cache(maxsize=1)

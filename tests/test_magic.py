@@ -27,7 +27,7 @@ def test_the_model_is_bound_and_shown(shell):
     assert "<svg" in diagram["image/svg+xml"]
     assert number["text/plain"].startswith("T = 1 ")
     assert formula["text/plain"] == "twice(x) = x"
-    assert r"\left(x\right) = x" in formula["text/latex"]
+    assert r"(x) = x" in formula["text/latex"]
 
 
 def test_the_usual_name(shell):

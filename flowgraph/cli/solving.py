@@ -68,9 +68,15 @@ def solve(
         failed |= _verify(solver, answers, options["runs"], options["seed"])
     if format_ == "json":
         click.echo(json.dumps({answer.text: answer.as_json() for answer in answers}, indent=2, ensure_ascii=False))
+    elif format_ == "latex":
+        from flowgraph.display.fitting import Fitter
+
+        fitter = Fitter([answer.formula for answer in answers if answer.formula], [*solver.reader.settable(), *texts])
+        for answer in answers:
+            click.echo(answer.as_latex(fitter))
     else:
         for answer in answers:
-            click.echo(answer.as_latex() if format_ == "latex" else answer.as_text())
+            click.echo(answer.as_text())
     click.get_current_context().exit(int(failed))
 
 

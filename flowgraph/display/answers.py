@@ -3,15 +3,23 @@
 import re
 from dataclasses import dataclass, field
 from functools import partial
+from math import inf
 from typing import Protocol
 
-from flowgraph.expressions.latex import escape_latex, latex_name, to_latex
+import sympy as sp
+
+from flowgraph.display.fitting import Fitter
+from flowgraph.display.widths import extent, lines_of
+from flowgraph.expressions.latex import latex_name, latex_words, to_latex
 from flowgraph.expressions.names import canonical
 from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.conditions import worth_stating
 from flowgraph.formulas.naming import Definition
 from flowgraph.graph import Formula
 from flowgraph.results import Json, Result
+
+_NAME = re.compile(r"[^\W\d]\w*(\[[\d, ]+\])?")
+_LONGEST_BROKEN = 20_000  # characters of LaTeX, which fill a page; TeX cannot go on to the next within an equation
 
 
 class Extra(Protocol):
@@ -46,14 +54,20 @@ class Answer:
         about = f"{f'± {error}, ' if error else ''}{self.result.method if self.result else ''}"
         return "\n".join([f"{heading} = {digits}    # {about}", *self._extra_lines("    ")])
 
-    def as_latex(self) -> str:
-        """Return one equation for math mode on each line."""
+    def as_latex(self, fitter: Fitter | None = None) -> str:
+        """Return one equation for math mode on each line. With a `fitter`, none is wider than its page."""
         heading = latex_heading(self.text, self.arguments)
         if self.formula:
-            latex = partial(to_latex, names=self.formula.latex_names)
-            lines = [rf"\text{{{short}}} = \text{{{escape_latex(state)}}}" for state, short in self._new_states()]
-            lines += [f"{latex(name)} = {latex(value)}" for name, value in self._new_definitions()]
-            return "\n".join([*lines, f"{heading} = {latex(self.formula.expression)}{latex_conditions(self.formula)}"])
+            lines = [f"{latex_words(short)} = {latex_words(state)}" for state, short in self._new_states()]
+            if fitter:
+                formula, latex = fitter.fitted(self.formula, name_of(self.text, self.arguments)), fitter.latex
+            else:
+                formula = Formula(self.formula.expression, self._new_definitions(), self.formula.conditions)
+                latex = partial(to_latex, names=self.formula.latex_names)
+            sides = [(latex(name), latex(value)) for name, value in formula.definitions]
+            sides.append((heading, latex(formula.expression) + latex_conditions(formula)))
+            room = fitter.room if fitter else inf
+            return "\n".join([*lines, *(_equation(left, right, room) for left, right in sides)])
         number = re.sub(r"e([+-]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", str(self.result))
         number = number.replace("±", r"\pm").replace("inf", r"\infty")
         return "\n".join([f"{heading} = {number}", *self._extra_lines("% ")])
@@ -90,8 +104,21 @@ def latex_conditions(formula: Formula) -> str:
     return rf" \qquad \text{{if }} {stated}" if stated else ""
 
 
+def name_of(text: str, arguments: list[str]) -> sp.Expr | None:
+    """Return what other formulas may call an answer, if its text is a name."""
+    if not _NAME.fullmatch(text):
+        return None
+    return sp.Function(canonical(text))(*map(sp.Symbol, arguments)) if arguments else sp.Symbol(canonical(text))
+
+
 def latex_heading(text: str, arguments: list[str]) -> str:
-    name = (
-        latex_name(canonical(text)) if re.fullmatch(r"\w+(\[[\d, ]+\])?", text) else rf"\text{{{escape_latex(text)}}}"
-    )
-    return name + (rf"\left({', '.join(map(latex_name, arguments))}\right)" if arguments else "")
+    name = latex_name(canonical(text)) if _NAME.fullmatch(text) else latex_words(text)
+    return name + (f"({', '.join(map(latex_name, arguments))})" if arguments else "")
+
+
+def _equation(left: str, right: str, room: float) -> str:
+    """Return an equation on one line of text, which TeX sets in several if it is wider than the room."""
+    lines = lines_of(right, room - extent(f"{left} = ").width) if len(right) <= _LONGEST_BROKEN else [right]
+    if len(lines) == 1:
+        return f"{left} = {right}"
+    return rf"{left} = \begin{{aligned}}[t] & " + r" \\ & ".join(lines) + r" \end{aligned}"

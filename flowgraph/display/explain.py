@@ -1,19 +1,23 @@
 """Mason's formula, step by step, as text, LaTeX or JSON."""
 
 import json
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 from sympy import Expr
+from sympy.core.relational import Relational
 
+from flowgraph.display.fitting import Fitter
+from flowgraph.display.widths import PAGE, extent, lines_of
 from flowgraph.errors import UsageError, suggest
-from flowgraph.expressions.latex import escape_latex, latex_name, to_latex
+from flowgraph.expressions.latex import escape_latex, latex_name, latex_words, to_latex
 from flowgraph.expressions.printing import to_text
 from flowgraph.graph import Mason, Route
 from flowgraph.graph.trees import names_in, unused_stem
 
 FORMATS = ("text", "latex", "json")
+_INDENT = 3  # ems before a route
 _WIDEST_ALIGNED = 60  # characters; a longer row does not push the others' routes to the right
 
 Branch: TypeAlias = tuple[Hashable, Hashable, Expr, Expr]  # source, target, short name, gain
@@ -36,16 +40,18 @@ class MasonStep(NamedTuple):
 class _Notation:
     formula: Callable[[Expr], str]
     node: Callable[[str], str]
+    words: Callable[[str], str]
     delta: str
     prime: str
     arrow: str
     times: str
     indexed: str
     fraction: str
+    fitter: Fitter | None = None
 
 
-_TEXT = _Notation(to_text, str, "Delta", "_", " -> ", "*", "{}{}", "{}/{}")
-_LATEX = _Notation(to_latex, latex_name, r"\Delta", "'", r" \to ", " ", "{}_{{{}}}", r"\frac{{{}}}{{{}}}")
+_TEXT = _Notation(to_text, str, str, "Delta", "_", " -> ", "*", "{}{}", "{}/{}")
+_LATEX = _Notation(to_latex, latex_name, latex_words, r"\Delta", "'", r" \to ", " ", "{}_{{{}}}", r"\frac{{{}}}{{{}}}")
 
 
 def explain(mason: Mason, format: str = "text", branches: Sequence[Branch] = ()) -> str:
@@ -74,28 +80,43 @@ def explain(mason: Mason, format: str = "text", branches: Sequence[Branch] = ())
       T = P1*Delta1/Delta = G/(1 + G*H)
     """
     if format == "text":
-        return "\n\n".join(map(_text_block, _steps(mason, branches, _TEXT)))
+        return "\n\n".join(map(_text_block, _steps(_explained(mason, branches), _TEXT)))
     if format == "latex":
         return _latex_block(latex_steps(mason, branches))
     if format == "json":
-        return json.dumps(_as_data(mason, branches), indent=2)
+        return json.dumps(_as_data(_explained(mason, branches)), indent=2)
     raise UsageError(f"unknown format '{format}'", hint=suggest(format, FORMATS) or f"use {', '.join(FORMATS)}")
 
 
-def latex_steps(mason: Mason, branches: Sequence[Branch] = ()) -> list[MasonStep]:
+def latex_steps(mason: Mason, branches: Sequence[Branch] = (), fitter: Fitter | None = None) -> list[MasonStep]:
     """Return the steps with headings in plain text and rows in LaTeX for math mode. A step may have no rows."""
-    return _steps(mason, branches, _LATEX)
+    steps = _explained(mason, branches)
+    gains = [route.gain for route in (*steps.paths, *steps.loops)]
+    fitter = fitter or Fitter([], names_in([*gains, *(gain for *_, gain in branches)]))
+    return _steps(steps, replace(_LATEX, formula=fitter.latex, fitter=fitter))
 
 
 @dataclass(frozen=True, repr=False)
 class Explanation(Mason):
-    """The steps of Mason's formula, which print as text and show as LaTeX in a notebook."""
+    """The steps of Mason's formula, which print as text and show as LaTeX in a notebook.
+
+    `states` has a short name for each node that needs one, and the graph holds where its `conditions` do.
+    """
 
     branches: Sequence[Branch] = ()
+    states: Mapping[Hashable, str] = field(default_factory=dict, compare=False)
+    conditions: Sequence[Relational] = ()
 
     @classmethod
-    def of(cls, mason: Mason, branches: Sequence[Branch] = ()) -> "Explanation":
-        return cls(mason.source, mason.sink, mason.paths, mason.loops, mason.nontouching, branches)
+    def of(
+        cls,
+        mason: Mason,
+        branches: Sequence[Branch] = (),
+        states: Mapping[Hashable, str] | None = None,
+        conditions: Sequence[Relational] = (),
+    ) -> "Explanation":
+        routes = mason.paths, mason.loops, mason.nontouching
+        return cls(mason.source, mason.sink, *routes, branches, states or {}, conditions)
 
     def __str__(self) -> str:
         return explain(self, "text", self.branches)
@@ -104,8 +125,31 @@ class Explanation(Mason):
         return f"$${explain(self, 'latex', self.branches)}$$"
 
 
-def _steps(mason: Mason, branches: Sequence[Branch], notation: _Notation) -> list[MasonStep]:
+def _explained(mason: Mason, branches: Sequence[Branch]) -> Explanation:
+    return replace(mason, branches=branches) if isinstance(mason, Explanation) else Explanation.of(mason, branches)
+
+
+def _along(mason: Explanation, nodes: Iterable[Hashable], notation: _Notation) -> str:
+    names = (notation.words(mason.states[x]) if x in mason.states else notation.node(str(x)) for x in nodes)
+    return notation.arrow.join(names)
+
+
+def _definitions(mason: Explanation, notation: _Notation) -> list[MasonStep]:
+    """Return what comes before Mason's own steps: the states' short names, and the gains with where they hold."""
     formula = notation.formula
+    states = [Row(notation.words(short), notation.words(str(state))) for state, short in mason.states.items()]
+    gains = []
+    for tail, head, short, gain in mason.branches:
+        *parts, (_, value) = notation.fitter.definitions([(short, gain)]) if notation.fitter else [(short, gain)]
+        gains += [Row(formula(name), formula(part)) for name, part in parts]
+        gains.append(Row(formula(short), formula(value), _along(mason, [tail, head], notation)))
+    stated = ", ".join(map(to_text, mason.conditions))
+    steps = [MasonStep("States", states), MasonStep("Branch gains" + f", if {stated}" * bool(stated), gains)]
+    return [step for step in steps if step.rows]
+
+
+def _steps(mason: Explanation, notation: _Notation) -> list[MasonStep]:
+    formula, branches = notation.formula, mason.branches
     gains = [route.gain for route in (*mason.paths, *mason.loops)]
     taken = names_in([*gains, *(expr for branch in branches for expr in branch[2:])])
     # A circuit may have an L1 of its own, so the steps' names get a mark where they would clash.
@@ -118,7 +162,7 @@ def _steps(mason: Mason, branches: Sequence[Branch], notation: _Notation) -> lis
         return notation.indexed.format(stem, index + 1)
 
     def along(nodes: Iterable[Hashable]) -> str:
-        return notation.arrow.join(notation.node(str(node)) for node in nodes)
+        return _along(mason, nodes, notation)
 
     def product(group: Iterable[int]) -> str:
         return notation.times.join(name(loop, i) for i in group)
@@ -127,11 +171,10 @@ def _steps(mason: Mason, branches: Sequence[Branch], notation: _Notation) -> lis
         terms = "".join(f" {'+-'[len(group) % 2]} {product(group)}" for group in mason.loop_sets(without))
         return f"1{terms} = {formula(value)}" if terms else "1"
 
-    named = [Row(formula(short), formula(gain), along([tail, head])) for tail, head, short, gain in branches]
-    steps = [MasonStep("Branch gains", named)] if named else []
+    steps = _definitions(mason, notation)
     paths = [Row(name(path, k), formula(p.gain), along(p.nodes)) for k, p in enumerate(mason.paths)]
     steps.append(MasonStep("Forward paths", paths))
-    heading = f"Gain from {mason.source} to {mason.sink}"
+    heading = "Gain from {} to {}".format(*(mason.states.get(end, end) for end in (mason.source, mason.sink)))
     if not paths:
         return [*steps, MasonStep(heading, [Row(total, "0")])]
     loops = [Row(name(loop, k), formula(c.gain), along([*c.nodes, c.nodes[0]])) for k, c in enumerate(mason.loops)]
@@ -140,13 +183,17 @@ def _steps(mason: Mason, branches: Sequence[Branch], notation: _Notation) -> lis
     above = " + ".join(name(path, k) + notation.times + name(delta, k) for k in range(len(paths)))
     if len(paths) > 1 and notation is _TEXT:
         above = f"({above})"
+    forms = [notation.fraction.format(above, delta), formula(mason.gain)]
+    if fitter := notation.fitter:  # a fraction cannot break across lines, and all its parts are listed above
+        forms = [form for form in forms if extent(f"{total} = {form}").width <= fitter.room]
+        forms = forms or [rf"\frac{{1}}{{{delta}}} \sum_{{k}} {path}_{{k}} {delta}_{{k}}"]
     return [
         *steps,
         MasonStep("Loops", loops),
         MasonStep("Non-touching loops", sets),
         MasonStep("Determinant", [Row(delta, determinant(mason.determinant))]),
         MasonStep("Cofactors", cofactors),
-        MasonStep(heading, [Row(total, f"{notation.fraction.format(above, delta)} = {formula(mason.gain)}")]),
+        MasonStep(heading, [Row(total, " = ".join(forms))]),
     ]
 
 
@@ -160,13 +207,26 @@ def _text_block(step: MasonStep) -> str:
 def _latex_block(steps: Sequence[MasonStep]) -> str:
     """Return one `aligned` environment, for math mode."""
     blocks = []
+    room = PAGE - max(extent(f"{row.name} = ").width for step in steps for row in step.rows)
     for heading, rows in steps:
-        lines = [f"{name} &= {value}" + (rf" \qquad ({route})" if route else "") for name, value, route in rows]
+        lines = [line for row in rows for line in _latex_lines(row, room)]
         blocks.append(" \\\\\n".join([rf"&\textbf{{{escape_latex(heading)}}}", *(lines or [r"&\text{none}"])]))
     return "\\begin{aligned}\n" + " \\\\[1ex]\n".join(blocks) + "\n\\end{aligned}"
 
 
-def _as_data(mason: Mason, branches: Sequence[Branch]) -> dict[str, object]:
+def _latex_lines(row: Row, room: float) -> list[str]:
+    """Return a row of `aligned`, or several if it is wider than the room."""
+    lines = lines_of(row.value, room)
+    if row.route:
+        route = rf"\qquad ({row.route})"
+        if extent(lines[-1] + route).width <= room:
+            lines[-1] += f" {route}"
+        else:
+            lines += ("(" + "\n".join(lines_of(row.route, room - _INDENT)) + ")").splitlines()
+    return [f"{row.name} &= {lines[0]}", *(f"&{line}" if line[0] == "=" else rf"&\quad {line}" for line in lines[1:])]
+
+
+def _as_data(mason: Explanation) -> dict[str, object]:
     def routes(found: Iterable[Route]) -> list[dict[str, object]]:
         return [{"nodes": [str(node) for node in route.nodes], "gain": to_text(route.gain)} for route in found]
 
@@ -175,7 +235,7 @@ def _as_data(mason: Mason, branches: Sequence[Branch]) -> dict[str, object]:
         "sink": str(mason.sink),
         "branches": [
             {"source": str(tail), "target": str(head), "name": to_text(short), "gain": to_text(gain)}
-            for tail, head, short, gain in branches
+            for tail, head, short, gain in mason.branches
         ],
         "paths": routes(mason.paths),
         "loops": routes(mason.loops),
@@ -183,4 +243,4 @@ def _as_data(mason: Mason, branches: Sequence[Branch]) -> dict[str, object]:
         "determinant": to_text(mason.determinant),
         "cofactors": [to_text(cofactor) for cofactor in mason.cofactors],
         "gain": to_text(mason.gain),
-    }
+    } | ({"conditions": list(map(to_text, mason.conditions))} if mason.conditions else {})

@@ -6,14 +6,14 @@ from xml.etree.ElementTree import Element, tostring
 
 from latex2mathml.converter import convert_to_element
 
+from flowgraph.display.widths import pieces
 from flowgraph.expressions.latex import escape_latex
 
 _TEXT = re.compile(r"\\text\{((?:\\[a-z]+\{\}|\\.|[^{}\\])*)\}")
 _ESCAPE = re.compile(r"\\[a-z]+\{\}|\\.")
 _UNESCAPED = {escape_latex(c): c for c in "\\~^<>|&%$#_{}"}
-_UPRIGHT = re.compile(r"\\(?:mathrm|operatorname)\{(\w{2,})\}")
+_UPRIGHT = re.compile(r"\\(?:mathrm|operatorname)\{(\w+)\}")
 _BARS = ("―", "¯", "‾")
-_BREAKS_BEFORE = ("=", "+", "−")
 
 
 def mathml(latex: str) -> str:
@@ -22,6 +22,14 @@ def mathml(latex: str) -> str:
     >>> mathml(r"\text{a \textless{}b}")
     '<math displaystyle="true"><mtext>a\xa0&lt;b</mtext></math>'
     """
+    elements = [_element(piece) for piece in pieces(latex)]
+    for element in elements[1:]:
+        if element[0].tag == "mo":
+            element[0].set("form", "infix")
+    return "<wbr>".join(tostring(element, "unicode") for element in elements)
+
+
+def _element(latex: str) -> Element:
     # Users' words go round the converter, which knows few of the escapes of text mode.
     words: list[tuple[str, str]] = []
 
@@ -37,30 +45,14 @@ def mathml(latex: str) -> str:
         if element.tag == "mtext" and element.text and element.text.isdigit():
             element.tag, word = words[int(element.text)]
             element.text = word.replace(" ", "\xa0")
+            if element.tag == "mi" and len(word) == 1:
+                element.set("mathvariant", "normal")
+        elif element.tag == "mo" and element.text == "/":
+            element.attrib |= {"lspace": "0", "rspace": "0"}
     for parent in row.iter():
-        _space_words(parent)
         if parent.tag == "mover" and parent[1].text in _BARS:  # Chromium does not stretch a bar over a word
             parent.remove(parent[1])
             parent.tag, parent.attrib = "mrow", {"style": "border-top: 1px solid; padding-top: 0.12em"}
-    pieces = [Element("math", displaystyle="true")]
-    for element in row:
-        if element.text in _BREAKS_BEFORE and element.tag != "mtext" and len(pieces[-1]) and pieces[-1][-1].tag != "mo":
-            pieces.append(Element("math", displaystyle="true"))
-            element.set("form", "infix")
-        pieces[-1].append(element)
-    return "<wbr>".join(tostring(piece, "unicode") for piece in pieces)
-
-
-def _space_words(row: Element) -> None:
-    """Part a name of several letters from the factors beside it, or `cf cp` would read as one word."""
-
-    def is_word(element: Element) -> bool:
-        if element.tag in ("msub", "msup", "msubsup"):
-            return is_word(element[0])
-        return element.tag == "mtext" or (element.tag == "mi" and len(element.text or "") > 1)
-
-    for k in range(len(row) - 1, 0, -1) if row.tag == "mrow" else ():
-        left, right = row[k - 1], row[k]
-        is_bracket = right.tag == "mrow" and len(right) and right[0].tag == "mo"
-        if (is_word(left) or is_word(right)) and "mo" not in (left.tag, right.tag) and not is_bracket:
-            row.insert(k, Element("mspace", width="0.17em"))
+    math = Element("math", displaystyle="true")
+    math.extend(row)
+    return math

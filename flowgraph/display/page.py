@@ -9,6 +9,7 @@ from pygments.formatters import HtmlFormatter
 
 from flowgraph.display.lexer import SfgLexer
 from flowgraph.display.mathml import mathml
+from flowgraph.errors import FlowgraphError
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _STYLE = """
@@ -38,10 +39,12 @@ math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaV
 .equation + .equation { border-top: 1px solid #f0f2f5; }
 .equation > .about { color: #57606a; font-size: 0.875rem; margin-left: auto; }
 .formula { padding: 0.4rem 0; border-bottom: 1px solid #eaeef2; }
-.formula > small, .where > small { padding-left: 1rem; }
-.where { margin-left: 1.5rem; }
-.where .equation { border: 0; }
-.wide + .wide { margin-top: 1.2rem; }
+.formula > small { display: block; padding-left: 1rem; }
+.formula .equation { border: 0; }
+.formula .equation + .equation:last-of-type { background: #f6f8fa; border-radius: 6px; padding-right: 1rem; }
+.curves { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 0 1.5rem; }
+.curves .note { grid-column: 1 / -1; }
+.wide + .wide, .wide + .formula { margin-top: 1.2rem; }
 .note { border-left: 3px solid #d4a72c; background: #fff8e5; padding: 0.4rem 0.8rem; }
 @media print {
   body { margin: 0; max-width: none; font-size: 10pt; }
@@ -74,6 +77,19 @@ def tag(name: str, *content: str, kind: str = "") -> Html:
 
 def note(text: str) -> Html:
     return tag("p", text, kind="note")
+
+
+def or_note(lead: str, parts: Iterable[Html]) -> list[Html]:
+    """Return the parts up to a fault, and then a note of it."""
+    made = []
+    try:
+        for part in parts:
+            made.append(part)
+    except FlowgraphError as error:
+        made.append(note(f"{lead}: {error.message}."))
+    except RecursionError:
+        made.append(note(f"{lead}: it nests too deeply."))
+    return made
 
 
 def math(latex: str) -> Html:

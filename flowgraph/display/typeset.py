@@ -10,7 +10,7 @@ from typing import TypeAlias, TypeGuard
 import sympy as sp
 
 from flowgraph.expressions import Law, StateSymbol, walk
-from flowgraph.expressions.names import GREEK, split_name
+from flowgraph.expressions.names import GREEK, is_letter, split_name
 from flowgraph.expressions.printing import to_text
 
 FONT_SIZE = 14
@@ -57,6 +57,14 @@ def name(text: str) -> Line:
     stem, subscript = split_name(text)
     parts = [run for part in subscript.split(",") for run in (Run(","), _word(part))][1:]
     return [_word(stem), *tagged(parts, "sub")] if subscript else [_word(stem)]
+
+
+def _distribution(law: str) -> Line:
+    """Typeset a law's distribution function, as in LaTeX: its own name if that is a letter, and else F_name."""
+    stem, subscript = split_name(law)
+    if is_letter(stem):
+        return name(law)
+    return [_word("F"), *tagged([Run(f"{stem},{subscript}" if subscript else stem)], "sub")]
 
 
 def _word(word: str) -> Run:
@@ -192,14 +200,16 @@ class TypesetFormula:
             case [str(law), ".", "mean"]:
                 return [Run("E["), *name(law), Run("]")]
             case [str(law), ".", "sf", inner]:
-                stem, *subscript = name(law)
+                stem, *subscript = _distribution(law)
                 return [*tagged([stem], "o"), *subscript, *self._set([inner])]
             case [str(law), ".", "cdf", inner]:
-                return [*name(law), *self._set([inner])]
+                return [*_distribution(law), *self._set([inner])]
             case [str(law), ".", member, *rest]:
                 return [*name(law), Run(f".{member}"), *self._set(rest)]
+            case [str(law), list(inner)] if law in self._laws:
+                return [*_distribution(law), Run("*"), *self._set([inner])]
             case [str(head), list(inner)]:
-                return [*name(head), *([Run("*")] if head in self._laws else []), *self._set([inner])]
+                return [*name(head), *self._set([inner])]
         token = str(items[0])
         if tiny := _TINY_NUMBER.fullmatch(token):
             zeros, first, digits = tiny.groups()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -9,12 +10,12 @@ from sympy.printing.latex import LatexPrinter
 
 from flowgraph.expressions.conditions import AllOf, Choice, Comparison, Condition, Junction, Negation
 from flowgraph.expressions.laws import LEBESGUE, Law
-from flowgraph.expressions.names import GREEK, split_name
+from flowgraph.expressions.names import GREEK, is_letter, split_name
 from flowgraph.expressions.node_printer import NodePrinter, body_at_point, named_body
 from flowgraph.expressions.nodes import Diff, Integral, Invert, LawValue, Limit, Measure, as_transform, s
-from flowgraph.expressions.printing import to_text
-from flowgraph.expressions.sizes import refuse_unwritable
-from flowgraph.expressions.traversal import Node, substitute
+from flowgraph.expressions.printing import as_decimal, to_text
+from flowgraph.expressions.sizes import refuse_unwritable, written_size
+from flowgraph.expressions.traversal import Node, depends, substitute, walk
 
 _LATEX_ESCAPES = {
     "\\": r"\textbackslash{}",
@@ -27,17 +28,26 @@ _LATEX_ESCAPES = {
 }
 _LATIN_LOOKING = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo"))  # LaTeX has no commands for these
 _LATEX_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"}
+_TALL = re.compile(r"\\(?:frac|int|left|lim|sqrt)(?![a-z])")  # what needs brackets that grow
+_WORD = re.compile(r"\\(?:mathrm|text)\{")
+_LARGEST_EXPONENT = 14  # subexpressions; a longer one is unreadable in small type, and is written exp(...)
+_MOST_ZEROS = 4  # after the point; nobody can count more
 
 
 def to_latex(expr: sp.Basic, names: Mapping[str, str] | None = None) -> str:
     """Return the expression as LaTeX for math mode. `names` has the LaTeX of some symbols and functions."""
     refuse_unwritable(expr)
-    return _LatexPrinter({"symbol_names": names or {}, "imaginary_unit": "j"}).doprint(expr)
+    return _LatexPrinter({"symbol_names": names or {}, "imaginary_unit": "j", "ln_notation": True}).doprint(expr)
 
 
 def escape_latex(text: str) -> str:
     """Return LaTeX for text mode that shows the text as it is."""
     return "".join(_LATEX_ESCAPES.get(c, c if c.isprintable() else " ") for c in text)
+
+
+def latex_words(text: str) -> str:
+    """Return LaTeX for math mode that shows the text as it is."""
+    return rf"\text{{{escape_latex(text)}}}"
 
 
 def latex_name(name: str) -> str:
@@ -55,12 +65,119 @@ def _latex_word(word: str) -> str:
         return _LATIN_LOOKING.get(GREEK[word], "\\" + word)
     if re.fullmatch(r"[A-Za-z]|-?[0-9]*", word):
         return word
-    return rf"\mathrm{{{word}}}" if word.isascii() and word.isalnum() else rf"\text{{{escape_latex(word)}}}"
+    return rf"\mathrm{{{word}}}" if word.isascii() and word.isalnum() else latex_words(word)
+
+
+def bracketed(latex: str, pair: str = "()") -> str:
+    """Put it in brackets. Those that grow bring a space with them, which would part a function from its argument."""
+    return rf"\left{pair[0]}{latex}\right{pair[1]}" if _TALL.search(latex) else pair[0] + latex + pair[1]
+
+
+def is_written_out(node: sp.Basic) -> bool:
+    """Whether it is an integral that is printed with its sign, and not as a law's transform or mean."""
+    if not isinstance(node, Integral):
+        return False
+    found = as_transform(node) if node.law.name else None
+    return not (found and (found[1] == 0 or found == (0, 1)))
+
+
+def _place_in_product(factor: sp.Expr) -> int:
+    """Constants come first, then exp(-s t) as in any transform, and integrals last."""
+    if is_written_out(factor) or isinstance(factor, Invert):
+        return 3
+    if factor.is_number or factor.as_base_exp()[0].is_Symbol:
+        return 0
+    return 1 if isinstance(factor, sp.exp) and depends(factor, s) else 2
+
+
+def _place_in_exponent(factor: sp.Expr) -> int:
+    """The rate comes before the time: s T, (a + b) t."""
+    return 0 if factor.is_number else 1 if factor == s or factor.is_Add else 2
+
+
+def _side_by_side(factors: list[str]) -> str:
+    """Join factors, with a space beside a name of several letters, or `cf cp` would read as one word."""
+    latex = factors[0]
+    for left, right in pairwise(factors):
+        if right[0].isdigit():
+            latex += r" \cdot " + right
+        else:
+            is_word = _WORD.match(right) or (_WORD.search(left) and left[-1] not in ")]")
+            latex += (r" \, " if is_word else " ") + right
+    return latex
 
 
 class _LatexPrinter(NodePrinter, LatexPrinter):
+    _in_exponent = False
+    _in_integrand = False
+
     def _bracketed(self, *args: sp.Basic | str) -> str:
-        return rf"\left({', '.join(a if isinstance(a, str) else self._print(a) for a in args)}\right)"
+        return bracketed(", ".join(a if isinstance(a, str) else self._print(a) for a in args))
+
+    _add_parens = _bracketed
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        if not (decimal := as_decimal(number)):
+            is_slashed = self._in_exponent and number.q != 1
+            return f"{number.p}/{number.q}" if is_slashed else super()._print_Rational(number)
+        if (tiny := re.fullmatch(r"(-?)0\.(0+)([1-9])(\d*)", decimal)) and len(tiny[2]) > _MOST_ZEROS:
+            sign, zeros, first, rest = tiny.groups()
+            return rf"{sign}{first}{'.' * bool(rest)}{rest} \cdot 10^{{-{len(zeros) + 1}}}"
+        return decimal
+
+    def _print_Mul(self, expr: sp.Expr) -> str:
+        """Set a product, with its integrals after any fraction, where they have their full size."""
+        factors = sp.Mul.make_args(expr)
+        if factors[0] == 1 or any(factor.is_Number for factor in factors[1:]):  # it was kept from being evaluated
+            return super()._print_Mul(expr)
+        coefficient, rest = expr.as_coeff_Mul()
+        above, below = ([abs(coefficient)], [])
+        if coefficient.is_Rational and not as_decimal(coefficient):
+            above, below = [sp.Integer(abs(coefficient.p))], [sp.Integer(coefficient.q)]
+        for factor in rest.as_ordered_factors():
+            if factor.is_Pow and factor.exp.is_Rational and factor.exp < 0:
+                below.append(factor.base if factor.exp == -1 else sp.Pow(factor.base, -factor.exp, evaluate=False))
+            else:
+                above.append(factor)
+        above, below = ([factor for factor in side if factor != 1] for side in (above, below))
+        return "- " * bool(coefficient < 0) + (self._quotient(above, below) if below else self._product(above))
+
+    def _quotient(self, above: list[sp.Expr], below: list[sp.Expr]) -> str:
+        def side(factors: list[sp.Expr]) -> str:
+            return self._print(factors[0]) if len(factors) == 1 else self._product(factors)
+
+        if self._in_exponent:
+            divisor = self._product(below)
+            return f"{self._product(above)}/{self._bracketed(divisor) if len(below) > 1 else divisor}"
+        after = [factor for factor in above if any(map(is_written_out, walk(factor)))]
+        if any(is_written_out(node) for factor in below for node in walk(factor)):
+            after = []
+        fraction = rf"\frac{{{side([factor for factor in above if factor not in after])}}}{{{side(below)}}}"
+        return f"{fraction} {self._product(after)}" if after else fraction
+
+    def _product(self, factors: list[sp.Expr]) -> str:
+        ordered = sorted(factors, key=_place_in_exponent if self._in_exponent else _place_in_product)
+        words = []
+        for k, factor in enumerate(ordered):
+            word = self._print(factor)
+            if self._in_integrand and is_written_out(factor):
+                word = bracketed(word, "[]")
+            elif self._needs_mul_brackets(factor, first=k == 0, last=k == len(ordered) - 1):
+                word = bracketed(word)
+            words.append(word)
+        return _side_by_side(words or ["1"])
+
+    def _exponent(self, expr: sp.Expr) -> str:
+        before, self._in_exponent = self._in_exponent, True
+        latex = self._print(expr)
+        self._in_exponent = before
+        return latex
+
+    def _print_ExpBase(self, expr: sp.exp, exp: str | None = None) -> str:
+        (power,) = expr.args
+        if written_size(power) > _LARGEST_EXPONENT or any(map(is_written_out, walk(power))):
+            return self._do_exponent(r"\exp" + self._bracketed(power), exp)
+        return self._do_exponent(f"e^{{{self._exponent(power)}}}", exp)
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         return self._name(symbol.name)
@@ -71,7 +188,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
     _print_Dummy = _print_Symbol
 
     def _print_Law(self, law: Law) -> str:
-        return latex_name(law.name) if law.name else rf"\text{{{escape_latex(to_text(law))}}}"
+        return latex_name(law.name) if law.name else latex_words(to_text(law))
 
     def _print_Function(self, expr: sp.Function, exp: str | None = None) -> str:
         if not isinstance(expr, AppliedUndef):
@@ -82,9 +199,16 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         return (self._is_open_ended(expr) and not last) or super()._needs_mul_brackets(expr, first, last)
 
     def _print_Pow(self, expr: sp.Pow) -> str:
-        if self._is_open_ended(expr.base) and expr.exp != -1:
-            return f"{self._bracketed(expr.base)}^{{{self._print(expr.exp)}}}"
-        return super()._print_Pow(expr)
+        base, power = expr.args
+        if power.is_Rational and power < 0:
+            return self._print_Mul(expr)
+        if power == sp.S.Half or (base.is_Function and not isinstance(base, AppliedUndef)):
+            return super()._print_Pow(expr)
+        latex = self._print(base)
+        is_one_piece = base.is_Symbol or (base.is_Integer and base > 0) or isinstance(base, (Node, AppliedUndef))
+        if not is_one_piece or self._is_open_ended(base) or is_written_out(base) or (base.is_Symbol and "^" in latex):
+            latex = latex if isinstance(base, sp.NumberSymbol) else bracketed(latex)
+        return f"{latex}^{{{self._exponent(power)}}}"
 
     @staticmethod
     def _is_open_ended(expr: sp.Expr) -> bool:
@@ -111,23 +235,40 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         second = rf"{self._print(node.otherwise)} & \text{{otherwise}}"
         return rf"\left\{{\begin{{array}}{{ll}} {first} \\ {{}}{second} \end{{array}}\right\}}"
 
+    def _distribution(self, law: Law, *, bar: bool = False) -> str:
+        """Return the symbol of a law's distribution function: its own name if that is a letter, and else F_name."""
+        stem = split_name(law.name)[0] if law.name else ""
+        if is_letter(stem):
+            letter = _latex_word(stem)
+            index = latex_name(law.name).removeprefix(letter)
+        else:
+            letter, index = "F", self._index(law)
+        return (rf"\overline{{{letter}}}" if bar else letter) + index
+
+    def _index(self, law: Law) -> str:
+        if not law.name:
+            return f"_{{{self._print(law)}}}"
+        stem, subscript = split_name(law.name)
+        return f"_{{{','.join(map(_latex_word, [stem, *filter(None, subscript.split(','))]))}}}"
+
     def _show_lawvalue(self, node: LawValue) -> str:
-        name = self._print(node.law)
-        head = {"cdf": name, "sf": rf"\overline{{{name}}}", "pdf": f"f_{{{name}}}", "hazard": f"r_{{{name}}}"}
-        return head[node.kind] + self._bracketed(node.time)
+        if letter := {"pdf": "f", "hazard": "r"}.get(node.kind):
+            return letter + self._index(node.law) + self._bracketed(node.time)
+        return self._distribution(node.law, bar=node.kind == "sf") + self._bracketed(node.time)
 
     def _show_integral(self, node: Integral) -> str:
-        name = "" if node.law == LEBESGUE else self._print(node.law)
-        match as_transform(node) if node.law.name else None:
-            case (argument, 0):
-                return f"{name}^{{*}}" + self._bracketed(argument)
-            case (0, 1):
-                return rf"\mathrm{{E}}\left[{name}\right]"
+        if not is_written_out(node) and (found := as_transform(node)):
+            if found[1] == 0:
+                return f"{self._distribution(node.law)}^{{*}}" + self._bracketed(found[0])
+            return rf"\mathrm{{E}}[{self._print(node.law)}]"
         body, t = named_body(node)
-        low = 0 if node.law != LEBESGUE and node.low == -sp.oo else node.low
-        element = self._print(t) if node.law == LEBESGUE else name + self._bracketed(t)
-        inside = self._bracketed(body) if body.is_Add else self._print(body)
-        return rf"\int_{{{self._print(low)}}}^{{{self._print(node.high)}}} {inside}\,\mathrm{{d}}{element}"
+        low = sp.S.Zero if node.law != LEBESGUE and node.low == -sp.oo else node.low
+        element = self._print(t) if node.law == LEBESGUE else self._distribution(node.law) + self._bracketed(t)
+        before, self._in_integrand = self._in_integrand, True
+        inside = self._product([body]) if body.is_Add or isinstance(body, Integral) else self._print(body)
+        self._in_integrand = before
+        inside = bracketed(inside) if inside.startswith("-") else inside
+        return rf"\int_{{{self._exponent(low)}}}^{{{self._exponent(node.high)}}} {inside}\,\mathrm{{d}}{element}"
 
     def _show_diff(self, node: Diff) -> str:
         if (body := body_at_point(node)) is not None:
@@ -142,10 +283,10 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
 
     def _show_invert(self, node: Invert) -> str:
         body = self._print(substitute(node.body, {node.variable: s}))
-        return rf"\mathcal{{L}}^{{-1}}\left[{body}\right]" + self._bracketed(node.point)
+        return r"\mathcal{L}^{-1}" + bracketed(body, "[]") + self._bracketed(node.point)
 
     def _show_measure(self, node: Measure) -> str:
-        return rf"\text{{{escape_latex(to_text(node))}}}"
+        return latex_words(to_text(node))
 
 
 # SymPy's own LaTeX printer, and so a notebook, hands our nodes to the one above.

@@ -48,6 +48,11 @@ def split_name(name: str) -> tuple[str, str]:
     return stem, ",".join(parts)
 
 
+def is_letter(word: str) -> bool:
+    """Whether a word is typeset as one letter, Latin or Greek."""
+    return len(word) == 1 or word in GREEK
+
+
 def identifier(name: str) -> str:
     """Return the Python name for a name of the model.
 

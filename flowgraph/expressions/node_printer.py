@@ -9,23 +9,29 @@ from flowgraph.expressions.laws import Law
 from flowgraph.expressions.nodes import Diff, s
 from flowgraph.expressions.traversal import Binder, Node, substitute, symbols_in, walk
 
+_TRANSFORM_VARIABLES = (s, sp.Symbol("z"))
+
 
 def _ordered_terms(expr: sp.Add) -> list[sp.Expr]:
-    """Order a sum as people write it: `1 - loop`, `s + lambda`, falling powers of s, and no leading minus."""
+    """Order a sum as people write it: `1 - loop`, `s + lambda`, falling powers of s or z, and no leading minus."""
 
     def degree_in_s(term: sp.Expr) -> float:
         powers = (factor.as_base_exp() for factor in sp.Mul.make_args(term))
-        return sum(float(power) for base, power in powers if base == s and power.is_Number)
+        return sum(float(power) for base, power in powers if base in _TRANSFORM_VARIABLES and power.is_Number)
+
+    def degree(term: sp.Expr) -> float:
+        rest = term.as_coeff_Mul()[1]
+        factors = sp.Mul.make_args(rest) if rest != 1 else ()
+        return sum(abs(float(p)) if (p := f.as_base_exp()[1]).is_Number else 1 for f in factors)
 
     def key(term: sp.Expr) -> tuple[float, bool, float, bool, tuple]:
         coefficient, rest = term.as_coeff_Mul()
-        factors = sp.Mul.make_args(rest) if rest != 1 else ()
-        degree = sum(abs(float(p)) if (p := f.as_base_exp()[1]).is_Number else 1 for f in factors)
-        return -degree_in_s(term), term.has(sp.I), degree, bool(coefficient < 0), rest.sort_key()
+        return -degree_in_s(term), term.has(sp.I), degree(term), bool(coefficient < 0), rest.sort_key()
 
     terms = sorted(map(signs_outside, expr.args), key=key)
-    if terms[0].is_Rational and terms[0] != 1 and not any(t.as_coeff_Mul()[0] < 0 for t in terms[1:]):
-        terms.append(terms.pop(0))  # n + 2 and n - 1, but 1 + K and 2 - p
+    is_rising = degree(terms[1]) < degree(terms[-1])
+    if terms[0].is_Rational and terms[0] != 1 and not (is_rising or any(t.as_coeff_Mul()[0] < 0 for t in terms[1:])):
+        terms.append(terms.pop(0))  # n + 2 and n - 1, but 1 + K, 2 - p and 2 + p + p^2
     first = next((i for i, term in enumerate(terms) if not term.as_coeff_Mul()[0] < 0), 0)
     return [terms[first], *terms[:first], *terms[first + 1 :]]
 

@@ -21,8 +21,8 @@ _BINDING = {Choice: 0, AnyOf: 1, AllOf: 2, Negation: 3}  # a comparison and all 
 _MAX_DECIMALS = 15  # a fraction that needs more is shorter as a fraction
 
 
-def to_text(expr: sp.Basic) -> str:
-    """Return the expression in the .sfg language.
+def to_text(expr: sp.Basic, *, decimals: bool = False) -> str:
+    """Return the expression in the .sfg language. With `decimals`, 5/2 is 2.5, as a table of data has it.
 
     >>> x, y = sp.symbols("x y")
     >>> to_text((1 - x*y) * sp.exp(-x)**2 + 2*sp.I)
@@ -30,7 +30,16 @@ def to_text(expr: sp.Basic) -> str:
     """
     refuse_unwritable(expr)
     printer = _TextPrinter()
+    printer.decimals = decimals
     return printer.bare(expr) if isinstance(expr, (Condition, Choice)) else printer.doprint(expr)
+
+
+def as_decimal(number: sp.Expr, *, halves: bool = False) -> str | None:
+    """Return a fraction in decimals, if it has few. Halves and quarters read better as fractions in a formula."""
+    if not number.is_Rational or number.q == 1 or 10**_MAX_DECIMALS % number.q or (number.q % 5 and not halves):
+        return None
+    digits = _digits(abs(number.p) * 10**_MAX_DECIMALS // number.q).rjust(_MAX_DECIMALS + 1, "0")
+    return f"{'-' * (number.p < 0)}{digits[:-_MAX_DECIMALS]}.{digits[-_MAX_DECIMALS:].rstrip('0')}"
 
 
 def _digits(number: int) -> str:
@@ -53,16 +62,15 @@ def _is_bare_state(node: Comparison) -> bool:
 
 
 class _TextPrinter(NodePrinter, StrPrinter):
+    decimals = False
+
     def _call(self, name: str, *args: sp.Basic | str) -> str:
         return f"{name}({', '.join(a if isinstance(a, str) else self._print(a) for a in args)})"
 
     def _print_Rational(self, number: sp.Rational) -> str:
         if number.q == 1:
             return _digits(number.p)
-        if 10**_MAX_DECIMALS % number.q == 0 and number.q % 5 == 0:
-            digits = str(abs(number.p) * 10**_MAX_DECIMALS // number.q).rjust(_MAX_DECIMALS + 1, "0")
-            return f"{'-' * (number.p < 0)}{digits[:-_MAX_DECIMALS]}.{digits[-_MAX_DECIMALS:].rstrip('0')}"
-        return f"{_digits(number.p)}/{_digits(number.q)}"
+        return as_decimal(number, halves=self.decimals) or f"{_digits(number.p)}/{_digits(number.q)}"
 
     _print_Integer = _print_Rational
 

@@ -1,18 +1,20 @@
 """A model as NetworkX graphs: as it is written, and as a signal-flow graph."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import networkx as nx
 import sympy as sp
+from sympy.core.relational import Relational
 
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Law, rewrite, s, substitute
 from flowgraph.expressions.names import indexed
 from flowgraph.formulas.closed_forms import closed_forms
-from flowgraph.formulas.conditions import Conditions
+from flowgraph.formulas.conditions import Conditions, SpecialCase
 from flowgraph.formulas.derivation import ClockFormulas, derive, successors
-from flowgraph.formulas.kernels import NoFormula
+from flowgraph.formulas.kernels import NoFormula, SymbolicKernel
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.transitions import LATER_MOVES, event_names
 
@@ -92,10 +94,8 @@ def flow_graph(
     names = list(clocks.states)
     nodes = sorted(clocks.regeneration_states(), key=clocks.states.owners.__getitem__)
     graph = _with_states(model, [names[node] for node in nodes], names[next(iter(clocks.start))])
-    gains: dict[tuple[str, str], sp.Expr] = defaultdict(lambda: sp.S.Zero)
     try:
-        for edge in derive(clocks, formulas.laws, conditions=conditions).edges:
-            gains[edge.source, edge.target] += edge.gain
+        kernel = derive(clocks, formulas.laws, conditions=conditions)
     except NoFormula as error:
         graph.graph["abstract"] = str(error)
         for i, node in enumerate(nodes):
@@ -106,12 +106,41 @@ def flow_graph(
                     gain=sp.Function(indexed("q", [i, nodes.index(following)]))(s),
                 )
         return graph
-    for (source, target), value in gains.items():
-        if not conditions:
-            value = _by_name(value, formulas.laws) if named_laws else closed_forms(value)
-        if value != 0:
-            graph.add_edge(source, target, gain=value)
+    written = partial(_by_name, laws=formulas.laws) if named_laws else closed_forms
+    _add_gains(graph, kernel, sp.S if conditions else written)
     return graph
+
+
+def graph_at_values(model: Declarations, values: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> nx.MultiDiGraph:
+    """Return the graph of a clock model at its own values, at which an arrow that keeps an age may be impossible.
+
+    `graph.graph["conditions"]` says where else it holds. Raises NoFormula if there is no such graph.
+    """
+    equalities: list[Relational] = []
+    while True:  # each special case does away with a symbol
+        conditions = Conditions(model.valued)
+        try:
+            formulas = ClockFormulas(model, values, conditions)
+            kernel = derive(formulas.for_graph(origin), formulas.laws, conditions=conditions)
+            break
+        except SpecialCase as case:
+            if case.replacements.keys() <= values.keys():
+                raise NoFormula("it is a special case") from None
+            values = {x: substitute(value, case.replacements) for x, value in values.items()} | case.replacements
+            equalities += [sp.Eq(x, value, evaluate=False) for x, value in case.replacements.items()]
+    graph = _with_states(model, list(kernel.nodes), next(iter(kernel.start)))
+    _add_gains(graph, kernel, lambda value: _by_name(value, formulas.laws))
+    graph.graph["conditions"] = [*equalities, *conditions.relations()]
+    return graph
+
+
+def _add_gains(graph: nx.MultiDiGraph, kernel: SymbolicKernel, written: Callable[[sp.Expr], sp.Expr]) -> None:
+    gains: dict[tuple[str, str], sp.Expr] = defaultdict(lambda: sp.S.Zero)
+    for edge in kernel.edges:
+        gains[edge.source, edge.target] += edge.gain
+    for (source, target), total in gains.items():
+        if (value := written(total)) != 0:
+            graph.add_edge(source, target, gain=value)
 
 
 def _by_name(expr: sp.Expr, laws: Mapping[str, Law]) -> sp.Expr:

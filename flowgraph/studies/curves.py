@@ -21,8 +21,9 @@ from flowgraph.studies.sweep import Sweep, sweep
 _POINTS = 81  # 80 intervals, so that the points of a round range are round
 _RESPONSE_POINTS = 4 * _POINTS  # a frequency response is cheap, and may have sharp peaks
 _MOST_ZOOMS = 6
-_ZOOM_BELOW = _POINTS // 4  # a curve that is flat after its first quarter is drawn again
+_ZOOM_BELOW = 0.25  # a curve that is flat after its first quarter is drawn again
 _ZOOM_MARGIN = 1.5  # times the time at which it settles
+_MOST_JUMPS, _BEFORE_JUMP = 20, 0.002  # more look like a slope anyway; the share of the range that is a pixel
 _VISIBLE, _NOISE = 0.002, 1e-9  # a change must pass these shares of the curve's height, about a pixel, and of its value
 _QUANTILES = np.linspace(0.02, 0.98, 25)  # the ends may be infinite
 _AROUND_VALUE = np.linspace(0.1, 2, 20)  # times a parameter's own value
@@ -53,11 +54,22 @@ def curve(solver: Solver, output: Output) -> Sweep:
         warnings.simplefilter("ignore", AccuracyWarning)  # the sweep keeps them, for the caption
         result = sweep(solver, [output.name], over)
         for _ in range(_MOST_ZOOMS if over[first.name][0] == 0 else 0):
-            if (settled := _settled(result.values[output.name].ravel())) > _ZOOM_BELOW:
+            times, settled = over[first.name], _settled(result.values[output.name].ravel())
+            if settled >= len(times) or times[settled] > _ZOOM_BELOW * times[-1]:
                 break
-            over[first.name] = np.linspace(0, _round(_ZOOM_MARGIN * over[first.name][settled]), _POINTS)
+            over[first.name] = _times(solver, _ZOOM_MARGIN * times[settled])
             result = sweep(solver, [output.name], over)
     return replace(result, title=None)
+
+
+def _times(solver: Solver, horizon: float) -> np.ndarray:
+    """Return even times from 0, with a pair at each multiple of a fixed time, so that a jump is drawn upright."""
+    times = np.linspace(0, _round(horizon), _POINTS)
+    fixed = {_positive(solver, law.atom) for law in solver.model.laws.values() if law.atom is not None} - {0}
+    for period in sorted(x for x in fixed if times[-1] <= _MOST_JUMPS * x):
+        jumps = period * np.arange(1, times[-1] // period + 1)
+        times = np.union1d(times, [*jumps, *(jumps - _BEFORE_JUMP * times[-1])])
+    return times
 
 
 def _settled(values: np.ndarray) -> int:
@@ -93,7 +105,7 @@ def _range(solver: Solver, expr: sp.Expr, x: sp.Symbol) -> np.ndarray:
         return value * _AROUND_VALUE
     horizon = max((_horizon(solver, node) for node in users), default=0.0)
     horizon = horizon or _SCALES_SHOWN * max(_scales(solver), default=_DEFAULT_SCALE)
-    return np.linspace(0, _round(horizon), _POINTS)
+    return _times(solver, horizon)
 
 
 def _horizon(solver: Solver, node: sp.Expr) -> float:

@@ -6,9 +6,11 @@ import networkx as nx
 import pytest
 import sympy as sp
 
+import flowgraph
 from flowgraph.display.explain import Explanation, explain, latex_steps
 from flowgraph.errors import UsageError
 from flowgraph.graph import Mason, mason
+from tests.checks import MODELS
 
 a, b, c, d, e = sp.symbols("a b c d e")
 
@@ -102,3 +104,22 @@ def test_explanation_prints_and_shows_in_a_notebook(steps):
     assert explanation.gain == steps.gain
     assert str(explanation) == explain(steps, "text")
     assert explanation._repr_latex_() == f"$${explain(steps, 'latex')}$$"
+
+
+def test_gains_take_the_numbers_of_their_states():
+    steps = flowgraph.load(MODELS / "nakagawa_gains.sfg").mason()
+    assert all(name.name == f"q{tail[1]}{head[1]}" for tail, head, name, _ in steps.branches)
+    osaki = flowgraph.load(MODELS / "osaki_model1_clocks.sfg").mason()
+    assert [name.name for _, head, name, _ in osaki.branches if head == "disappointed"] == ["q03", "q13", "q23"]
+
+
+def test_the_states_of_a_system_are_spelled_out_once():
+    text = str(flowgraph.load(MODELS / "plants" / "cold_standby.sfg").mason())
+    assert text.startswith("States\n  S0 = unit.spare=1, unit.active=1\n")
+    assert text.count("unit.spare=1") == 1 and "S0 -> S1 -> S0" in text
+
+
+def test_a_graph_that_needs_a_chance_to_be_zero_says_so():
+    steps = flowgraph.load(MODELS / "minimal_repair.sfg").mason()
+    assert str(steps).startswith("Branch gains, if p == 0\n  q00(s) = period(s) ")
+    assert json.loads(explain(steps, "json"))["conditions"] == ["p == 0"]

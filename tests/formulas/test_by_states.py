@@ -39,7 +39,7 @@ def test_the_papers_results_fit_on_a_page(name, output, laws):
     assert len(lines) <= 20
     assert max(map(len, lines)) <= 160
     assert {line[:6] for line in lines} >= {"let p_", "let m_"}
-    assert len(printed(name, output, laws, "--format", "latex")) == len(lines)
+    assert len(printed(name, output, laws, "--format", "latex")) <= 20
 
 
 @pytest.mark.parametrize(

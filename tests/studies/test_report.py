@@ -6,18 +6,16 @@ import shutil
 import subprocess
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
-import sympy as sp
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
 import flowgraph
 from flowgraph.cli import command
-from flowgraph.display.fitting import fitted
 from flowgraph.display.mathml import mathml
 from flowgraph.expressions.latex import escape_latex
-from flowgraph.graph import Formula
 from flowgraph.language import Source
 from flowgraph.solver import Solver
 from flowgraph.studies.curves import curve
@@ -108,16 +106,11 @@ def test_a_wrong_target_is_refused(tmp_path, target):
     assert (done.exit_code, list(tmp_path.iterdir())) == (2, [])
 
 
-CARRIED = """dist F = weibull(shape=2, scale=1); dist G = fixed(1); dist H = uniform(low=0, high=3)
-a -> a after F; a -> a after H; output y = G.mean + 1"""
-
-
 @pytest.mark.parametrize(
     ("text", "missing", "kept"),
     [
-        (CARRIED, "no finite signal-flow graph", "y 2 ±"),
-        ("for i in 1..7 { for j in 1..7 { i -> j : 1/8 } }; output T = gain(1, 7)", "more than 500 loops", "T 1 ±"),
-        ("for i in 1..200 { x[i] -> x[i + 1] : 1 }; output T = gain(x[1], x[201])", "has 200 arrows", "T 1 ±"),
+        ("for i in 1..7 { for j in 1..7 { i -> j : 1/8 } }; output T = gain(1, 7)", "more than 500 loops", "7) 1 ±"),
+        ("for i in 1..200 { x[i] -> x[i + 1] : 1 }; output T = gain(x[1], x[201])", "has 200 arrows", "]) 1 ±"),
         ("param g = 1; a -> b : g; output bad = 1/(1 - g); output y = 3*g", "No number for bad", "y 3 ±"),
         ("a -> b : g; output f(t) = g*t", "No curve of f(t): there is no value for g", "Forward paths"),
     ],
@@ -150,11 +143,36 @@ def test_any_words_survive_typesetting(text):
     assert [part.text.replace("\xa0", " ") for part in typeset.iter("mtext")] == [text]
 
 
-def test_naming_the_parts_of_a_wide_formula_keeps_its_value():
-    x = sp.symbols("U1:40")
-    wide = sp.Add(*x) / (1 + sp.Add(*(y**2 for y in x)) / sp.Add(*(y**3 for y in x)))
-    short, names = fitted(Formula(wide), {}, ())
-    assert names and set(names.values()).isdisjoint(x)
-    assert short.inline() == wide
-    again, new = fitted(Formula(wide), names, ())
-    assert (again.expression, new) == (short.expression, {})
+def test_a_clock_model_is_given_in_a_papers_order():
+    words = words_of(flowgraph.load(MODELS / "pump.sfg").report())
+    parts = [
+        "Clocks that run",
+        "the survival function of life",
+        "p running , failed =",
+        "m running =",
+        "availability =",
+    ]
+    places = [words.index(part) for part in parts]
+    assert places == sorted(places)
+    assert "hazard" not in words and "life weibull(shape=2.5, scale=1000)" in words
+    assert "q running , failed ( s ) =" in words  # Mason's steps have the same indices
+
+
+def test_outputs_with_no_formula_share_one_reason():
+    text = "dist F = weibull(shape=2, scale=1); a -> b rate 1; b -> a rate 1; a -> c after F; b -> c after F speed 2"
+    words = words_of(flowgraph.loads(f"{text}; output x = mean(c); output y = 2*mean(c)").report())
+    assert "No formula for x, y: on a -> b, F changes speed." in words
+    assert "Notation" not in words and "Mason" not in words
+
+
+def test_independent_parts_have_formulas_however_large_the_whole_is():
+    words = words_of(flowgraph.load(MODELS / "plants" / "bridge.sfg").report())
+    assert "160 arrows" in words and "No formula" not in words
+
+
+def test_a_jump_is_drawn_upright():
+    text = "dist T = fixed(1.03); dist F = uniform(low=4, high=6); a -> a after T restart F as tick; a -> a after F"
+    solver = Solver(Source(f"{text} restart T; output y(t) = count(tick, t)", "<model>"))
+    drawn = curve(solver, solver.model.outputs["y"])
+    times, rises = drawn.over["t"], np.diff(drawn.values["y"].ravel()) > 0.5
+    assert rises.sum() == 19 and np.diff(times)[rises].max() < times[-1] / 400

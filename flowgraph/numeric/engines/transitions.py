@@ -24,6 +24,7 @@ NewTerm = TypeVar("NewTerm")
 Item = TypeVar("Item", bound=Hashable)
 
 LATER_MOVES = ""  # among an arrow's events: those after it belong to later moves of the same instant
+_LONGEST_PLACE = 40  # characters of the states that a message names
 _COLUMNS = ("source", "target", "weight", "clock", "speed", "restart", "event", "hits")
 
 
@@ -294,12 +295,29 @@ class TransitionTable(Generic[Term]):
         """Where clocks come to differ in age; None if those that run together always start together."""
         for arrow in self.transitions if self.running_clocks else ():
             kept, before, after = self.kept(arrow), self.speeds[arrow.source], self.speeds[arrow.target]
-            source = self.states.written(arrow.source)
-            move = f"{source} -> {self.states.written(arrow.target)}"
             if kept and len(kept) < len(after):
-                return f"on {move}, {kept[0]} keeps its age while {next(c for c in after if c not in kept)} starts"
+                new = next(clock for clock in after if clock not in kept)
+                holder = _told_apart(kept[0], arrow.clock, new)
+                return f"{self._occasion(arrow)}{holder} keeps its age while {_told_apart(new)} starts"
             if changed := [clock for clock in kept if before[clock] != after[clock]]:
-                return f"on {move}, {changed[0]} changes speed"
+                return f"{self._occasion(arrow)}{_told_apart(changed[0], arrow.clock)} changes speed"
             if arrow.clock and arrow.speed == 0:
-                return f"in {source}, {arrow.clock} stands still"
+                source = self.states.written(arrow.source)
+                return f"in {source}, " * (len(source) <= _LONGEST_PLACE) + f"{_told_apart(arrow.clock)} stands still"
         return None
+
+    def _occasion(self, arrow: Transition[int, Term]) -> str:
+        """Return the words that open a sentence about an arrow. The states of a system are too long for that."""
+        move = f"{self.states.written(arrow.source)} -> {self.states.written(arrow.target)}"
+        if len(move) <= _LONGEST_PLACE:
+            return f"on {move}, "
+        if arrow.clock:
+            return f"when {_told_apart(arrow.clock)} runs out, "
+        return f"on {events[0]}, " if (events := event_names(arrow.event)) else ""
+
+
+def _told_apart(clock: str, *others: str | None) -> str:
+    """Return a clock's name without the number of its copy, as in life#2, but unlike these others of the sentence."""
+    name = clock.partition("#")[0]
+    is_alike = any(other and other != clock and other.partition("#")[0] == name for other in others)
+    return f"another {name}" if is_alike else name

@@ -46,3 +46,10 @@ def test_phases_keep_the_mean():
     means = np.zeros(len(rates))
     means[alive] = np.linalg.solve((np.diag(rates.sum(axis=1)) - rates)[alive][:, alive], np.ones(alive.sum()))
     assert sum(chance * means[state] for state, chance in table.start.items()) == pytest.approx(0.25 / 2 + 0.75 * 3 / 4)
+
+
+def test_a_reason_leaves_out_long_states_and_the_numbers_of_copies():
+    state = "lamp.lit=2, pump.running=3"
+    rows = [Transition(state, state, clock=clock) for clock in ("life", "life#2")]
+    reason = TransitionTable.named([state], state, rows).unequal_ages
+    assert reason == "when life runs out, another life keeps its age while life starts"

@@ -1,0 +1,263 @@
+"""The mathematics of a report, in a paper's order: states, notation, definitions, results, and then Mason's steps."""
+
+from collections import defaultdict
+from collections.abc import Collection, Generator, Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+from math import inf
+
+import sympy as sp
+
+from flowgraph.display import page
+from flowgraph.display.answers import latex_conditions, latex_heading, name_of
+from flowgraph.display.explain import Explanation, MasonStep, latex_steps
+from flowgraph.display.fitting import Fitter
+from flowgraph.display.legend import legend
+from flowgraph.display.page import Html, note, tag
+from flowgraph.errors import FlowgraphError, LimitError, SolveError, UsageError
+from flowgraph.expressions import Measure, contains, walk
+from flowgraph.expressions.latex import latex_name, latex_words
+from flowgraph.expressions.printing import to_text
+from flowgraph.expressions.sizes import written_size
+from flowgraph.formulas.graphs import written_graph
+from flowgraph.formulas.naming import Definition
+from flowgraph.formulas.tables import separated
+from flowgraph.graph import Formula
+from flowgraph.graph.trees import names_in
+from flowgraph.language.declarations import Declarations, Output
+from flowgraph.solver import Solver
+from flowgraph.structure import arrow_count, explanation
+from flowgraph.systems.separation import ModelTerm
+
+# Past these, a part is of no use to a reader, and slow to make.
+MOST_ROWS = 200
+_MOST_ARROWS = 150
+_MOST_ROUTES = 60
+_MOST_TERMS = 20_000
+_LONGEST_LATEX = 4000
+_MOST_EQUATIONS = 80  # for one output
+_LONGEST_ASKED = 70  # characters
+
+_ROOM = 56  # ems; the page has 64, and some browsers' fonts for mathematics are wider than TeX's
+_KERNEL_LETTERS = ("p", "m", "M", "n", "q", "e", "k")  # the quantities of one step, in the order that papers give them
+_DERIVED = (
+    "Each gain is the Laplace-Stieltjes transform of a step from one regeneration state to the next."
+    " In this section the process does not stop at any event, and each law stands by its name."
+)
+
+
+def require_small(solver: Solver, command: str) -> None:
+    if (count := arrow_count(solver.model)) > _MOST_ARROWS:
+        size = "too many" if count == inf else f"{count:,}"
+        limit = f"the model has {size} arrows, and a report goes up to {_MOST_ARROWS}"
+        raise LimitError(f"{limit}; 'flowgraph {command}' goes further")
+
+
+def heading_of(output: Output) -> str:
+    return latex_heading(output.name, [x.name for x in output.arguments])
+
+
+def as_asked(output: Output) -> str:
+    """Return the output in its measures, such as `mean(down)`, or nothing if it has none or is long."""
+    expr = output.expression
+    if expr is None or not contains(expr, Measure) or written_size(expr) > _MOST_TERMS:
+        return ""
+    text = to_text(expr)
+    return text if len(text) <= _LONGEST_ASKED else ""
+
+
+class Derivations:
+    """The two sections share their names for states and parts, so `formulas` is to be read first."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, model = solver, solver.model
+        self._taken = {*solver.reader.settable(), *model.outputs}
+        self._numbered: dict[str, str] = {}
+        self._explained: set[str] = set()  # the symbols that a legend has given
+        self._missing: dict[str, list[str]] = defaultdict(list)  # the outputs with no formula, by the reason
+
+    def formulas(self) -> Iterator[Html]:
+        found = dict(self._worked_out())
+        fitter = Fitter([formula for formula, _ in found.values()], self._taken, _ROOM)
+        blocks, shown = [], []
+        for name, (formula, remarks) in found.items():
+            output = self._solver.model.outputs[name]
+            short = fitter.fitted(formula, name_of(name, [x.name for x in output.arguments]))
+            shown += [short.expression, *(side for definition in short.definitions for side in definition)]
+            blocks.append(_block(output, short, remarks, fitter))
+        self._taken = fitter.taken
+        defined = [name for formula, _ in found.values() for name, _ in formula.definitions]
+        if self._solver.model.has_clocks and defined:
+            yield from self._states()
+        yield from self._legend(shown, defined)
+        yield from blocks
+        for reason, headings in self._missing.items():
+            yield note(f"No formula for {', '.join(headings)}: {reason}.")
+
+    def _worked_out(self) -> Iterator[tuple[str, tuple[Formula, list[str]]]]:
+        """Yield each output's formula in the parameters, with the notes on it."""
+        defined: dict[sp.Expr, sp.Expr] = {}
+        for output in islice(self._solver.model.outputs.values(), MOST_ROWS):
+            try:
+                formula, remarks = self._formula(output, list(defined.items()))
+            except (FlowgraphError, RecursionError) as error:
+                reason = error.message if isinstance(error, FlowgraphError) else "it nests too deeply"
+                self._missing[reason].append(output.heading)
+                continue
+            defined.update(formula.definitions)
+            self._numbered |= formula.numbered_states
+            yield output.name, (formula, remarks)
+
+    def _formula(self, output: Output, earlier: list[Definition]) -> tuple[Formula, list[str]]:
+        solver, expr = self._solver, output.expression
+        if expr is None:
+            raise SolveError("an argument is an index, so it needs a number")
+        measures = [node for node in walk(expr) if isinstance(node, Measure)]
+        if not all(_has_small_parts(solver.model, node) for node in measures):
+            require_small(solver, "solve --symbolic")
+        formula, remarks = solver.formula(expr, earlier=earlier, numbered=self._numbered, by_states=True)
+        new = [value for name, value in formula.definitions if (name, value) not in earlier]
+        if len(new) > _MOST_EQUATIONS or sum(map(written_size, [formula.expression, *new])) > _MOST_TERMS:
+            raise LimitError("it is too long for a page; 'flowgraph solve --symbolic' prints it")
+        left = {node for node in walk(formula.expression) if isinstance(node, Measure)}
+        if measures and len(left) >= len(set(measures)):  # it would only repeat the question
+            reasons = dict.fromkeys(remark.partition(", since ")[2] for remark in remarks)
+            raise SolveError("; ".join(filter(None, reasons)) or "its measures have no closed form")
+        return formula, remarks
+
+    def _states(self) -> Iterator[Html]:
+        model = self._solver.model
+        if self._numbered:
+            yield _numbered_states(self._numbered)
+        elif not model.system and len(model.states) > 1:
+            clocks: dict[str, dict[str, None]] = defaultdict(dict)
+            for branch in (branch for branch in model.branches if branch.clock):
+                clocks[branch.source][latex_name(str(branch.clock))] = None
+            rows = [
+                [
+                    page.math(latex_name(state)),
+                    label or "",
+                    page.math(r",\ ".join(clocks[state])) if clocks[state] else "",
+                ]
+                for state, label in model.states.items()
+            ]
+            yield page.table(["State", "Meaning", "Clocks that run"], rows)
+
+    def _legend(self, shown: Collection[sp.Expr], defined: Collection[sp.Expr] = ()) -> Iterator[Html]:
+        rows = {latex: meaning for latex, meaning in legend(shown, defined).items() if latex not in self._explained}
+        self._explained.update(rows)
+        if rows:
+            title = "Meaning, where i and j are regeneration states" if any("_{i" in x for x in rows) else "Meaning"
+            yield page.table(["Notation", title], [[page.math(latex), meaning] for latex, meaning in rows.items()])
+
+    def masons_steps(self) -> Iterator[Html]:
+        model = self._solver.model
+        if not model.arrows:
+            return
+        require_small(self._solver, "explain")
+        if (steps := _explained(self._solver)) is None:
+            return
+        fitter = Fitter([], self._taken | names_in(branch[3] for branch in steps.branches), _ROOM)
+        if model.has_clocks:
+            yield tag("p", _DERIVED)
+            steps = yield from self._by_states(steps, fitter)
+        yield from self._legend([branch[3] for branch in steps.branches])
+        count = len(steps.paths) + len(steps.loops) + len(steps.nontouching)
+        shown = steps if count <= _MOST_ROUTES else replace(steps, paths=[])
+        for step in latex_steps(shown, steps.branches[:MOST_ROWS], fitter):
+            is_gains = step.heading.startswith("Branch gains")
+            if is_gains and model.has_clocks:
+                yield from _step(step._replace(heading=step.heading.replace("Branch", "Derived", 1)))
+            elif is_gains or (count <= _MOST_ROUTES and step.heading != "States"):
+                yield from _step(step)
+        if count > _MOST_ROUTES:
+            raise LimitError(f"there are {count:,} paths, loops and sets of loops; 'flowgraph explain' lists them")
+
+    def _by_states(self, steps: Explanation, fitter: Fitter) -> Generator[Html, None, Explanation]:
+        """Give the gains the indices that the formulas have. Yield a table of the states that are new among those."""
+        new: dict[str, str] = {}
+        for state in (str(state) for state in steps.states if state not in self._numbered):
+            new[state] = self._numbered[state] = f"S{len(self._numbered)}"
+        if new:
+            yield _numbered_states(new)
+        for tail, head, name, _ in steps.branches:
+            indices = (latex_words(self._numbered.get(str(state), str(state))) for state in (tail, head))
+            fitter.latex_names[name.name] = f"q_{{{','.join(indices)}}}"
+        return replace(steps, states={state: self._numbered[str(state)] for state in steps.states})
+
+
+def _has_small_parts(model: Declarations, node: Measure) -> bool:
+    """Whether a measure follows from those of small independent subsystems, however many states the whole has."""
+    plan = separated(model, node, 0)
+    if plan is None or not all(isinstance(x, ModelTerm) or x.measure in ("prob", "frequency") for x in plan.terms):
+        return False
+    parts = {part for x in plan.terms for part in ([x.model] if isinstance(x, ModelTerm) else x.function.kinds)}
+    return all(len(part.explored.table.source) <= _MOST_ARROWS for part in parts)
+
+
+def _numbered_states(numbered: dict[str, str]) -> Html:
+    return page.table(["State", "Stands for"], [[number, tag("code", state)] for state, number in numbered.items()])
+
+
+def _block(output: Output, formula: Formula, remarks: Iterable[str], fitter: Fitter) -> Html:
+    """Return an output's new definitions, and then its result."""
+    equations = [_equation(f"{fitter.latex(name)} = {fitter.latex(value)}") for name, value in _in_order(formula)]
+    result = f"{heading_of(output)} = {fitter.latex(formula.expression)}{latex_conditions(formula)}"
+    asked = as_asked(output)
+    equations.append(_equation(result, tag("code", asked) if asked else ""))
+    return tag("div", *equations, *(tag("small", f"Note: {remark}.") for remark in remarks), kind="formula")
+
+
+def _in_order(formula: Formula) -> list[Definition]:
+    """Return the definitions with the quantities of one step first, kind by kind, and each after those that it uses."""
+    by_label = {name.name: (name, value) for name, value in formula.definitions}
+    ordered: dict[str, Definition] = {}
+
+    def place(label: str) -> int:
+        letter = label.partition("_")[0]
+        return _KERNEL_LETTERS.index(letter) if letter in _KERNEL_LETTERS else len(_KERNEL_LETTERS)
+
+    def add(label: str) -> None:
+        if label not in ordered:
+            used = names_in([by_label[label][1]]) - {label}
+            for other in (other for other in by_label if other in used):
+                add(other)
+            ordered[label] = by_label[label]
+
+    for label in sorted(by_label, key=place):
+        add(label)
+    return list(ordered.values())
+
+
+def _explained(solver: Solver) -> Explanation | None:
+    """Return the steps between the usual ends, or else those to a state further on if these say nothing.
+
+    A clock model may have no graph, or one with a single node or unknown gains. Its formulas then say all there is.
+    """
+    try:
+        steps = explanation(solver)
+    except UsageError:  # the model has several ends
+        graph = written_graph(solver.model)
+        return explanation(solver, graph.graph["start"], next(x for x in graph if not graph.out_degree(x)))
+    except (SolveError, LimitError):
+        if solver.model.has_clocks:
+            return None
+        raise
+    if solver.model.has_clocks and all(tail == head for tail, head, *_ in steps.branches):
+        return None
+    if steps.source == steps.sink and not steps.loops and steps.branches:
+        return explanation(solver, steps.source, steps.branches[0][1])
+    return steps
+
+
+def _step(step: MasonStep) -> Iterator[Html]:
+    yield tag("h3", step.heading)
+    yield from (_equation(f"{row.name} = {row.value}", row.route and page.math(row.route)) for row in step.rows)
+    if not step.rows:
+        yield tag("div", "none", kind="equation")
+
+
+def _equation(latex: str, about: str = "") -> Html:
+    if len(latex) > _LONGEST_LATEX:
+        return note("One formula here is too long for a page; 'flowgraph solve --symbolic' or 'explain' prints it.")
+    return page.equation(latex, about)
