@@ -49,6 +49,11 @@ def listed(items: Sequence[str], brackets: str = "[]") -> str:
     return brackets[0] + "".join(f"\n    {row.rstrip()}" for row in rows if row) + "\n" + brackets[1]
 
 
+def spaced(definition: str) -> list[str]:
+    """Return a local function's definition, between blank lines unless it is a lambda."""
+    return ["", definition, ""] if definition.startswith("def ") else [definition]
+
+
 class Arithmetic:
     """Statements in terms of the symbols in `own`; what uses none of them is left to the enclosing function.
 
@@ -66,6 +71,12 @@ class Arithmetic:
         if lines and lines[-1].startswith(f"{result} = "):
             result = lines.pop().removeprefix(f"{result} = ")
         return f"def {heading}:\n" + textwrap.indent("\n".join([*lines, f"return {result}"]), "    ")
+
+    def short_function(self, name: str, arguments: Iterable[str], result: str) -> str:
+        """Return a definition as `function` does, but as a lambda if it has only one statement."""
+        heading = f"{name}({(listing := ', '.join(arguments))})"
+        before, _, value = (definition := self.function(heading, result)).partition("\n    return ")
+        return definition if "\n" in before else f"{name} = lambda {listing}: " + value.replace("\n    ", "\n")
 
     def texts(self, exprs: Iterable[sp.Basic]) -> list[str]:
         pending = list(exprs := list(exprs))

@@ -77,7 +77,7 @@ def formula_code(
         result = f"{program.libraries['np']}.where({holds}, {result}, {program.libraries['np']}.nan)"
     elif positives:
         result = program.light(rounded.provided) + listed([result, *positives], "()")
-    return body.function(f"{name}({', '.join(own.values())})", result)
+    return body.short_function(name, own.values(), result)
 
 
 class DirectBody(Arithmetic):

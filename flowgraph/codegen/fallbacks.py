@@ -8,16 +8,17 @@ In this process the engines are at hand. A module carries them only if nothing s
 """
 
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from math import prod
 
 import sympy as sp
 
-from flowgraph.codegen.arithmetic import listed
+from flowgraph.codegen.arithmetic import listed, spaced
 from flowgraph.codegen.closed import ClosedForm, closed_form, is_markov_curve
 from flowgraph.codegen.direct import DirectBody, digits_for, formula_code
 from flowgraph.codegen.discounting import discounted
+from flowgraph.codegen.lower_orders import lower_orders, time_symbols
 from flowgraph.codegen.plain import is_rational_function, plain_form
 from flowgraph.codegen.program import Program
 from flowgraph.codegen.shortcuts import Shortcut, shortcut_from
@@ -55,7 +56,7 @@ class DirectCall:
         if validity.is_complete:
             measures = [node for node in walk(shortcut.engine.expression) if isinstance(node, Measure)]
             if all(is_markov_curve(node, self._program.model) for node in measures):
-                steps = self._in_digits(form)
+                steps = self._curve_in_digits(shortcut)
             elif exact := self._in_fractions(shortcut):
                 return self._call(form, [*self._checks(validity), *exact], may_be_plain=True)
             else:
@@ -69,7 +70,7 @@ class DirectCall:
         program, model = self._program, self._program.model
         is_signed = any(model.valued(x).is_negative for x in self._own)
         plain = plain_form(form, self._own) if may_be_plain and not is_signed else None
-        lines = ["", formula_code(program, self._formula, plain or form, self._own, is_plain=bool(plain)), ""]
+        lines = spaced(formula_code(program, self._formula, plain or form, self._own, is_plain=bool(plain)))
         if len(steps) > 1:
             body = textwrap.indent("\n".join([*steps[:-1], f"return {steps[-1]}"]), "    ")
             lines += [f"def {(fallback := program.local_name('in_doubt'))}({self._values}):\n{body}", ""]
@@ -80,10 +81,36 @@ class DirectCall:
         return [*lines, program.light(evaluation.evaluated) + words]
 
     def _in_digits(self, form: ClosedForm) -> list[str] | None:
-        if (digits := digits_for(sp.Tuple(form.value, *form.positives))) is None:
-            return None
+        digits = digits_for(sp.Tuple(form.value, *form.positives))
+        return digits and [self._precisely(digits, self._formula, f"[{self._values}]")]
+
+    def _precisely(self, digits: type[decimals.Digits], formula: str, values: str, times: Sequence[int] = ()) -> str:
         light = self._program.light
-        return [f"{light(decimals.precisely)}({self._name!r}, {light(digits)}, {self._formula}, {self._values})"]
+        words = [repr(self._name), light(digits), formula, values, *([f"times={list(times)}"] if times else [])]
+        return f"{light(decimals.precisely)}({', '.join(words)})"
+
+    def _curve_in_digits(self, shortcut: Shortcut) -> list[str] | None:
+        """Where a transform loses a pole, as 1/(tau s + 1) does at tau = 0, the curve has a formula of its own."""
+        program, expr = self._program, shortcut.engine.expression
+        if (cases := lower_orders(expr, program.model)) is None:
+            return None
+        forms = [shortcut.form, *filter(None, cases.values())]
+        if (digits := digits_for(sp.Tuple(*(x for form in forms for x in (form.value, *form.positives))))) is None:
+            return None
+        times = [k for k, x in enumerate(self._own) if x in time_symbols(expr)]
+        if not cases:
+            return [self._precisely(digits, self._formula, f"[{self._values}]", times)]
+        lines, choices, names = [], [], {shortcut.form.value: self._formula}
+        for zeros, case in cases.items():
+            if (form := case or shortcut.form).value not in names:
+                names[form.value] = program.local_name("of_lower_order")
+                lines.append(formula_code(program, names[form.value], form, self._own))
+            tests = [f"{DirectBody(program, self._own, is_plain=True).text(zero)} == 0" for zero in zeros]
+            choices.append(f"({_all_of(tests)}, {names[form.value]})")
+        chosen, point = program.shared_name("chosen"), program.shared_name("point")
+        lines.append(f"{(listing := program.local_name('cases'))} = {listed([*choices, f'(True, {self._formula})'])}")
+        evaluate = f"lambda {chosen}, {point}: {self._precisely(digits, chosen, point, times)}"
+        return [*lines, f"{program.light(decimals.each_by)}({evaluate}, {listing}, {self._values})"]
 
     def _in_fractions(self, shortcut: Shortcut) -> list[str] | None:
         program, s = self._program, sp.Dummy("s")
@@ -109,7 +136,7 @@ class DirectCall:
                 case = f"lambda *_: {program.libraries['np']}.inf"
             elif (own := shortcut_from(closed, expr, shortcut.evaluator)) and own.validity.is_complete:
                 case = program.local_name("at_an_edge")
-                lines += ["", formula_code(program, case, own.form, self._own), ""]
+                lines += spaced(formula_code(program, case, own.form, self._own))
             else:
                 return None
             cases.append(f"({self._test(corner)}, {case})")
@@ -119,7 +146,7 @@ class DirectCall:
     def _test(self, corner: Corner) -> str:
         infinity = f"{self._program.libraries['np']}.inf"
         tests = [f"{self._own[x]} == {infinity if at == sp.oo else float(at)}" for x, at in corner.items()]
-        return tests[0] if len(tests) == 1 else " & ".join(f"({test})" for test in tests)
+        return _all_of(tests)
 
     def _checks(self, validity: Validity) -> list[str]:
         """Return statements that refuse what the engines would refuse."""
@@ -134,6 +161,10 @@ class DirectCall:
             return body.lines
         checks = f"({self._values}):\n" + textwrap.indent("\n".join(body.lines), "    ")
         return [f"{program.shared_function('check', checks)}({self._values})"]
+
+
+def _all_of(tests: Sequence[str]) -> str:
+    return tests[0] if len(tests) == 1 else " & ".join(f"({test})" for test in tests)
 
 
 def _corners(validity: Validity) -> list[Corner] | None:
