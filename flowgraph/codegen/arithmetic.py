@@ -159,7 +159,11 @@ class Arithmetic:
         return Code(f"{name}({', '.join(self.code(arg).text for arg in args)})")
 
     def _signed(self, term: sp.Expr, follows: bool) -> tuple[str, Code]:
-        if follows and term.as_coeff_Mul()[0] < 0 and self._uses[term] <= 1:
+        if (
+            follows
+            and term.as_coeff_Mul()[0] < 0
+            and (self._uses[term] <= 1 or term.is_Number or self._is_slight(term))
+        ):
             return "-", self.code(-term)
         return "+", self.code(term)
 

@@ -49,6 +49,7 @@ from flowgraph.numeric.engines.transitions import TransitionTable
 _MOST_ARROWS, _MOST_SYMBOLS, _MOST_MEASURES = 48, 16, 24
 _MOST_KEEPING = 3  # arrows of a system that keep an age; each deepens the integrals, which soon take seconds to close
 _MOST_CLOCKED_STATES = 12  # where a clock has a memory
+_MOST_JOINT_STATES = 16  # of independent subsystems, whose rates are checked in the table of the whole
 _LARGEST_FORMULA = 1200  # distinct subexpressions
 
 
@@ -173,10 +174,19 @@ def _is_plain_and_small(table: TransitionTable[sp.Expr]) -> bool:
     return is_plain and len(table.source) <= _MOST_ARROWS and table.keeps_age.sum() <= _MOST_KEEPING
 
 
-def _is_modest(node: Measure, model: Declarations) -> bool:
+def has_small_table(node: Measure, model: Declarations) -> bool:
     if len(model.branches) > _MOST_ARROWS or len(node.question.symbols) > _MOST_SYMBOLS:
         return False
-    if model.system and (separated(model, node) or not _is_plain_and_small(transition_table(model))):
+    if separated(model, node):
+        from flowgraph.systems.separation import is_small_chain
+
+        if not is_small_chain(model, _MOST_JOINT_STATES):
+            return False
+    return not model.system or _is_plain_and_small(transition_table(model))
+
+
+def _is_modest(node: Measure, model: Declarations) -> bool:
+    if not has_small_table(node, model):
         return False
     if not model.has_clocks:  # a gain that is still a node was found too large
         return not is_gain(node) and not (_is_curve(node) and len(model.states) > MAX_DEGREE)

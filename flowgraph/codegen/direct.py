@@ -7,13 +7,14 @@ from sympy.core.function import AppliedUndef
 
 from flowgraph.codegen.arithmetic import ATOM, POWER, PRODUCT, SUM, Arithmetic, Code, listed
 from flowgraph.codegen.closed import ClosedForm
-from flowgraph.codegen.plain import Difference
+from flowgraph.codegen.plain import CheckedSum
 from flowgraph.codegen.program import Program
 from flowgraph.codegen.spelling import Expm1, GammaCdf, GammaSf, Started, sign_of
+from flowgraph.codegen.validity import Validity
 from flowgraph.expressions import Integral, contains, symbols_in, walk
 from flowgraph.expressions.functions import FUNCTIONS
 from flowgraph.expressions.guarded import Log10
-from flowgraph.numeric.direct import decimals, evaluation, integrals, rounded
+from flowgraph.numeric.direct import decimals, edges, evaluation, integrals, rounded
 
 _UFUNCS = {
     **{function.node: function.ufunc for function in FUNCTIONS.values() if function.ufunc},
@@ -80,6 +81,18 @@ def formula_code(
     return body.short_function(name, own.values(), result)
 
 
+def range_checks(body: "DirectBody", validity: Validity) -> list[str]:
+    """Return statements that refuse what the engines would refuse."""
+    program = body.program
+    x = program.shared_name("x")
+    for allowed in dict.fromkeys(allowed for _, allowed in validity.limits):
+        named = [f"{name!r}: {body.text(value)}" for (value, r), name in validity.limits.items() if r == allowed]
+        below = "" if allowed.has_infinity else f" < {program.libraries['np']}.inf"
+        holds = f"lambda {x}: 0 {'<=' if allowed.has_zero else '<'} {x}{below}"
+        body.lines.append(f"{program.light(edges.require)}({allowed.words!r}, {holds}, {listed(named, '{}')})")
+    return body.lines
+
+
 class DirectBody(Arithmetic):
     """Statements for any arithmetic that NumPy's functions accept.
 
@@ -112,8 +125,12 @@ class DirectBody(Arithmetic):
             return Code(f"{self.program.light(rounded.called)}({', '.join(words)})")
         if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
             return Code(f"{self.lifted(expr.base).at_least(ATOM)} ** {expr.exp}", POWER)
-        if isinstance(expr, Difference):
-            return Code(f"{self.program.light(evaluation.difference)}({', '.join(map(self.text, expr.args))})")
+        if isinstance(expr, CheckedSum):
+            least, *terms = expr.args
+            words = [self.code(term).text for term in terms] + [f"least={float(least)!r}"] * (
+                float(least) != evaluation.CANCELLED
+            )
+            return Code(f"{self.program.light(evaluation.checked_sum)}({', '.join(words)})")
         if isinstance(expr, Started):
             return Code(f"{self.program.light(rounded.started)}({self.lifted(expr.args[0]).text})")
         if expr.func in _UFUNCS and expr.func not in (sp.Pow, sp.Min, sp.Max):

@@ -2,7 +2,7 @@
 
 In this process the engines are at hand. A module carries them only if nothing smaller covers all the other cases:
 
-    a Markov chain's averages and first passages    the discounted formula, in fractions
+    a small Markov chain                            its rates: in exact fractions, or for a curve as exp(Q t)
     algebra, and curves with rational transforms    more digits, and the limit at 0/0
     a clock model's formula with no subtraction     a formula for each corner of the range, such as T = inf
 """
@@ -15,17 +15,17 @@ from math import prod
 import sympy as sp
 
 from flowgraph.codegen.arithmetic import listed, spaced
+from flowgraph.codegen.chain_code import ByChain, ChainCode
 from flowgraph.codegen.closed import ClosedForm, closed_form, is_markov_curve
-from flowgraph.codegen.direct import DirectBody, digits_for, formula_code
-from flowgraph.codegen.discounting import discounted
+from flowgraph.codegen.direct import DirectBody, digits_for, formula_code, range_checks
 from flowgraph.codegen.lower_orders import lower_orders, time_symbols
-from flowgraph.codegen.plain import is_rational_function, plain_form
+from flowgraph.codegen.plain import plain_curve, plain_form
 from flowgraph.codegen.program import Program
 from flowgraph.codegen.shortcuts import Shortcut, shortcut_from
 from flowgraph.codegen.validity import AllowedRange, Validity
 from flowgraph.errors import FlowgraphError
 from flowgraph.expressions import Measure, as_line, substitute, symbols_in, walk
-from flowgraph.numeric.direct import decimals, edges, evaluation
+from flowgraph.numeric.direct import chains, decimals, edges, evaluation
 
 _MOST_CORNERS = 24  # each takes a derivation, and lines of code
 
@@ -52,37 +52,62 @@ class DirectCall:
 
     def alone(self, shortcut: Shortcut) -> list[str]:
         """Return the statements for a module, which do without the engines if they can."""
-        form, validity = shortcut.form, shortcut.validity
-        if validity.is_complete:
-            measures = [node for node in walk(shortcut.engine.expression) if isinstance(node, Measure)]
-            if all(is_markov_curve(node, self._program.model) for node in measures):
-                steps = self._curve_in_digits(shortcut)
-            elif exact := self._in_fractions(shortcut):
-                return self._call(form, [*self._checks(validity), *exact], may_be_plain=True)
-            else:
-                steps = None if any(node.is_in_time for node in measures) else self._by_cases(shortcut)
-            if steps:
-                return self._call(form, [*self._checks(validity), *steps])
-        return self.with_engines(shortcut)
+        return self._without_engines(shortcut) or self.with_engines(shortcut)
+
+    def _without_engines(self, shortcut: Shortcut) -> list[str] | None:
+        if not shortcut.validity.is_complete:
+            return None
+        measures = [node for node in walk(shortcut.engine.expression) if isinstance(node, Measure)]
+        if all(is_markov_curve(node, self._program.model) for node in measures):
+            steps = self._curve_in_digits(shortcut)
+        else:
+            steps = None if any(node.is_in_time for node in measures) else self._by_cases(shortcut)
+        return steps and self._call(shortcut.form, [*self._checks(shortcut.validity), *steps])
+
+    def from_chain(self, found: ByChain, shortcut: Shortcut | None) -> list[str]:
+        """Return the statements for a small Markov chain in a module, with its formula first if that is of use."""
+        program = self._program
+        if shortcut and found.in_time and found.subtracts() and (in_digits := self._without_engines(shortcut)):
+            return in_digits  # they stay exact where the curves cancel
+        body, value = ChainCode(program, self._own, found).statements(self._name)
+        if shortcut and not found.in_time:
+            name = program.local_name("by_chain")
+            definition = body.short_function(name, self._own.values(), value)
+            fallback = f"lambda *{(x := program.shared_name('x'))}: {program.light(chains.exactly)}({name}, *{x})"
+            return self._evaluated(shortcut.form, definition, fallback, self._plain(shortcut.form))
+        if shortcut and (plain := plain_form(shortcut.form, self._own) or plain_curve(shortcut.form, self._own)):
+            name = program.local_name("by_chain")
+            return self._evaluated(plain, body.short_function(name, self._own.values(), value), name, plain)
+        np, x = program.libraries["np"], program.shared_name("x")
+        arrays = f"({np}.asarray({x}) * 1.0 for {x} in [{self._values}])"
+        if not found.symbols() >= self._own.keys():  # the others must still give the result their shape
+            arrays = f"{np}.broadcast_arrays(*{arrays})"
+        return [*([f"[{self._values}] = {arrays}"] if self._own else []), *body.lines, value]
+
+    def _plain(self, form: ClosedForm) -> ClosedForm | None:
+        is_signed = any(self._program.model.valued(x).is_negative for x in self._own)
+        return None if is_signed else plain_form(form, self._own)
 
     def _call(self, form: ClosedForm, steps: list[str], *, may_be_plain: bool = False) -> list[str]:
         """`steps` are the fallback's statements, and last its value. A plain formula is of no use to them."""
-        program, model = self._program, self._program.model
-        is_signed = any(model.valued(x).is_negative for x in self._own)
-        plain = plain_form(form, self._own) if may_be_plain and not is_signed else None
-        lines = spaced(formula_code(program, self._formula, plain or form, self._own, is_plain=bool(plain)))
-        if len(steps) > 1:
-            body = textwrap.indent("\n".join([*steps[:-1], f"return {steps[-1]}"]), "    ")
-            lines += [f"def {(fallback := program.local_name('in_doubt'))}({self._values}):\n{body}", ""]
+        name = self._program.local_name("in_doubt")
+        if len(steps) == 1:
+            definition = f"{name} = lambda {self._values}: {steps[0]}"
         else:
-            lines.append(f"{(fallback := program.local_name('in_doubt'))} = lambda {self._values}: {steps[0]}")
+            body = textwrap.indent("\n".join([*steps[:-1], f"return {steps[-1]}"]), "    ")
+            definition = f"def {name}({self._values}):\n{body}"
+        return self._evaluated(form, definition, name, self._plain(form) if may_be_plain else None)
+
+    def _evaluated(self, form: ClosedForm, definition: str, fallback: str, plain: ClosedForm | None) -> list[str]:
+        program = self._program
+        formula = formula_code(program, self._formula, plain or form, self._own, is_plain=bool(plain))
         method = program.light(evaluation.in_floats if plain else evaluation.with_bounds)
-        words = listed([method, self._formula, listed(list(self._own.values())), fallback], "()")
-        return [*lines, program.light(evaluation.evaluated) + words]
+        words = f"({method}, {self._formula}, {listed(list(self._own.values()))}, {fallback})"
+        return [*spaced(formula), *spaced(definition), program.light(evaluation.evaluated) + words]
 
     def _in_digits(self, form: ClosedForm) -> list[str] | None:
         digits = digits_for(sp.Tuple(form.value, *form.positives))
-        return digits and [self._precisely(digits, self._formula, f"[{self._values}]")]
+        return [self._precisely(digits, self._formula, f"[{self._values}]")] if digits else None
 
     def _precisely(self, digits: type[decimals.Digits], formula: str, values: str, times: Sequence[int] = ()) -> str:
         light = self._program.light
@@ -112,18 +137,6 @@ class DirectCall:
         evaluate = f"lambda {chosen}, {point}: {self._precisely(digits, chosen, point, times)}"
         return [*lines, f"{program.light(decimals.each_by)}({evaluate}, {listing}, {self._values})"]
 
-    def _in_fractions(self, shortcut: Shortcut) -> list[str] | None:
-        program, s = self._program, sp.Dummy("s")
-        expr = discounted(shortcut.engine.expression, program.model, s)
-        if expr is None or not is_rational_function(expr):
-            return None
-        body = DirectBody(program, {**self._own, s: program.local_name("discount")}, has_decimals=False)
-        name, result = program.local_name("discounted"), body.text(expr)
-        arguments, exactly = ", ".join(body.own.values()), program.light(edges.exactly)
-        if not body.lines:
-            return [f"{exactly}(lambda {arguments}: {result}, {self._values})"]
-        return [body.function(f"{name}({arguments})", result), f"{exactly}({name}, {self._values})"]
-
     def _by_cases(self, shortcut: Shortcut) -> list[str] | None:
         if shortcut.form.may_cancel() or (corners := _corners(shortcut.validity)) is None:
             return None
@@ -150,17 +163,11 @@ class DirectCall:
 
     def _checks(self, validity: Validity) -> list[str]:
         """Return statements that refuse what the engines would refuse."""
-        program, body = self._program, DirectBody(self._program, self._own, is_plain=True)
-        x = program.shared_name("x")
-        for allowed in dict.fromkeys(allowed for _, allowed in validity.limits):
-            named = [f"{name!r}: {body.text(value)}" for (value, r), name in validity.limits.items() if r == allowed]
-            below = "" if allowed.has_infinity else f" < {program.libraries['np']}.inf"
-            holds = f"lambda {x}: 0 {'<=' if allowed.has_zero else '<'} {x}{below}"
-            body.lines.append(f"{program.light(edges.require)}({allowed.words!r}, {holds}, {listed(named, '{}')})")
-        if len("\n".join(body.lines).splitlines()) <= 1:
-            return body.lines
-        checks = f"({self._values}):\n" + textwrap.indent("\n".join(body.lines), "    ")
-        return [f"{program.shared_function('check', checks)}({self._values})"]
+        lines = range_checks(DirectBody(self._program, self._own, is_plain=True), validity)
+        if len("\n".join(lines).splitlines()) <= 1:
+            return lines
+        checks = f"({self._values}):\n" + textwrap.indent("\n".join(lines), "    ")
+        return [f"{self._program.shared_function('check', checks)}({self._values})"]
 
 
 def _all_of(tests: Sequence[str]) -> str:

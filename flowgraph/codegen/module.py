@@ -10,6 +10,7 @@ import sympy as sp
 
 from flowgraph.codegen.arithmetic import listed
 from flowgraph.codegen.carrying import carried, pasted
+from flowgraph.codegen.chain_code import by_chain
 from flowgraph.codegen.definitions import ModelProgram
 from flowgraph.codegen.direct import is_direct
 from flowgraph.codegen.fallbacks import DirectCall
@@ -109,6 +110,9 @@ class Module:
             name: entries for name, entries in model.lists.items() if model.shaping.isdisjoint(_flattened(entries))
         }
         self._exports = exports
+        # A module that has the routine for a chain's curves lets it serve for the long run too.
+        found = (by_chain(self._program.prepared(x.expression), self._program) for x in exports if stands_alone)
+        self._has_chain_curve = any(chain and chain.in_time for chain in found)
         self._functions = [self._program.scope()(self._public)(export) for export in exports]
 
     def functions(self) -> list[Callable[..., Value]]:
@@ -249,8 +253,11 @@ class Module:
             return f"{program.routine('checked_result')}({name!r}, {function}, {listed(values)})"
 
         shortcut = self._shortcut(expr) if contains(expr, Node) else None
+        chain = by_chain(expr, program, prefers_floats=self._has_chain_curve) if self._stands_alone else None
         if shortcut and not own and not np.isnan(constant := shortcut({})[0]):
             lines, result = [], repr(constant.item())
+        elif chain and (chain.in_time or (shortcut and own)):
+            *lines, result = DirectCall(program, name, own, carefully).from_chain(chain, shortcut if own else None)
         elif shortcut and own:
             call = DirectCall(program, name, own, carefully)
             *lines, result = call.alone(shortcut) if self._stands_alone else call.with_engines(shortcut)

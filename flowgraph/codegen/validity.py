@@ -82,6 +82,13 @@ class Validity:
             elif isinstance(node, Binder):
                 self._add_binder(node, is_causal and node is expr)
 
+    def add_chain(self, node: Measure) -> None:
+        """Take in the ranges of a clock model's rates and laws, and that of the measure's discount."""
+        self._add_clocks(node)
+        for argument, value in zip(node.kind.arguments, node.arguments):
+            if argument.meaning is Meaning.DISCOUNT:
+                self._limit(value, _RATES, "the discount")
+
     def add_conditions(self, conditions: Iterable[Relational]) -> None:
         """Take in a formula's own conditions."""
         for condition in conditions:

@@ -80,6 +80,13 @@ def plan_of(model: Declarations, node: Measure, small_chain: int | None = None) 
     return _planner(model).plan(node.question, any(age != 0 for age in ages), limit)
 
 
+def is_small_chain(model: Declarations, most_states: int) -> bool:
+    """Whether independent subsystems make a Markov chain of so few states together. The whole is not explored."""
+    subsystems = _planner(model).subsystems
+    is_markov = not any(own.kind.explored.table.running_clocks for own in subsystems)
+    return is_markov and prod(map(_joint_states, subsystems)) <= most_states
+
+
 @lru_cache(maxsize=2)  # a command works on one model, and perhaps on its general form
 def _planner(model: Declarations) -> "_Planner":
     return _Planner(model)
@@ -88,16 +95,16 @@ def _planner(model: Declarations) -> "_Planner":
 class _Planner:
     def __init__(self, model: Declarations) -> None:
         self._partition = Partition(model)
-        self._subsystems = [] if self._partition.is_whole else self._partition.subsystems
-        self._owners = {symbol: own for own in self._subsystems for symbol in own.written.state_symbols()}
+        self.subsystems = [] if self._partition.is_whole else self._partition.subsystems
+        self._owners = {symbol: own for own in self.subsystems for symbol in own.written.state_symbols()}
         self._function = cache(lambda expr: structure_function(expr, self._owners))
         self.plan = cache(self._plan)
 
     def _plan(self, asked: Question, has_age: bool, small_chain: int) -> Plan | None:
-        if not self._subsystems:
+        if not self.subsystems:
             return None
         question = self._simplified(asked)
-        involved = frozenset(self._involved(question)) or frozenset(self._subsystems[:1])
+        involved = frozenset(self._involved(question)) or frozenset(self.subsystems[:1])
         joint = ModelTerm(sp.S.One, self._partition.together(involved), question)
         if sum(own.copies for own in involved) > 1 and not question.until:
             size = prod(map(_joint_states, involved))
@@ -106,7 +113,7 @@ class _Planner:
                 small_joint = joint if size <= (SMALL_CHAIN if is_markov else _SMALL_JOINT) else None
                 if terms := self._terms(question, has_age, small_joint):
                     return Plan(terms, small_joint)
-        return Plan([joint]) if len(involved) < len(self._subsystems) else None
+        return Plan([joint]) if len(involved) < len(self.subsystems) else None
 
     def _simplified(self, question: Question) -> Question:
         condition, reward = (
@@ -118,7 +125,7 @@ class _Planner:
     def _involved(self, question: Question) -> Iterator[Subsystem]:
         for expr in (question.condition, question.reward):
             yield from (self._owners[symbol] for symbol in (() if expr is None else state_symbols(expr)))
-        yield from (own for own in self._subsystems if not own.events.keys().isdisjoint(question.events))
+        yield from (own for own in self.subsystems if not own.events.keys().isdisjoint(question.events))
         yield from self._involved(question.until) if question.until else ()
 
     def _terms(self, question: Question, has_age: bool, joint: ModelTerm | None) -> Sequence[PlanTerm]:
@@ -136,7 +143,7 @@ class _Planner:
 
     def _of_events(self, question: Question, has_age: bool) -> Sequence[PlanTerm]:
         copies: Counter[tuple[SubsystemModel, tuple[str, ...]]] = Counter()
-        for own in self._subsystems:
+        for own in self.subsystems:
             if events := tuple(own.events[event] for event in question.events if event in own.events):
                 copies[own.kind, events] += own.copies
         if question.kind in _ADDITIVE:

@@ -35,6 +35,7 @@ WEAR = "dist F = weibull(shape=2, scale=1); dist G = lognormal(mu=0, sigma=0.5)"
 @pytest.fixture
 def without_formulas(monkeypatch):
     monkeypatch.setattr(Solver, "_shortcut", lambda solver, expr: None)
+    monkeypatch.setattr("flowgraph.codegen.module.by_chain", lambda *arguments, **keywords: None)
 
 
 def module_of(model):

@@ -123,9 +123,19 @@ def test_a_step_response_is_short_and_right_at_any_damping():
     assert module["step"](3, H=0) == pytest.approx(10 * (1.5 - 0.25 + math.exp(-6) / 4), rel=1e-9)
 
 
+@pytest.mark.parametrize(
+    "denominator", ["a*s + 1", "(a*s + 1)*(b*s + 1)", "a^2*s^2 + 2*a*b*s + 1", "a*b*s^2 + 3*b*s + 1", "(2 - a)*s + 1"]
+)
+def test_a_step_response_holds_where_its_transform_loses_a_pole(denominator):
+    model = flowgraph.loads(f"param a = 1, b = 3; output y(t) = invert(1/(s*({denominator})), t)")
+    module, lines = module_of(model)
+    assert lines < 200
+    assert_agree(model, "y", [module["y"]], a=[0, 2], b=[0, 2], t=[0, 1])
+
+
 def test_a_curve_holds_where_rates_coincide():
     model = flowgraph.loads("param a = 1, b = 2; x -> y rate a; y -> z rate b; output F(t) = cdf(z, t)")
-    for F in functions_of(model, "F", most_lines=250):
+    for F in functions_of(model, "F", most_lines=100):
         assert F(2, a=[3, 3 + 1e-12, 0], b=3) == pytest.approx([1 - 7 * math.exp(-6)] * 2 + [0], rel=1e-9, abs=0)
         assert F([-1, 0, 1e-9, np.inf]) == pytest.approx([0, 0, 1e-18, 1], rel=1e-8, abs=0)
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from fractions import Fraction
 
 import numpy as np
 
@@ -10,27 +9,15 @@ from flowgraph.numeric.direct.evaluation import NEGLIGIBLE
 from flowgraph.numeric.direct.rounded import Rounded
 from flowgraph.numeric.status import USUAL_AIM
 
-_DISCOUNT_DIGITS = 2000  # which puts the discount far below any rate that floats can make
-_NEAR_OVERFLOW = 2**1023  # the largest power of 2 that a float holds
-
 
 def require(rule: str, holds: Callable[[float], bool], values: dict[str, np.ndarray]) -> None:
     for name, value in values.items():
         if wrong := [x for x in np.ravel(value).tolist() if x.imag or not holds(x.real)]:
-            raise ValueError(f"{name} must be {rule}, but it is {wrong[0]:g}")
+            raise ValueError(f"{name} must be {rule}, but it is {wrong[0] * 1.0:g}")
 
 
 def refuse(reason: str) -> None:
     raise ValueError(reason)
-
-
-def exactly(discounted: Callable[..., Fraction], *values: np.ndarray) -> np.ndarray:
-    """Return the limit as the discount rate tends to 0, in exact fractions. It holds at rates of 0 too."""
-    s = Fraction(1, 10**_DISCOUNT_DIGITS)
-    columns = (np.ravel(column).tolist() for column in np.broadcast_arrays(*values))
-    exact = ([s**-2 if x == np.inf else x if x.imag else Fraction(str(x.real)) for x in column] for column in columns)
-    limits = (discounted(*point, s) for point in zip(*exact))
-    return np.array([x * 1.0 if abs(x) < _NEAR_OVERFLOW else np.inf if x > 0 else -np.inf for x in limits]).squeeze()
 
 
 class _Overflowing(Rounded):
