@@ -131,6 +131,18 @@ def bounded_model(rng: Random):
     return sketch
 
 
+def staggered_model(rng: Random, families=("fixed", "fixed", "uniform")):
+    """Return a model of three clocks that start at different times, and are all new after each step back."""
+    while True:
+        sketch = _sketch(rng, {name: random_law(rng, families) for name in "FGH"})
+        sketch.arrows = [a for a in sketch.arrows if a.clock or rng.random() < 0.3 or not sketch.clocks_in(a.source)]
+        for arrow in (arrow for arrow in sketch.arrows if arrow.target <= arrow.source):
+            arrow.restart = [clock for clock in sketch.laws if clock != arrow.clock]
+        is_staggered = any(set() < sketch.kept_on(arrow) < sketch.clocks_in(arrow.target) for arrow in sketch.arrows)
+        if is_staggered and any(arrow.is_event for arrow in sketch.arrows):
+            return sketch
+
+
 def stiffened(rng: Random, sketch: Sketch):
     """Return the model with its rates spread over nine decades."""
     for arrow in sketch.arrows:

@@ -191,6 +191,8 @@ def _is_modest(node: Measure, model: Declarations) -> bool:
     if not model.has_clocks:  # a gain that is still a node was found too large
         return not is_gain(node) and not (_is_curve(node) and len(model.states) > MAX_DEGREE)
     table = chain_of(node, model)
+    if table.unequal_ages:  # its formula, if any, nests integrals and inverse transforms
+        return False
     if (
         table.running_clocks
         and _is_curve(node)

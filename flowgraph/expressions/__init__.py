@@ -28,6 +28,7 @@ from flowgraph.expressions.nodes import (
     as_integral,
     as_transform,
     integral,
+    nesting,
     s,
     transform,
 )
@@ -77,6 +78,7 @@ __all__ = [
     "contains",
     "depends",
     "integral",
+    "nesting",
     "rewrite",
     "s",
     "signs_outside",

@@ -12,7 +12,7 @@ from sympy.printing.printer import Printer
 
 from flowgraph.expressions.algebra import as_line
 from flowgraph.expressions.laws import LEBESGUE, Law
-from flowgraph.expressions.traversal import Binder, Node
+from flowgraph.expressions.traversal import Binder, Node, walk
 from flowgraph.measures import MEASURES, Meaning, MeasureKind
 from flowgraph.numeric.engines.questions import Subject, Watch
 
@@ -180,6 +180,24 @@ def as_transform(node: Integral) -> tuple[sp.Expr, int] | None:
         else:
             return None
     return argument, order
+
+
+def nesting(expr: sp.Basic) -> int:
+    """Return how many integrals and inversions lie inside one another. The work of a value is exponential in that.
+
+    An inverse is found for all the times of an integral at once, so it adds nothing to that integral.
+    """
+
+    def outermost(part: sp.Basic) -> list[Binder]:
+        found = walk(part, lambda node: not isinstance(node, (Integral, Invert)))
+        return [node for node in found if isinstance(node, (Integral, Invert))]
+
+    def own(node: Binder) -> int:
+        is_integral = isinstance(node, Integral)
+        inside = (own(part) + (0 if is_integral and isinstance(part, Invert) else 1) for part in outermost(node.body))
+        return max(inside, default=1)
+
+    return max(map(own, outermost(expr)), default=0)
 
 
 def as_integral(node: LawValue) -> sp.Expr:

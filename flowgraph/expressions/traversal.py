@@ -1,6 +1,7 @@
 """Walking and rewriting expressions, with shared subexpressions visited once and bound variables never captured."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 
 import sympy as sp
 
@@ -36,15 +37,19 @@ class Binder(Node):
         height = 1 + max((node.variable.height for node in walk(body) if isinstance(node, Binder)), default=0)
         label = variable.name.partition("'")[0]
         bound = Bound(f"{label}'{height}")
-        return cls(substitute(body, {variable: bound}), bound, *outer)
+        return cls(_renamed(body, variable, bound), bound, *outer)
 
     def opened(self) -> tuple[sp.Expr, sp.Dummy]:
         """Return the body, and the new symbol that stands for the variable in it."""
         variable = sp.Dummy(self.variable.label)
-        return substitute(self.body, {self.variable: variable}), variable
+        return _renamed(self.body, self.variable, variable), variable
 
     @property
     def free_symbols(self) -> set[sp.Symbol]:
+        return set(self._free)
+
+    @cached_property
+    def _free(self) -> set[sp.Symbol]:
         return (symbols_in(self.body) - {self.variable}).union(*map(symbols_in, self.args[2:]))
 
 
@@ -117,6 +122,19 @@ def substitute(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
         return done.setdefault(node, result)
 
     return visit(expr) if values else expr
+
+
+def _renamed(expr: sp.Basic, old: sp.Symbol, new: sp.Symbol) -> sp.Basic:
+    """Replace a symbol by one that nothing in the expression binds, so that no binder need be opened."""
+    done: dict[sp.Basic, sp.Basic] = {old: new}
+
+    def visit(node: sp.Basic) -> sp.Basic:
+        if node not in done:
+            own = 2 if isinstance(node, Binder) and node.variable == old else 0
+            done[node] = _with_args(node, [*node.args[:own], *map(visit, node.args[own:])])
+        return done[node]
+
+    return visit(expr)
 
 
 def _with_args(node: sp.Basic, args: list[sp.Basic]) -> sp.Basic:

@@ -4,7 +4,7 @@ Between regenerations clocks only stop, so the states fall into levels by the cl
 the exponential arrows make a Markov chain. The chance of a state at time t is the survival of its clocks, times
 that chain's solution convolved with what flows in from the levels above.
 A clock that is kept on a loop, with the same chance 1 - r in each state, lasts like one with the survival S^r.
-The regenerative engine does the same in numbers.
+The regenerative engine does the same in numbers. A cycle in which clocks differ in age goes to `carried` instead.
 """
 
 from collections import defaultdict
@@ -17,14 +17,16 @@ import sympy as sp
 
 from flowgraph.errors import SolveError
 from flowgraph.expressions import LEBESGUE, Law, LawValue, integral, s, substitute, walk
+from flowgraph.formulas.carried import CarriedCycle
 from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.conditions import Conditions
 from flowgraph.formulas.integrals import by_parts, shortest_integrand
 from flowgraph.formulas.inverse import inverse_rational
 from flowgraph.formulas.kernels import Edge, NoFormula, Route, SymbolicKernel, instant_kernel, rewards_of, signs_of
+from flowgraph.formulas.supports import may_be_infinite
 from flowgraph.formulas.tables import clock_laws, refuse_unreadable, transition_table
 from flowgraph.formulas.tidying import written_length
-from flowgraph.formulas.timeline import Arrow, Table, Timeline, may_be_infinite
+from flowgraph.formulas.timeline import Arrow, Table, Timeline
 from flowgraph.graph import gain
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.phases import expanded, for_graph, memoryless, simplest
@@ -89,9 +91,24 @@ class ClockFormulas:
         written = (
             self.written.opened_by(later) if self.written.openings or len(self.written.start) > 1 else self.written
         )
-        table = self._checked(simplest(self._with_waits(written.about(subject, stop=stop)), self._phases))
-        kernel = derive(table, self.laws, rewards_of(table, subject), self._conditions)
+        kernel = self._derived(self._with_waits(written.about(subject, stop=stop)), subject)
         return kernel.after_chance_at_once(sp.Add(*(opening.chance for opening in at_once))) if at_once else kernel
+
+    def _derived(self, table: Table, subject: Subject) -> SymbolicKernel:
+        """Use the phases of Erlang clocks if all clocks then start together, and failing that the laws as they are."""
+
+        def kernel_of(chosen: Table) -> SymbolicKernel:
+            return derive(self._checked(chosen), self.laws, rewards_of(chosen, subject), self._conditions)
+
+        in_phases = simplest(table, self._phases)
+        plain = expanded(table, {clock: self._phases[clock] for clock in memoryless(self._phases)})
+        if in_phases.running_clocks == plain.running_clocks:
+            return kernel_of(plain)
+        first, second = (plain, in_phases) if in_phases.unequal_ages else (in_phases, plain)
+        try:
+            return kernel_of(first)
+        except NoFormula:
+            return kernel_of(second)
 
     def _possible_openings(self, subject: Subject) -> tuple[list[Opening[sp.Expr]], list[Opening[sp.Expr]]]:
         """Return the openings in which the subject occurs at once, and the others as chances that add up to 1."""
@@ -149,8 +166,6 @@ def derive(
     conditions: Conditions | None = None,
 ) -> SymbolicKernel:
     """Return the kernel, with integrals not yet worked out. With `conditions`, it has only what can happen."""
-    if reason := table.unequal_ages:
-        raise NoFormula(reason)
     start = {table.states.name(node): sp.S(weight) for node, weight in table.start.items()}
     rewards = rewards or {}
     kernel = SymbolicKernel([], start, [], is_markov=not table.running_clocks, signs=signs_of(rewards))
@@ -160,7 +175,7 @@ def derive(
         name, arrows = table.states.name(node), table.leaving[node]
         kernel.nodes.append(name)
         if table.speeds[node]:
-            cycle = _CycleFormulas(table, laws, node, conditions)
+            cycle = _cycle(table, laws, node, conditions)
             cycle.add_to(kernel, rewards)
             arrows = [arrow for arrow in cycle.routes if not table.kept(arrow)]
         else:
@@ -173,6 +188,19 @@ def derive(
         nodes += dict.fromkeys(arrow.target for arrow in arrows if arrow.target not in seen)
         seen.update(arrow.target for arrow in arrows)
     return kernel
+
+
+def _cycle(
+    table: Table, laws: Mapping[str, Law], origin: int, conditions: Conditions | None
+) -> "_CycleFormulas | CarriedCycle":
+    states = _cycle_states(table, origin)
+    if len(states) > _MAX_CYCLE:
+        raise NoFormula(f"more than {_MAX_CYCLE} states lie between two regenerations")
+    if not (reason := table.unequal_ages and table.keeping(np.isin(table.source, states)).unequal_ages):
+        return _CycleFormulas(table, laws, origin, conditions)
+    if conditions is None:
+        raise NoFormula(reason)
+    return CarriedCycle(table, laws, origin, conditions)
 
 
 def successors(table: Table, node: int) -> list[int]:
@@ -194,8 +222,6 @@ class _CycleFormulas:
     def __init__(self, table: Table, laws: Mapping[str, Law], origin: int, conditions: Conditions | None) -> None:
         self.table, self.laws, self.origin, self._conditions = table, laws, origin, conditions
         self.states = _cycle_states(table, origin)
-        if len(self.states) > _MAX_CYCLE:
-            raise NoFormula(f"too many states lie between regenerations, from {table.states.name(origin)} on")
         self._ending = {clock: self._share_that_ends(clock) for clock in table.recurring_clocks}
         self.routes: dict[Arrow, Route] = {a: frozenset() for state in self.states for a in table.leaving[state]}
         if conditions:
@@ -349,8 +375,8 @@ class _CycleFormulas:
             else inverse_rational(holding[entry] * gain(graph, entry, state).inline(), s, self.t)
         )
         if chance is None:
-            names = ", ".join(table.states.name(k) for k in level[:6])
-            raise NoFormula(f"the switching among {names} is too large for a closed form")
+            clocks = " and ".join(table.speeds[entry])
+            raise NoFormula(f"the switching among {len(level)} states while {clocks} runs has no closed form")
         if self._conditions:
             self._conditions.check_divisors(chance)
         decays = {node: sp.Dummy() for node in walk(chance) if isinstance(node, sp.exp)}  # or some would turn to growth

@@ -18,6 +18,9 @@ from flowgraph.numeric.engines.transitions import TransitionTable
 Route: TypeAlias = frozenset[sp.Expr]  # the rates and chances of the arrows on one way
 
 
+TOO_DEEP_TO_EVALUATE = "its integrals would take too long to evaluate; --general gives them"
+
+
 class NoFormula(Exception):
     """There is no closed form; numbers may still be had."""
 
@@ -52,6 +55,7 @@ class SymbolicKernel:
     endless: set[str] = field(default_factory=set)  # nodes that have edges, and yet may never be left
     subject: str = "event"  # as the user wrote it
     is_markov: bool = False
+    carries_ages: bool = False  # some clocks differ in age between two nodes
     signs: frozenset[int] = frozenset([1])  # of the rewards
 
     def after_chance_at_once(self, chance: sp.Expr) -> "SymbolicKernel":

@@ -22,6 +22,7 @@ from flowgraph.expressions import (
     Measure,
     Node,
     contains,
+    nesting,
     size_of,
     substitute,
     symbols_in,
@@ -36,7 +37,7 @@ from flowgraph.formulas.derivation import ClockFormulas
 from flowgraph.formulas.gains import Transfer, is_gain, transfer_of
 from flowgraph.formulas.integrals import with_integrals_joined
 from flowgraph.formulas.inverse import inverse_rational
-from flowgraph.formulas.kernels import NoFormula, SymbolicKernel, gain_kernel, instant_kernel
+from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE, NoFormula, SymbolicKernel, gain_kernel, instant_kernel
 from flowgraph.formulas.measures import MeasureFormulas, Workbench
 from flowgraph.formulas.naming import Definition, Names, typeset
 from flowgraph.formulas.series import is_undefined, limit
@@ -56,6 +57,7 @@ _WORTH_KEEPING_GAINS = 1.2  # and it stays in its branch gains unless that is th
 _LONGEST_INVERSE = 300  # symbols; a paper would give the transform of a longer function of time
 _MOST_TO_NEST = 60  # subexpressions; enough for a weighted sum of measures
 _MOST_NAMED = 100  # nodes; the order of elimination by states is found by a plain search
+_DEEPEST_EVALUATED = 2  # integrals and inversions inside one another; a third takes minutes
 _MOST_WRITTEN_OUT = 8  # nodes; with no names for its steps, an elimination grows exponentially
 
 
@@ -330,7 +332,8 @@ class Formulas:
         else:
             kernel = gain_kernel(self._model, subject, values)
         kernel.subject = "reward" if kind.has_reward else node.question.subject
-        is_kept = not self._depth and (self._form == "shared" or self._by_states)  # of the definitions
+        is_vast = kernel.carries_ages and len(kernel.nodes) > _MOST_WRITTEN_OUT and self._form == "auto"
+        is_kept = not self._depth and (self._form == "shared" or self._by_states or is_vast)  # of the definitions
         is_named = self._suits_names(kernel, in_time=node.is_in_time, is_kept=is_kept)
         names = self._names if is_kept else Names(self._names.taken)
         if is_named and self._model.system:
@@ -342,6 +345,8 @@ class Formulas:
             arguments = tuple(map(self._resolved, node.arguments))
             measures = (NamedMeasures if is_named else MeasureFormulas)(kernel, bench, stop=stop)
             value = kind.formula(measures, *arguments)
+        if kernel.carries_ages and not any(law.is_general for law in model.laws.values()):
+            _refuse_deep(Formula(value, names.needed_for(value)).inline())
         self._assumptions += measures.assumptions
         if not is_kept:
             value = Formula(value, names.needed_for(value)).inline()
@@ -352,6 +357,11 @@ class Formulas:
         if len(kernel.nodes) > (_MOST_NAMED if is_kept else _MOST_WRITTEN_OUT) or self._form == "lowest":
             return False
         if self._model.has_clocks and not kernel.is_markov:
-            return is_kept or not in_time
+            return is_kept or not in_time or kernel.carries_ages
         is_abstract = any(contains(edge.gain, AppliedUndef) for edge in kernel.edges)
         return is_kept and self._form == "shared" and not in_time and not is_abstract
+
+
+def _refuse_deep(formula: sp.Expr) -> None:
+    if nesting(formula) > _DEEPEST_EVALUATED:
+        raise NoFormula(TOO_DEEP_TO_EVALUATE)

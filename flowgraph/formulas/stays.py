@@ -1,0 +1,278 @@
+"""The expected reward of a regeneration cycle, discounted by exp(-s t), as integrals over one stay after another.
+
+Let V_i(a) be what is earned from entering state i with the ages a, times the chance that the clocks get to those ages.
+With F_c the law of clock c, and S the product of the survivals of the clocks that a move stops,
+
+    V_i(a) = what is earned in i + sum over the moves from i to j of integral of S(a + u) V_j(a + u) dF_c(a_c + u).
+
+Without loops this ends in nested integrals, as in Gopalan et al. A loop can be summed if some clocks run on through
+all of it. The others then make a renewal process of their own, whose chances and counts at time u are inverse
+transforms. That is how the renewal function comes into block replacement (Flehinger 1962, eq. 3.1).
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from itertools import combinations
+from typing import NamedTuple
+
+import networkx as nx
+import sympy as sp
+
+from flowgraph.expressions import (
+    LEBESGUE,
+    Invert,
+    Law,
+    LawValue,
+    contains,
+    integral,
+    nesting,
+    s,
+    size_of,
+    split_factors,
+    substitute,
+)
+from flowgraph.formulas.conditions import Conditions
+from flowgraph.formulas.futures import CycleMove, Future
+from flowgraph.formulas.inverse import inverse_rational
+from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE, NoFormula
+from flowgraph.formulas.spelling import with_laws_by_name
+from flowgraph.formulas.tidying import tidy
+from flowgraph.graph import gain
+
+_MAX_STAYS = 5  # in a row, each an integral inside the last; Gopalan's longest cycle has five
+_MAX_NESTING_WITH_VALUES = 3  # closed forms seldom remove more than one level, and only two can be evaluated
+_MAX_SIZE, _MAX_SIZE_WITH_VALUES = 400, 90  # subexpressions; closed forms of more take many seconds
+_MAX_LOOP = 8  # states; the transforms of a larger loop fill pages
+_IN, _OUT = "in", "out"
+
+
+class _Length(sp.Dummy):
+    """The length of a stay. It has a density, so two fixed times that differ by it do not tie."""
+
+
+class _Arrival(NamedTuple):
+    """How a state is entered: the ages of the clocks that were kept, the time, and the number of stays before."""
+
+    ages: Mapping[str, sp.Expr] = {}
+    time: sp.Expr = sp.S.Zero
+    depth: int = 0
+
+
+class CycleRewards:
+    def __init__(self, laws: Mapping[str, Law], conditions: Conditions) -> None:
+        self.laws, self.conditions = laws, conditions
+        self._is_general = any(law.is_general for law in laws.values())
+
+    def of(self, future: Future, state: int, entry: _Arrival | None = None) -> sp.Expr:
+        """Return V, by default for the beginning of a cycle."""
+        future, entry = future.worth_following(state).lumped(state), entry or _Arrival()
+        if not future.earns:
+            return sp.S.Zero
+        if entry.depth >= _MAX_STAYS:
+            raise NoFormula(f"more than {_MAX_STAYS} stays can follow each other between two regenerations")
+        left_out = {clock: age for clock, age in entry.ages.items() if clock not in future.speeds(state)}
+        value = self.survival(left_out) * _Stay(self, future, state, entry).reward()
+        if size_of(value) > _MAX_SIZE:
+            raise NoFormula("the integrals between two regenerations would fill pages")
+        if not self._is_general and (
+            nesting(value) > _MAX_NESTING_WITH_VALUES or size_of(value) > _MAX_SIZE_WITH_VALUES
+        ):
+            raise NoFormula(TOO_DEEP_TO_EVALUATE)
+        return value
+
+    def survival(self, ages: Mapping[str, sp.Expr]) -> sp.Expr:
+        """A fixed time has no factor here, since it sets the limits of the integrals."""
+        timed = ((self.laws[clock], age) for clock, age in ages.items() if age != 0)
+        return sp.Mul(*(_survival(law, age) for law, age in timed if law.atom is None))
+
+    def by_renewals(self, future: Future, first: int, depth: int) -> sp.Expr:
+        """Return the transform of the whole reward, where each move that keeps no clock is a regeneration."""
+        graph = nx.MultiDiGraph([(_IN, first, {"gain": sp.S.One})])
+        for node in dict.fromkeys([first, *future.renewals]):
+            graph.add_edge(node, _OUT, gain=self._of_cycle(future.up_to_renewal(), node, depth))
+            for other in future.renewals:
+                if (step := self._of_cycle(future.renewal_at(other), node, depth)) != 0:
+                    graph.add_edge(node, other, gain=step)
+        return gain(graph, _IN, _OUT).inline()
+
+    def _of_cycle(self, future: Future, node: int, depth: int) -> sp.Expr:
+        if future.speeds(node):
+            return self.of(future, node, _Arrival(depth=depth))
+        earned = future.rates.get(node, 0) + sp.Add(*(move.weight * move.reward for move in future.moves[node]))
+        return earned / (s + sp.Add(*(move.weight for move in future.moves[node])))
+
+
+class _Stay:
+    """The stay in a state, or in the loop through it, which has lasted for u so far.
+
+    The outer clocks run on throughout. The inner moves are those of the other clocks, and the exponential ones.
+    """
+
+    def __init__(self, rewards: CycleRewards, future: Future, state: int, entry: _Arrival) -> None:
+        self._rewards, self._future, self._state, self._entry = rewards, future, state, entry
+        self._loop, self._u = future.loop_through(state), _Length("t")
+        self._moves = [(i, move) for i in self._loop for move in future.moves[i]]
+        self._kept_within = [move.kept for _, move in self._moves if move.target in self._loop]
+        speeds = future.speeds(state).items()
+        self._outer = {clock: speed for clock, speed in speeds if all(clock in kept for kept in self._kept_within)}
+        self._first_ages = {clock: entry.ages.get(clock, sp.S.Zero) for clock in self._outer}
+        self._ages = {clock: self._first_ages[clock] + speed * self._u for clock, speed in self._outer.items()}
+        self._is_moving = any(self._outer.values())
+        self._refuse_hard_loops()
+        if not self._is_moving:
+            self._require_way_out()
+        self._left = self._fixed_times_left()
+
+    def reward(self) -> sp.Expr:
+        rates = {state: rate for state, rate in self._future.rates.items() if state in self._loop}
+        total = self._over_time(self._of_states(rates), self._discounted(self._outer))
+        total += self._counted(self._of_moves(lambda move: move.reward))
+        ways_out = (move.way for _, move in self._moves if move.weight != 0 and move.target not in self._loop)
+        for way in dict.fromkeys(ways_out):
+            total += self._by_outer_clock(way) if way.clock in self._outer else self._by_inner_move(way)
+        return total
+
+    def _refuse_hard_loops(self) -> None:
+        if self._kept_within and all(self._kept_within) and not self._outer:
+            raise NoFormula("the clocks can outlast each other in turn, without end")
+        if len(self._loop) > _MAX_LOOP:
+            raise NoFormula(f"a loop between two regenerations has more than {_MAX_LOOP} states")
+        for clock, speed in self._outer.items():
+            if any(self._future.speeds(state)[clock] != speed for state in self._loop):
+                raise NoFormula(f"{clock} can change its speed any number of times")
+        inner = self._future.speeds(self._state).keys() - self._outer.keys()
+        kept_out = {clock for _, move in self._moves if move.target not in self._loop for clock in move.kept}
+        if crossing := sorted((inner & self._entry.ages.keys()) | (kept_out - self._outer.keys())):
+            raise NoFormula(f"{crossing[0]} keeps its age into or out of a loop that restarts it")
+        # Once the first inner move has a density, all later ones have, and none ties with an outer clock.
+        if self._is_moving and (fixed := sorted(c for c in inner if self._rewards.laws[c].atom is not None)):
+            raise NoFormula(f"the fixed time {fixed[0]} comes again and again while another clock runs")
+
+    def _require_way_out(self) -> None:
+        moves = [move for _, move in self._moves if move.weight != 0]
+        if all(move.target in self._loop for move in moves):
+            raise NoFormula("a clock may stand still for ever")
+        for move in moves:
+            self._rewards.conditions.require_positive(move.weight)
+
+    def _fixed_times_left(self) -> dict[str, sp.Expr]:
+        """Return the u at which each fixed time runs out, but for those that are surely not the first."""
+        laws, conditions = self._rewards.laws, self._rewards.conditions
+        fixed = (clock for clock, speed in self._outer.items() if speed != 0 and laws[clock].atom is not None)
+        left = {c: sp.expand_mul((laws[c].atom - self._first_ages[c]) / self._outer[c]) for c in fixed}
+        for (first, time), (second, other) in combinations(list(left.items()), 2):
+            if (gap := other - time) == 0:
+                raise NoFormula(f"{first} and {second} run out together")
+            if not contains(gap, _Length):
+                conditions.require_nonzero(gap)
+                left.pop(second if conditions.is_less(time, other, assume=True) else first, None)
+        return left
+
+    def _by_outer_clock(self, way: CycleMove) -> sp.Expr:
+        clock, others = str(way.clock), self._outer.keys() - {way.clock}
+        if not self._can_run_out(clock):
+            return sp.S.Zero
+        onward = self._onward(way, others, self._left.get(clock, self._u))
+        if (after := way.reward * self._discounted(others) + onward) == 0:
+            return after
+        chances: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        for state, move in self._moves:
+            chances[state] += move.weight if move.way == way else 0
+        return self._at_firing(clock, self._in_time(self._of_states(chances)) * after)
+
+    def _by_inner_move(self, way: CycleMove) -> sp.Expr:
+        if (after := self._onward(way, self._outer, self._u)) == 0:
+            return after
+        return self._over_time(self._of_moves(lambda move: sp.Integer(move.way == way)), after)
+
+    def _onward(self, way: CycleMove, running: Collection[str], u: sp.Expr) -> sp.Expr:
+        """Return V after a move at u, with the survival of the running clocks that it stops."""
+        if way.target is None:
+            return sp.S.Zero
+        ages = {clock: substitute(age, {self._u: u}) for clock, age in self._ages.items()}
+        entry = _Arrival({clock: ages[clock] for clock in way.kept}, self._entry.time + u, self._entry.depth + 1)
+        stopped = self._rewards.survival({clock: ages[clock] for clock in running if clock not in way.kept})
+        return stopped * self._rewards.of(self._future, way.target, entry)
+
+    def _discounted(self, running: Collection[str]) -> sp.Expr:
+        survival = self._rewards.survival({clock: self._ages[clock] for clock in running})
+        return sp.exp(-s * (self._entry.time + self._u)) * survival
+
+    def _of_states(self, rates: Mapping[int, sp.Expr]) -> sp.Expr:
+        return self._inner_transform(rates, lambda _: sp.S.Zero)
+
+    def _of_moves(self, reward: Callable[[CycleMove], sp.Expr]) -> sp.Expr:
+        return self._inner_transform({}, reward)
+
+    def _inner_transform(self, rates: Mapping[int, sp.Expr], reward: Callable[[CycleMove], sp.Expr]) -> sp.Expr:
+        """Return the transform of a reward within the stay, were the outer clocks never to run out."""
+
+        def inner(move: CycleMove) -> CycleMove:
+            if move.target not in self._loop:
+                return move.ending(reward(move))
+            return move._replace(kept=move.kept.difference(self._outer), reward=reward(move))
+
+        moves = {i: [inner(m) for m in self._future.moves[i] if m.clock not in self._outer] for i in self._loop}
+        future = Future(moves, rates)
+        return self._rewards.by_renewals(future, self._state, self._entry.depth + 1) if future.earns else sp.S.Zero
+
+    def _in_time(self, transform: sp.Expr) -> sp.Expr:
+        closed = _by_name(transform)
+        if (inverse := inverse_rational(closed, s, self._u)) is None:
+            constant, rest = split_factors(tidy(closed), s)
+            inverse = constant * Invert.over(rest, s, self._u)
+        self._rewards.conditions.check_divisors(inverse, transform)
+        return inverse
+
+    def _over_time(self, transform: sp.Expr, factor: sp.Expr) -> sp.Expr:
+        """Return the integral over u of a factor times the function that has this transform."""
+        if transform == 0 or not self._is_moving:  # the factor then changes by its discount alone
+            return transform * substitute(factor, {self._u: sp.S.Zero})
+        value = self._in_time(transform) * factor
+        ages = [(self._first_ages[clock], speed) for clock, speed in self._outer.items() if speed != 0]
+
+        def length_over(variable: tuple[sp.Expr, sp.Expr]) -> int:
+            return size_of(self._in_terms_of(sp.Dummy(), value, *variable))
+
+        age, speed = min([(sp.S.Zero, sp.S.One), *ages], key=length_over)
+        return self._integral(value, LEBESGUE, age, speed) / speed
+
+    def _counted(self, transform: sp.Expr) -> sp.Expr:
+        """Return the reward of the inner moves. By parts, it holds a renewal function and not the density of that."""
+        if transform == 0 or not self._is_moving or not contains(count := self._in_time(transform / s), Invert):
+            return self._over_time(transform, self._discounted(self._outer))
+        ending = filter(self._can_run_out, self._outer)
+        at_the_end = (self._at_firing(c, count * self._discounted(self._outer.keys() - {c})) for c in ending)
+        return s * self._over_time(transform / s, self._discounted(self._outer)) + sp.Add(*at_the_end)
+
+    def _can_run_out(self, clock: str) -> bool:
+        return clock in self._left or (self._outer[clock] != 0 and self._rewards.laws[clock].atom is None)
+
+    def _at_firing(self, clock: str, value: sp.Expr) -> sp.Expr:
+        """Return the integral of a function of u, over the times at which an outer clock runs out."""
+        if clock not in self._left:
+            return self._integral(value, self._rewards.laws[clock], self._first_ages[clock], self._outer[clock])
+        rivals = (LawValue("sf", self._rewards.laws[c], self._ages[c]) for c in self._left if c != clock)
+        return substitute(value * sp.Mul(*rivals), {self._u: self._left[clock]})
+
+    def _integral(self, value: sp.Expr, law: Law, age: sp.Expr, speed: sp.Expr) -> sp.Expr:
+        """Integrate a function of u over x = age + speed * u, up to the first fixed time."""
+        x = sp.Dummy("t")
+        constant, body = split_factors(self._in_terms_of(x, value, age, speed), x)
+        last = sp.expand_mul(age + speed * sp.Min(*self._left.values())) if self._left else sp.oo
+        is_whole = (age, last) == (0, sp.oo) and law != LEBESGUE
+        return constant * integral(body, x, law, -sp.oo if is_whole else age, last)
+
+    def _in_terms_of(self, x: sp.Symbol, value: sp.Expr, age: sp.Expr, speed: sp.Expr) -> sp.Expr:
+        return substitute(value, {self._u: sp.expand_mul((x - age) / speed)})
+
+
+def _survival(law: Law, age: sp.Expr) -> sp.Expr:
+    """An Erlang law is spelled out here, since the closed forms cannot know that a difference of times is positive."""
+    t = sp.Dummy()
+    value = LawValue("sf", law, t)
+    return substitute(_by_name(value) if law.phases() else value, {t: age})
+
+
+def _by_name(expr: sp.Expr) -> sp.Expr:
+    return with_laws_by_name(expr, lambda law: bool(law.name))
