@@ -10,6 +10,7 @@ import sympy as sp
 
 from flowgraph.display.fitting import Fitter
 from flowgraph.display.widths import extent, lines_of
+from flowgraph.expressions import depends, s
 from flowgraph.expressions.latex import latex_name, latex_words, to_latex
 from flowgraph.expressions.names import canonical
 from flowgraph.expressions.printing import to_text
@@ -56,11 +57,13 @@ class Answer:
 
     def as_latex(self, fitter: Fitter | None = None) -> str:
         """Return one equation for math mode on each line. With a `fitter`, none is wider than its page."""
-        heading = latex_heading(self.text, self.arguments)
+        is_named = _NAME.fullmatch(self.text)
+        variables = variables_of(self.formula, self.arguments) if self.formula and is_named else self.arguments
+        heading = latex_heading(self.text, variables)
         if self.formula:
             lines = [f"{latex_words(short)} = {latex_words(state)}" for state, short in self._new_states()]
             if fitter:
-                formula, latex = fitter.fitted(self.formula, name_of(self.text, self.arguments)), fitter.latex
+                formula, latex = fitter.fitted(self.formula, name_of(self.text, variables)), fitter.latex
             else:
                 formula = Formula(self.formula.expression, self._new_definitions(), self.formula.conditions)
                 latex = partial(to_latex, names=self.formula.latex_names)
@@ -102,6 +105,11 @@ def latex_conditions(formula: Formula) -> str:
     """Return what follows an equation to say where it holds."""
     stated = r",\quad ".join(map(to_latex, worth_stating(formula.conditions)))
     return rf" \qquad \text{{if }} {stated}" if stated else ""
+
+
+def variables_of(formula: Formula, arguments: list[str]) -> list[str]:
+    """Return an output's arguments, with s if it is a transform that does not say so."""
+    return [*arguments, s.name] if s.name not in arguments and depends(formula.expression, s) else arguments
 
 
 def name_of(text: str, arguments: list[str]) -> sp.Expr | None:

@@ -142,9 +142,8 @@ def _arrows(
         for target, parallel in targets.items():
             edges = list(parallel.values())
             if source == target:  # nested loops would cross each other's labels, so one goes above and one below
-                # A frame leaves no room below, and nor does feedback, which goes round that way.
-                has_feedback = any(depth.get(other, 0) < depth.get(source, 0) for other in targets)
-                half = len(edges) if is_framed or has_feedback else (len(edges) + 1) // 2
+                # dot keeps no room below a state, where a frame or the arrows of others would run into the loop.
+                half = len(edges) if is_framed or len(graph) > 1 else (len(edges) + 1) // 2
                 yield source, target, edges[:half], {}
                 if edges[half:]:
                     yield source, target, edges[half:], {"tailport": "s", "headport": "s"}

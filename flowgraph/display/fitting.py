@@ -97,10 +97,10 @@ class Fitter:
 
     def _shortened(self, node: sp.Expr, variables: Sequence[sp.Symbol], *, is_naming: bool = True) -> sp.Expr:
         """Put in the names that parts have, and give more until each term fits, from the inside outwards."""
-        if node in self._names:
-            return self._names[node]
+        if (name := self._name(node, variables)) is not None:
+            return name
         for value, name in list(self._names.items()) if node.is_Mul else ():
-            if value.is_Mul and set(value.args) < set(node.args):
+            if value.is_Mul and set(value.args) < set(node.args) and self._name(value, variables) is not None:
                 return self._shortened(name * (node / value), variables, is_naming=is_naming)
         if isinstance(node, (Law, Measure)) or not node.args or not (is_naming or self._names):
             return node
@@ -122,7 +122,12 @@ class Fitter:
                 if (shorter := self._with_a_name(node, variables, is_whole=False)) is None:
                     break
                 node = shorter
-        return self._names.get(node, node)
+        return node if (name := self._name(node, variables)) is None else name
+
+    def _name(self, value: sp.Expr, variables: Sequence[sp.Symbol]) -> sp.Expr | None:
+        """Return the name that a value has. It does not serve where one of its constants is a variable."""
+        name = self._names.get(value)
+        return name if name is not None and symbols_in(value).intersection(variables) <= set(name.args) else None
 
     def _with_a_name(self, node: sp.Expr, variables: Sequence[sp.Symbol], *, is_whole: bool) -> sp.Expr | None:
         """Name the part that is most in the way, which with `is_whole` may be all of it. Return None if none helps."""
@@ -141,7 +146,7 @@ class Fitter:
 
     def _named(self, value: sp.Expr, variables: Sequence[sp.Symbol], *same: sp.Expr) -> sp.Expr:
         """Return the name of a value, which is a function of the variables in it. It serves for the `same` too."""
-        if value not in self._names:
+        if self._name(value, variables) is None:
             letter = "I" if is_written_out(value) else "w"
             label = next(label for k in count(1) if (label := f"{letter}{k}") not in self.taken)
             self.taken.add(label)

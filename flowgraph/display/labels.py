@@ -172,7 +172,7 @@ class Labels:
         return [_row(markup(line), padding=3, align="left") for line in lines]
 
     def _free_letter(self) -> str:
-        """Return q, or another stem if a name in the picture has that one."""
+        """Return q for gains that are indexed by their states, and else g; or another stem if a name has that one."""
         names = set(self._graph)
         for *_, edge in self._graph.edges(data=True):
             names.update(edge.get("restart") or (), [edge.get("clock") or ""])
@@ -180,7 +180,8 @@ class Labels:
                 if edge.get(key) is not None:
                     names |= self._formula(edge[key]).names
         taken = {split_name(text)[0] for text in names}
-        return next(stem for stem in chain("qgwh", ("q" * n for n in count(2))) if stem not in taken)
+        stems = "qgwh" if self._indices else "gwh"  # a running q10 would read as the gain from 1 to 0
+        return next(stem for stem in chain(stems, ("q" * n for n in count(2))) if stem not in taken)
 
 
 def name_lines(state: str) -> list[Line]:

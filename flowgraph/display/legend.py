@@ -19,23 +19,28 @@ _OF_A_LAW = {
 }
 
 
-def legend(shown: Collection[sp.Expr], defined: Collection[sp.Expr] = ()) -> dict[str, str]:
-    """Return the LaTeX and the meaning of each kind of symbol in these formulas, and among the names `defined`."""
-    uses: dict[str, dict[Law, None]] = {kind: {} for kind in _OF_A_LAW}
-    nodes = [node for expr in shown for node in walk(expr, lambda node: not isinstance(node, Law))]
-    for node in nodes:
-        if isinstance(node, (LawValue, Integral)) and node.law != LEBESGUE:
-            uses[_use(node)][Law.general(node.law.name) if node.law.name else node.law] = None
-    rows = {}
-    for kind, laws in uses.items():
-        if laws:
-            first = min(laws, key=to_text)
-            others = ", and likewise for the other laws" * (len(laws) > 1)
-            rows[to_latex(_example(kind, first))] = f"{_OF_A_LAW[kind]} of {to_text(first)}{others}"
-    if any(isinstance(node, Invert) for node in nodes):
-        rows[r"\mathcal{L}^{-1}"] = "the inverse Laplace transform, from s to the time that follows"
-    letters = {name.name.partition("_")[0] for name in defined if "_" in name.name}
-    return rows | {latex: meaning for letter, (latex, meaning) in NOTATION.items() if letter in letters}
+class Legend:
+    """Explains each kind of symbol once on a page."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def rows(self, shown: Collection[sp.Expr], defined: Collection[sp.Expr] = ()) -> list[tuple[str, str]]:
+        """Return the LaTeX and the meaning of what is new in these formulas, and among the names `defined`."""
+        nodes = [node for expr in shown for node in walk(expr, lambda node: not isinstance(node, Law))]
+        uses = {(_use(x), x.law) for x in nodes if isinstance(x, (LawValue, Integral)) and x.law != LEBESGUE}
+        rows = {}
+        for kind, meaning in _OF_A_LAW.items():
+            if laws := [law for use, law in uses if use == kind]:
+                law = min(laws, key=to_text)
+                rows[kind] = to_latex(_example(kind, law)), f"{meaning} of a law, here {to_text(law)}"
+        if any(isinstance(node, Invert) for node in nodes):
+            rows["invert"] = r"\mathcal{L}^{-1}", "the inverse Laplace transform, from s to the time that follows"
+        letters = {name.name.partition("_")[0] for name in defined if "_" in name.name}
+        rows |= {letter: row for letter, row in NOTATION.items() if letter in letters}
+        new = [row for kind, row in rows.items() if kind not in self._given]
+        self._given.update(rows)
+        return new
 
 
 def _use(node: LawValue | Integral) -> str:

@@ -13,6 +13,7 @@ _TEXT = re.compile(r"\\text\{((?:\\[a-z]+\{\}|\\.|[^{}\\])*)\}")
 _ESCAPE = re.compile(r"\\[a-z]+\{\}|\\.")
 _UNESCAPED = {escape_latex(c): c for c in "\\~^<>|&%$#_{}"}
 _UPRIGHT = re.compile(r"\\(?:mathrm|operatorname)\{(\w+)\}")
+_FUNCTIONS = ("exp", "ln", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
 _BARS = ("―", "¯", "‾")
 
 
@@ -50,9 +51,20 @@ def _element(latex: str) -> Element:
         elif element.tag == "mo" and element.text == "/":
             element.attrib |= {"lspace": "0", "rspace": "0"}
     for parent in row.iter():
+        _space_operators(parent)
         if parent.tag == "mover" and parent[1].text in _BARS:  # Chromium does not stretch a bar over a word
             parent.remove(parent[1])
             parent.tag, parent.attrib = "mrow", {"style": "border-top: 1px solid; padding-top: 0.12em"}
     math = Element("math", displaystyle="true")
     math.extend(row)
     return math
+
+
+def _space_operators(row: Element) -> None:
+    """Do as TeX does: a sign after a bracket has no space, and a function's name has some after a factor."""
+    for k in range(len(row) - 1, 0, -1) if row.tag == "mrow" else ():
+        left, right = row[k - 1], row[k]
+        if left.text in ("(", "[") and right.text == "−":
+            right.set("form", "prefix")
+        elif right.text in _FUNCTIONS and (left.tag != "mo" or left.text == ")"):
+            row.insert(k, Element("mspace", width="0.17em"))

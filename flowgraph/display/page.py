@@ -31,7 +31,7 @@ td > code { white-space: nowrap; }
 code, pre { font: 0.875rem/1.45 ui-monospace, Consolas, "DejaVu Sans Mono", monospace; }
 pre { background: #f6f8fa; padding: 0.9rem 1rem; border-radius: 6px; }
 figure { margin: 1.2rem 0; text-align: center; }
-figure svg { max-width: 100%; height: auto; }
+figure svg { max-width: 100%; height: auto; overflow: visible; }
 math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math;
        margin: 0.2rem 0; }
 .equation { display: flex; flex-wrap: wrap; justify-content: space-between; align-items: baseline; gap: 0 2rem;
@@ -41,7 +41,7 @@ math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaV
 .formula { padding: 0.4rem 0; border-bottom: 1px solid #eaeef2; }
 .formula > small { display: block; padding-left: 1rem; }
 .formula .equation { border: 0; }
-.formula .equation + .equation:last-of-type { background: #f6f8fa; border-radius: 6px; padding-right: 1rem; }
+.formula .equation:last-of-type { background: #f6f8fa; border-radius: 6px; padding-right: 1rem; }
 .curves { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 0 1.5rem; }
 .curves .note { grid-column: 1 / -1; }
 .wide + .wide, .wide + .formula { margin-top: 1.2rem; }

@@ -11,7 +11,7 @@ import sympy as sp
 
 from flowgraph.expressions import Law, StateSymbol, walk
 from flowgraph.expressions.names import GREEK, is_letter, split_name
-from flowgraph.expressions.printing import to_text
+from flowgraph.expressions.printing import as_tiny, to_text
 
 FONT_SIZE = 14
 _SCRIPT_SCALE = 0.75
@@ -21,7 +21,6 @@ _TOKEN = re.compile(
     rf'"(?:\\.|[^"\\])*"|[^\W\d]\w*(?:\[[-\d, ]+\])?|\d+(?:\.\d+)?(?:e[-+]?\d+)?j?|{_INFIX.pattern}|, |.'
 )
 _SIGNS = {"-": "−", " - ": " − ", "inf": "∞", "1j": "j", " <= ": " ≤ ", " >= ": " ≥ ", " == ": " = ", " != ": " ≠ "}
-_TINY_NUMBER = re.compile(r"0\.(0{5,})([1-9])(\d*)")  # nobody can count its zeros
 _BREAKS = (" + ", " − ", " and ", " or ", " if ", " else ", ", ")
 _OVERRUN = 1.3  # how far past its limit a line may run in the hope of a sign to break at
 
@@ -211,9 +210,8 @@ class TypesetFormula:
             case [str(head), list(inner)]:
                 return [*name(head), *self._set([inner])]
         token = str(items[0])
-        if tiny := _TINY_NUMBER.fullmatch(token):
-            zeros, first, digits = tiny.groups()
-            return [Run(f"{first}{'.' * bool(digits)}{digits}e−{len(zeros) + 1}")]
+        if tiny := as_tiny(token):
+            return [Run("{}e−{}".format(*tiny))]
         return name(token) if _is_name(token) and token not in _SIGNS else [Run(_SIGNS.get(token, token))]
 
     def _integral(self, body: list[Item], variable: list[Item], *limits: list[Item]) -> Line:

@@ -13,7 +13,7 @@ from flowgraph.expressions.laws import LEBESGUE, Law
 from flowgraph.expressions.names import GREEK, is_letter, split_name
 from flowgraph.expressions.node_printer import NodePrinter, body_at_point, named_body
 from flowgraph.expressions.nodes import Diff, Integral, Invert, LawValue, Limit, Measure, as_transform, s
-from flowgraph.expressions.printing import as_decimal, to_text
+from flowgraph.expressions.printing import as_decimal, as_tiny, to_text
 from flowgraph.expressions.sizes import refuse_unwritable, written_size
 from flowgraph.expressions.traversal import Node, depends, substitute, walk
 
@@ -31,7 +31,6 @@ _LATEX_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"}
 _TALL = re.compile(r"\\(?:frac|int|left|lim|sqrt)(?![a-z])")  # what needs brackets that grow
 _WORD = re.compile(r"\\(?:mathrm|text)\{")
 _LARGEST_EXPONENT = 14  # subexpressions; a longer one is unreadable in small type, and is written exp(...)
-_MOST_ZEROS = 4  # after the point; nobody can count more
 
 
 def to_latex(expr: sp.Basic, names: Mapping[str, str] | None = None) -> str:
@@ -120,10 +119,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         if not (decimal := as_decimal(number)):
             is_slashed = self._in_exponent and number.q != 1
             return f"{number.p}/{number.q}" if is_slashed else super()._print_Rational(number)
-        if (tiny := re.fullmatch(r"(-?)0\.(0+)([1-9])(\d*)", decimal)) and len(tiny[2]) > _MOST_ZEROS:
-            sign, zeros, first, rest = tiny.groups()
-            return rf"{sign}{first}{'.' * bool(rest)}{rest} \cdot 10^{{-{len(zeros) + 1}}}"
-        return decimal
+        return r"{} \cdot 10^{{-{}}}".format(*tiny) if (tiny := as_tiny(decimal)) else decimal
 
     def _print_Mul(self, expr: sp.Expr) -> str:
         """Set a product, with its integrals after any fraction, where they have their full size."""

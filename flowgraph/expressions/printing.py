@@ -1,5 +1,7 @@
 """Expressions as .sfg text, which parses back."""
 
+import re
+
 import sympy as sp
 from flint import fmpz
 from sympy.printing.precedence import PRECEDENCE
@@ -18,6 +20,7 @@ from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.questions import Watch
 
 _BINDING = {Choice: 0, AnyOf: 1, AllOf: 2, Negation: 3}  # a comparison and all else bind tighter
+_TINY = re.compile(r"(-?)0\.(0{5,})([1-9])(\d*)")
 _MAX_DECIMALS = 15  # a fraction that needs more is shorter as a fraction
 
 
@@ -40,6 +43,18 @@ def as_decimal(number: sp.Expr, *, halves: bool = False) -> str | None:
         return None
     digits = _digits(abs(number.p) * 10**_MAX_DECIMALS // number.q).rjust(_MAX_DECIMALS + 1, "0")
     return f"{'-' * (number.p < 0)}{digits[:-_MAX_DECIMALS]}.{digits[-_MAX_DECIMALS:].rstrip('0')}"
+
+
+def as_tiny(decimal: str) -> tuple[str, int] | None:
+    """Return the leading digits of a decimal whose zeros nobody can count, and the power of ten that divides them.
+
+    >>> as_tiny("0.00000025"), as_tiny("0.025")
+    (('2.5', 7), None)
+    """
+    if not (match := _TINY.fullmatch(decimal)):
+        return None
+    sign, zeros, first, rest = match.groups()
+    return f"{sign}{first}{'.' * bool(rest)}{rest}", len(zeros) + 1
 
 
 def _digits(number: int) -> str:
@@ -70,7 +85,10 @@ class _TextPrinter(NodePrinter, StrPrinter):
     def _print_Rational(self, number: sp.Rational) -> str:
         if number.q == 1:
             return _digits(number.p)
-        return as_decimal(number, halves=self.decimals) or f"{_digits(number.p)}/{_digits(number.q)}"
+        decimal = as_decimal(number, halves=self.decimals)
+        if self.decimals and decimal and (tiny := as_tiny(decimal)):
+            return "{}e-{}".format(*tiny)
+        return decimal or f"{_digits(number.p)}/{_digits(number.q)}"
 
     _print_Integer = _print_Rational
 

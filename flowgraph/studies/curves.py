@@ -11,6 +11,7 @@ import sympy as sp
 
 from flowgraph.errors import AccuracyWarning, FlowgraphError, SolveError
 from flowgraph.expressions import Invert, Law, LawValue, Measure, depends, integral, s, state_symbols, substitute, walk
+from flowgraph.formulas.gains import is_gain
 from flowgraph.language.declarations import Output
 from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.questions import Watch
@@ -20,8 +21,9 @@ from flowgraph.studies.sweep import Sweep, sweep
 # All of these are heuristics for a picture. They choose where a curve is drawn, and never change a value on it.
 _POINTS = 81  # 80 intervals, so that the points of a round range are round
 _RESPONSE_POINTS = 4 * _POINTS  # a frequency response is cheap, and may have sharp peaks
+_ANGLES = np.linspace(0, np.pi, _RESPONSE_POINTS)  # of a digital filter
 _MOST_ZOOMS = 6
-_ZOOM_BELOW = 0.25  # a curve that is flat after its first quarter is drawn again
+_ZOOM_BELOW = 0.4  # a curve that is flat after this share of its range is drawn again
 _ZOOM_MARGIN = 1.5  # times the time at which it settles
 _MOST_JUMPS, _BEFORE_JUMP = 20, 0.002  # more look like a slope anyway; the share of the range that is a pixel
 _VISIBLE, _NOISE = 0.002, 1e-9  # a change must pass these shares of the curve's height, about a pixel, and of its value
@@ -49,22 +51,35 @@ def curve(solver: Solver, output: Output) -> Sweep:
     ages = {age for node in walk(output.expression) for age in _arguments(node, Meaning.AGE)}
     if len(open_arguments) > 1 or not ages.issuperset(map(sp.Symbol, open_arguments)):
         raise SolveError(f"there is no value for {', '.join(open_arguments)}")
-    over = {first.name: _range(solver, output.expression, first)} | {name: np.zeros(1) for name in open_arguments}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # the sweep keeps them, for the caption
-        result = sweep(solver, [output.name], over)
-        for _ in range(_MOST_ZOOMS if over[first.name][0] == 0 else 0):
-            times, settled = over[first.name], _settled(result.values[output.name].ravel())
-            if settled >= len(times) or times[settled] > _ZOOM_BELOW * times[-1]:
-                break
-            over[first.name] = _times(solver, _ZOOM_MARGIN * times[settled])
-            result = sweep(solver, [output.name], over)
-    return replace(result, title=None)
+    ages_at_0 = {name: np.zeros(1) for name in open_arguments}
+
+    def drawn(points: np.ndarray) -> Sweep:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the sweep keeps them, for the caption
+            return replace(sweep(solver, [output.name], {first.name: points} | ages_at_0), title=None)
+
+    if first.name == "z" and not (others or solver.model.has_clocks or solver.model.laws):
+        angles = _ANGLES[:-1]  # on the unit circle; a zero at -1 would have no phase
+        return replace(drawn(np.exp(1j * angles)), over={"angle of z": angles})
+    points = _range(solver, output.expression, first)
+    for _ in range(_MOST_ZOOMS + 1 if points[0] == 0 and points is not _ANGLES else 1):
+        points = _with_jumps(solver, points) if _may_jump(output.expression, first) else points
+        result = drawn(points)
+        settled = _settled(result.values[output.name].ravel())
+        if settled >= len(points) or abs(points[settled]) > _ZOOM_BELOW * abs(points[-1]):
+            break
+        points = np.linspace(0, _round(_ZOOM_MARGIN * abs(points[settled])), _POINTS)
+    return result
 
 
-def _times(solver: Solver, horizon: float) -> np.ndarray:
-    """Return even times from 0, with a pair at each multiple of a fixed time, so that a jump is drawn upright."""
-    times = np.linspace(0, _round(horizon), _POINTS)
+def _may_jump(expr: sp.Expr, x: sp.Symbol) -> bool:
+    """Whether it is a count or a chance at the time x. A first passage has small jumps, and is slow to find at them."""
+    timed = (node for node in walk(expr) if x in _arguments(node, Meaning.TIME))
+    return any(node.kind.watch is not Watch.FIRST for node in timed)
+
+
+def _with_jumps(solver: Solver, times: np.ndarray) -> np.ndarray:
+    """Add a pair of times at each multiple of a fixed time, so that a jump is drawn upright."""
     fixed = {_positive(solver, law.atom) for law in solver.model.laws.values() if law.atom is not None} - {0}
     for period in sorted(x for x in fixed if times[-1] <= _MOST_JUMPS * x):
         jumps = period * np.arange(1, times[-1] // period + 1)
@@ -99,13 +114,13 @@ def _range(solver: Solver, expr: sp.Expr, x: sp.Symbol) -> np.ndarray:
         return 1j * np.geomspace(
             _round(corners[0] / _PAST_CORNERS), _round(corners[1] * _PAST_CORNERS), _RESPONSE_POINTS
         )
-    if not users and any(node == sp.exp(sp.I * x) or node == sp.exp(-sp.I * x) for node in walk(expr)):
-        return np.linspace(0, np.pi, _RESPONSE_POINTS)  # the angle of a digital filter
+    if all(map(is_gain, users)) and any(node in (sp.exp(sp.I * x), sp.exp(-sp.I * x)) for node in walk(expr)):
+        return _ANGLES
     if x in solver.model.values and x in solver.model.parameters and (value := _positive(solver, x)):
         return value * _AROUND_VALUE
     horizon = max((_horizon(solver, node) for node in users), default=0.0)
     horizon = horizon or _SCALES_SHOWN * max(_scales(solver), default=_DEFAULT_SCALE)
-    return _times(solver, horizon)
+    return np.linspace(0, _round(horizon), _POINTS)
 
 
 def _horizon(solver: Solver, node: sp.Expr) -> float:

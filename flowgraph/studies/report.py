@@ -8,13 +8,15 @@ from pathlib import PurePath
 import sympy as sp
 
 from flowgraph.display import page, plot
+from flowgraph.display.answers import latex_heading
 from flowgraph.display.diagram import render
 from flowgraph.display.layout import GraphvizUnavailable
 from flowgraph.display.page import Html, note, or_note, tag
 from flowgraph.errors import FlowgraphError, LimitError, SolveError
-from flowgraph.expressions import Law
+from flowgraph.expressions import Law, s
 from flowgraph.expressions.latex import latex_name
 from flowgraph.expressions.printing import to_text
+from flowgraph.formulas.tables import state_names
 from flowgraph.language import Source
 from flowgraph.language.declarations import Output
 from flowgraph.pictures import diagram
@@ -22,7 +24,7 @@ from flowgraph.progress import progress
 from flowgraph.solver import Solver
 from flowgraph.structure import arrow_count, sizes_of, warnings_of
 from flowgraph.studies.curves import curve
-from flowgraph.studies.report_formulas import MOST_ROWS, Derivations, as_asked, heading_of, require_small
+from flowgraph.studies.report_formulas import MOST_ROWS, Derivations, as_asked, require_small
 from flowgraph.version import __version__
 
 # Past these, a part is of no use to a reader, and slow to make.
@@ -66,7 +68,7 @@ def _diagram(solver: Solver) -> Iterator[Html]:
     try:
         if model.states or model.system:
             yield page.figure(render(diagram(solver, titled=False), "svg"))
-        if model.system and arrow_count(model) <= _MOST_ARROWS_OF_WHOLE:
+        if model.system and arrow_count(model) <= _MOST_ARROWS_OF_WHOLE and len(state_names(model)) > 1:
             yield page.figure(render(diagram(solver, whole=True, titled=False), "svg"), "The graph of the whole.")
     except GraphvizUnavailable as error:
         yield note(f"Not shown: {error.message}. To draw it, {error.hint}.")
@@ -110,6 +112,8 @@ def _values(solver: Solver) -> Iterator[Html]:
         try:
             if not solver.has_number(name):
                 missing = "" if len(solver.model.parameters) > _MOST_PARAMETERS else _missing(solver, output.expression)
+                if missing == s.name:  # a transform is no number
+                    continue
                 raise SolveError(f"it needs a value for {missing or 'each parameter'}")
             result = solver.result(name)
         except FlowgraphError as error:
@@ -118,7 +122,13 @@ def _values(solver: Solver) -> Iterator[Html]:
         digits, _, error_text = str(result).partition(" ± ")
         method = result.method + ("" if result.is_accurate else "; it misses the accuracy that the method aims for")
         cells = tag("code", digits), tag("code", f"± {error_text or 0}"), tag("small", method)
-        rows.append([page.math(heading_of(output)), tag("small", asked) if (asked := as_asked(output)) else "", *cells])
+        rows.append(
+            [
+                page.math(latex_heading(name, [x.name for x in output.arguments])),
+                tag("small", asked) if (asked := as_asked(output)) else "",
+                *cells,
+            ]
+        )
     if rows:
         yield page.table(["Output", "Definition", "Value", "Error", "Method"], rows)
     yield from notes

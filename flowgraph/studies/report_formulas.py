@@ -9,13 +9,13 @@ from math import inf
 import sympy as sp
 
 from flowgraph.display import page
-from flowgraph.display.answers import latex_conditions, latex_heading, name_of
+from flowgraph.display.answers import latex_conditions, latex_heading, name_of, variables_of
 from flowgraph.display.explain import Explanation, MasonStep, latex_steps
 from flowgraph.display.fitting import Fitter
-from flowgraph.display.legend import legend
+from flowgraph.display.legend import Legend
 from flowgraph.display.page import Html, note, tag
 from flowgraph.errors import FlowgraphError, LimitError, SolveError, UsageError
-from flowgraph.expressions import Measure, contains, walk
+from flowgraph.expressions import Measure, walk
 from flowgraph.expressions.latex import latex_name, latex_words
 from flowgraph.expressions.printing import to_text
 from flowgraph.expressions.sizes import written_size
@@ -53,14 +53,12 @@ def require_small(solver: Solver, command: str) -> None:
         raise LimitError(f"{limit}; 'flowgraph {command}' goes further")
 
 
-def heading_of(output: Output) -> str:
-    return latex_heading(output.name, [x.name for x in output.arguments])
-
-
 def as_asked(output: Output) -> str:
     """Return the output in its measures, such as `mean(down)`, or nothing if it has none or is long."""
     expr = output.expression
-    if expr is None or not contains(expr, Measure) or written_size(expr) > _MOST_TERMS:
+    measures = [node for node in walk(expr) if isinstance(node, Measure)] if expr is not None else []
+    # A measure at other values prints as a limit, which is not how it was asked.
+    if not measures or any(node.bindings for node in measures) or written_size(expr) > _MOST_TERMS:
         return ""
     text = to_text(expr)
     return text if len(text) <= _LONGEST_ASKED else ""
@@ -73,7 +71,7 @@ class Derivations:
         self._solver, model = solver, solver.model
         self._taken = {*solver.reader.settable(), *model.outputs}
         self._numbered: dict[str, str] = {}
-        self._explained: set[str] = set()  # the symbols that a legend has given
+        self._symbols = Legend()
         self._missing: dict[str, list[str]] = defaultdict(list)  # the outputs with no formula, by the reason
 
     def formulas(self) -> Iterator[Html]:
@@ -82,9 +80,10 @@ class Derivations:
         blocks, shown = [], []
         for name, (formula, remarks) in found.items():
             output = self._solver.model.outputs[name]
-            short = fitter.fitted(formula, name_of(name, [x.name for x in output.arguments]))
+            variables = variables_of(formula, [x.name for x in output.arguments])
+            short = fitter.fitted(formula, name_of(name, variables))
             shown += [short.expression, *(side for definition in short.definitions for side in definition)]
-            blocks.append(_block(output, short, remarks, fitter))
+            blocks.append(_block(latex_heading(name, variables), as_asked(output), short, remarks, fitter))
         self._taken = fitter.taken
         defined = [name for formula, _ in found.values() for name, _ in formula.definitions]
         if self._solver.model.has_clocks and defined:
@@ -144,11 +143,9 @@ class Derivations:
             yield page.table(["State", "Meaning", "Clocks that run"], rows)
 
     def _legend(self, shown: Collection[sp.Expr], defined: Collection[sp.Expr] = ()) -> Iterator[Html]:
-        rows = {latex: meaning for latex, meaning in legend(shown, defined).items() if latex not in self._explained}
-        self._explained.update(rows)
-        if rows:
-            title = "Meaning, where i and j are regeneration states" if any("_{i" in x for x in rows) else "Meaning"
-            yield page.table(["Notation", title], [[page.math(latex), meaning] for latex, meaning in rows.items()])
+        if rows := self._symbols.rows(shown, defined):
+            title = "Meaning, where i and j are regeneration states" if any("_{i" in x for x, _ in rows) else "Meaning"
+            yield page.table(["Notation", title], [[page.math(latex), meaning] for latex, meaning in rows])
 
     def masons_steps(self) -> Iterator[Html]:
         model = self._solver.model
@@ -183,7 +180,9 @@ class Derivations:
         for tail, head, name, _ in steps.branches:
             indices = (latex_words(self._numbered.get(str(state), str(state))) for state in (tail, head))
             fitter.latex_names[name.name] = f"q_{{{','.join(indices)}}}"
-        return replace(steps, states={state: self._numbered[str(state)] for state in steps.states})
+        place = {state: k for k, state in enumerate(self._numbered)}
+        branches = sorted(steps.branches, key=lambda branch: [place.get(str(end), 0) for end in branch[:2]])
+        return replace(steps, branches=branches, states={state: self._numbered[str(state)] for state in steps.states})
 
 
 def _has_small_parts(model: Declarations, node: Measure) -> bool:
@@ -199,11 +198,10 @@ def _numbered_states(numbered: dict[str, str]) -> Html:
     return page.table(["State", "Stands for"], [[number, tag("code", state)] for state, number in numbered.items()])
 
 
-def _block(output: Output, formula: Formula, remarks: Iterable[str], fitter: Fitter) -> Html:
+def _block(heading: str, asked: str, formula: Formula, remarks: Iterable[str], fitter: Fitter) -> Html:
     """Return an output's new definitions, and then its result."""
     equations = [_equation(f"{fitter.latex(name)} = {fitter.latex(value)}") for name, value in _in_order(formula)]
-    result = f"{heading_of(output)} = {fitter.latex(formula.expression)}{latex_conditions(formula)}"
-    asked = as_asked(output)
+    result = f"{heading} = {fitter.latex(formula.expression)}{latex_conditions(formula)}"
     equations.append(_equation(result, tag("code", asked) if asked else ""))
     return tag("div", *equations, *(tag("small", f"Note: {remark}.") for remark in remarks), kind="formula")
 

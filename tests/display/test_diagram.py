@@ -118,7 +118,7 @@ def test_the_legend_leaves_the_users_names_alone():
 
 def test_a_huge_gain_is_wrapped_and_cut():
     found = lines(picture(graph_of("first -> second : sum(x[i]*y[i] for i in 1..400)")))
-    assert "q1" in found
+    assert "g1" in found
     assert max(map(len, found)) < 130
     assert any("too long" in line for line in found)
 

@@ -95,6 +95,14 @@ def test_parts_inside_integrals_and_transforms_are_functions_of_their_variables(
     assert model.value(to_text(short.expression)) == pytest.approx(model.value(text), rel=1e-8)
 
 
+def test_a_name_is_not_taken_for_the_same_formula_in_a_bound_variable():
+    body = "(a + t)^2*(b + t)^3 + cf*t"
+    first, second = Formula(read(body)), Formula(read(f"integral({body}, t, 0, T)"))
+    fitter = Fitter([first, second])
+    fitter.fitted(first, sp.Symbol("y"))
+    assert fitter.fitted(second).expression == second.expression
+
+
 def printed(*words):
     return CliRunner().invoke(command, [words[0], str(MODELS / words[1]), *words[2:], "--format", "latex"]).stdout
 

@@ -147,7 +147,7 @@ def test_a_clock_model_is_given_in_a_papers_order():
     words = words_of(flowgraph.load(MODELS / "pump.sfg").report())
     parts = [
         "Clocks that run",
-        "the survival function of life",
+        "the survival function of a law, here life",
         "p running , failed =",
         "m running =",
         "availability =",
@@ -176,3 +176,11 @@ def test_a_jump_is_drawn_upright():
     drawn = curve(solver, solver.model.outputs["y"])
     times, rises = drawn.over["t"], np.diff(drawn.values["y"].ravel()) > 0.5
     assert rises.sum() == 19 and np.diff(times)[rises].max() < times[-1] / 400
+
+
+def test_a_digital_filter_is_drawn_on_the_unit_circle():
+    solver = Solver(Source((MODELS / "biquad_filter.sfg").read_text(), "<model>"))
+    response, magnitude = (curve(solver, output) for output in solver.model.outputs.values())
+    assert magnitude.over["omega"][-1] == np.pi
+    (values,) = response.values.values()
+    assert abs(values) == pytest.approx(magnitude.values["magnitude"][:-1])
