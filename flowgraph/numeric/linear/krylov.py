@@ -26,7 +26,7 @@ from flowgraph.numeric.linear.sparse_lu import Solve, factored
 from flowgraph.numeric.status import NumericError
 
 # All of these are heuristics.
-_LENGTH_PER_GAMMA = 24  # gamma is best a small fraction of the interval, and the choice is not critical
+LENGTH_PER_GAMMA = 24  # gamma is best a small fraction of the interval, and the choice is not critical
 _VARIANT_FACTOR = 1.1  # changes gamma, so that runs which are compared do not share their error
 _LARGE_CHAIN, _TOLERANCE, _LARGE_TOLERANCE = 1500, 1e-10, 2e-7  # relative; large chains cannot afford the tighter one
 _MASS_SLACK = 300  # rough modes of the mass matter little to what follows, so it need not be as close as the rewards
@@ -69,7 +69,7 @@ class KrylovProjection:
     ) -> None:
         self._size, self._rewards, self._summed, self._allowance = q.shape[0], rewards, summed, allowance
         self._tolerance = _TOLERANCE if self._size < _LARGE_CHAIN else _LARGE_TOLERANCE
-        self._length_per_gamma = _LENGTH_PER_GAMMA * _VARIANT_FACTOR**variant
+        self._length_per_gamma = LENGTH_PER_GAMMA * _VARIANT_FACTOR**variant
         self._solver = cache(shifted or (lambda gamma: factored(sparse.eye_array(q.shape[0]) - gamma * q).solve))
         self.work = 0  # the operations so far
 

@@ -27,14 +27,13 @@ from scipy import sparse
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, chosen
 from flowgraph.numeric.linear.equations import IllConditioned, Side, Solution, SparseEquations
-from flowgraph.numeric.linear.krylov import orthogonalise
+from flowgraph.numeric.linear.krylov import LENGTH_PER_GAMMA, orthogonalise
 from flowgraph.numeric.linear.pade import EARLY_SHARE, grid_solution, increments, spline_through
 from flowgraph.numeric.status import Method
 
 PROJECTION = Method("a Krylov projection", 1e-7)
 
 # All of these are heuristics.
-_LENGTH_PER_GAMMA = 24
 _MAX_BASIS, _CHECK_INTERVAL = 90, 3
 # Successive results take their grids this far past the last time, so that they do not share their rounding.
 _OVERSHOOTS = (1.04, 1.07, 1.1)
@@ -70,7 +69,7 @@ def _over_one_span(
     rates: sparse.csr_array, leaks: np.ndarray, reward: np.ndarray, mass: np.ndarray, times: np.ndarray, summed: bool
 ) -> Approx:
     """Measure the states against their own mass. Where that spans too much to settle, measure them all alike."""
-    gamma = times[-1] / _LENGTH_PER_GAMMA
+    gamma = times[-1] / LENGTH_PER_GAMMA
     side = SparseEquations(rates, leaks + 1 / gamma).forward
     smoothed = Solution(side, mass / gamma, _SOLVE_ACCURACY)
     while smoothed.error @ reward > _TOLERANCE * (smoothed.value @ reward) and smoothed.deepen():
@@ -117,7 +116,7 @@ class _Arnoldi:
                     recent.append(values)
                 change = np.ptp(recent, axis=0) if len(recent) == len(_OVERSHOOTS) else np.inf
                 exposed = abs(values) + extent * (scale @ reward) * (times if summed else 1)
-                of_solves = _SOLVE_ACCURACY * _LENGTH_PER_GAMMA * exposed
+                of_solves = _SOLVE_ACCURACY * LENGTH_PER_GAMMA * exposed
                 estimate = Approx(values, _SAFETY * change + of_solves)
                 if np.all(change <= _TOLERANCE * abs(values) + of_solves):
                     return estimate
