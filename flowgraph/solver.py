@@ -2,7 +2,7 @@
 
 import gc
 import keyword
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -26,6 +26,8 @@ from flowgraph.results import Result
 if TYPE_CHECKING:
     from flowgraph.codegen.evaluation import Evaluator
     from flowgraph.codegen.shortcuts import Shortcut
+    from flowgraph.formulas.notes import Notes
+    from flowgraph.formulas.resolution import Printed
 
 
 _MANY_SYMBOLS = 50  # a model with more, and no values, is taken to be symbolic without generating its code
@@ -331,19 +333,34 @@ class Solver:
         *,
         earlier: Collection[tuple[sp.Expr, sp.Expr]] = (),
         numbered: Mapping[str, str] | None = None,
+        printed: Sequence["Printed"] = (),
+        notes: "Notes | None" = None,
         by_states: bool = False,
         values: Mapping[sp.Symbol | str, Setting] | None = None,
     ) -> tuple[Formula, list[str]]:
-        """Return the formula that holds at the model's values, or at these, and notes on it. See `Formulas`."""
+        """Return the formula that holds at the model's values, or at these, and notes on it.
+
+        These also join any `notes` that are given. For the other arguments, see `Formulas`.
+        """
         from flowgraph.formulas.resolution import Formulas
 
         for part in self._written_parts(expr):
             refuse_unwritable(part)
         valued = partial(self.valued, values=values) if values else None
         formulas = Formulas(
-            self.model, form, avoid, earlier=earlier, numbered=numbered, by_states=by_states, valued=valued
+            self.model,
+            form,
+            avoid,
+            earlier=earlier,
+            numbered=numbered,
+            printed=printed,
+            by_states=by_states,
+            valued=valued,
         )
-        return formulas.of(expr), formulas.notes
+        formula = formulas.of(expr)
+        if notes:
+            notes.include(formulas.notes)
+        return formula, formulas.notes.lines()
 
 
 def _is_algebra(node: sp.Basic, has_clocks: bool) -> bool:

@@ -1,6 +1,7 @@
 """The solve command."""
 
 import json
+from functools import cache
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import click
@@ -9,6 +10,7 @@ from flowgraph.cli.common import TakesExpressions, format_option, method_option,
 from flowgraph.errors import FlowgraphError, UsageError
 
 if TYPE_CHECKING:
+    from flowgraph.cli.formula_sheet import FormulaSheet
     from flowgraph.display.answers import Answer
     from flowgraph.solver import Solver
 
@@ -56,9 +58,19 @@ def solve(
     texts = expressions or solver.plain_outputs()
     answers: list[Answer] = []
     failed = False
+
+    @cache
+    def sheet() -> "FormulaSheet":
+        from flowgraph.cli.formula_sheet import FormulaSheet
+
+        return FormulaSheet(solver, options["form"], symbolic=options["symbolic"], by_states=format_ == "latex")
+
     for text in dict.fromkeys(texts):
         try:
-            answers.append(_answer(solver, text, options, answers, by_states=format_ == "latex"))
+            answer = _answer(solver, text, options)
+            if not answer.result:
+                sheet().fill(answer)
+            answers.append(answer)
         except FlowgraphError as error:
             if len(texts) == 1 or isinstance(error, UsageError):
                 raise
@@ -66,6 +78,9 @@ def solve(
             failed = True
     if options["verify"]:
         failed |= _verify(solver, answers, options["runs"], options["seed"])
+    has_formulas = any(answer.formula for answer in answers)
+    for note in sheet().notes() if has_formulas else ():
+        click.echo(f"note: {note}", err=True)
     if format_ == "json":
         click.echo(json.dumps({answer.text: answer.as_json() for answer in answers}, indent=2, ensure_ascii=False))
     elif format_ == "latex":
@@ -75,16 +90,17 @@ def solve(
         for answer in answers:
             click.echo(answer.as_latex(fitter))
     else:
-        for answer in answers:
-            click.echo(answer.as_text())
+        written = [answer.as_text() for answer in answers]
+        for lines in written:
+            click.echo(lines)
+        if has_formulas and any(map(sheet().is_better_shared, answers, written)):
+            click.echo("note: --form shared gives the long formulas as short definitions", err=True)
     click.get_current_context().exit(int(failed))
 
 
-def _answer(
-    solver: "Solver", text: str, options: _SolveOptions, before: list["Answer"], *, by_states: bool
-) -> "Answer":
+def _answer(solver: "Solver", text: str, options: _SolveOptions) -> "Answer":
+    """Return an answer with its number, or with none if a formula is due."""
     from flowgraph.display.answers import Answer
-    from flowgraph.expressions import substitute
 
     query = solver.query(text)
     answer = Answer(text, [x.name for x in query.arguments if x not in solver.set_values])
@@ -96,21 +112,6 @@ def _answer(
             from flowgraph.studies.sensitivity import sensitivity
 
             answer.extras["sensitivity"] = sensitivity(solver, text)
-        return answer
-    with solver.blaming(text):
-        known = (
-            substitute(query.expression, solver.set_values)
-            if options["symbolic"]
-            else solver.model.valued(query.expression)
-        )
-        answer.earlier = [pair for other in before if other.formula for pair in other.formula.definitions]
-        for formula in (other.formula for other in before if other.formula):
-            answer.numbered |= formula.numbered_states
-        answer.formula, notes = solver.formula(
-            known, options["form"], earlier=answer.earlier, numbered=answer.numbered, by_states=by_states
-        )
-    for note in notes:
-        click.echo(f"note: {note}", err=True)
     return answer
 
 

@@ -34,7 +34,8 @@ def _gamma_sf(t: sp.Expr, shape: sp.Expr, rate: sp.Expr) -> sp.Expr | None:
 def _gamma_transform(x: sp.Expr, order: int, shape: sp.Expr, rate: sp.Expr) -> sp.Expr:
     unit = rate.q if rate.is_Rational else 1  # so that a rate of 1/4 gives 1/(1 + 4*x), as lowest terms do
     divisor = unit * x + unit * rate
-    return _rising(shape, order) * (unit * rate / divisor) ** shape * (unit / divisor) ** order
+    power = divisor**-shape if unit * rate == 1 else (unit * rate / divisor) ** shape
+    return _rising(shape, order) * power * (unit / divisor) ** order
 
 
 def _with_shape(shape: LawArgument, build: Callable[..., Distribution], alternatives: Alternatives) -> Family:

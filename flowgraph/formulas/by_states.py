@@ -15,7 +15,7 @@ from math import comb
 import sympy as sp
 
 from flowgraph.expressions import s
-from flowgraph.formulas.elimination import StateReduction
+from flowgraph.formulas.elimination import StateReduction, Weights, solved_in_steps
 from flowgraph.formulas.inverse import is_rational
 from flowgraph.formulas.kernels import Edge, SymbolicKernel
 from flowgraph.formulas.measures import MeasureFormulas, Workbench
@@ -31,9 +31,41 @@ class NamedMeasures(MeasureFormulas):
     def __init__(self, kernel: SymbolicKernel, bench: Workbench, *, stop: bool) -> None:
         super().__init__(kernel.with_parallel_edges_added(stop=stop), bench, stop=stop)
         self._unmerged = partial(MeasureFormulas, kernel, bench, stop=stop)
+        self._counting = kernel.edges  # with the occurrences on each, which parallel edges need not share
+        self._variant = f"until {self._names.index(kernel.subject)}" if stop else "full"
+        self._name = partial(self._names.define, variant=self._variant)
 
     def dispersion(self) -> sp.Expr:
-        return self._plain().dispersion()
+        plain = self._plain()
+        is_left = len(self._classes) == 1 and self._leaving[self._classes[0][0]]
+        if self._kernel.is_markov or plain.counts_within_stays() or not is_left:
+            return plain.dispersion()
+        return self._long_run(self._dispersion)
+
+    def _dispersion(self, nodes: list[str], home: str) -> sp.Expr:
+        """Return the mean of (N - f T)^2 over that of T, for the occurrences N and the length T of a cycle."""
+        subject = self._kernel.subject
+        f = self._name("f", subject, self._rate(nodes, home, self._hits, "N"), beyond=1)
+        equations = self._among(set(nodes) - {home})
+        later = equations.solution(lambda node: self._hits(node) - f * self._time(node), "N", subject, "excess")
+
+        def square(node: str) -> sp.Expr:
+            own = [edge for edge in self._counting if edge.source == node and edge.target in nodes]
+            is_single = all(edge.hits <= 1 for edge in own)
+            total = self._hits(node) if is_single else self._counted("n", own, 2, 0, subject, "squared")
+            total += f**2 * self._name("M", node, self._row_moment(node, 2), "2")
+            total -= 2 * f * self._counted("M", own, 1, 1, subject, "1")
+            for edge in (edge for edge in self._leaving[node] if edge.target != home):
+                hits = self._counted("n", [e for e in own if e.target == edge.target], 1, 0, edge.target, subject)
+                total += 2 * (hits - f * self._edge_moment(edge, 1)) * later[edge.target]
+            return total
+
+        return self._rate(nodes, home, square, "V")
+
+    def _counted(self, letter: str, edges: list[Edge], power: int, order: int, *more: str) -> sp.Expr:
+        """Return the mean of N^power T^order over these steps out of one node."""
+        gain = sp.Add(*(edge.hits**power * edge.gain for edge in edges))
+        return self._name(letter, edges[0].source, tidy(self._moment(gain, order)), *more)
 
     def _plain(self) -> MeasureFormulas:
         return self._unmerged()
@@ -57,7 +89,7 @@ class NamedMeasures(MeasureFormulas):
                 return k * moments[-1][node]
             onward = ((edge, j) for edge in self._leaving[node] if not edge.is_hit for j in range(1, k))
             later = (comb(k, j) * self._edge_moment(edge, k - j) * moments[j][edge.target] for edge, j in onward)
-            stay = self._time(node) if k == 1 else self._names.define("M", node, self._row_moment(node, k), str(k))
+            stay = self._time(node) if k == 1 else self._name("M", node, self._row_moment(node, k), str(k))
             return stay + sp.Add(*later)
 
         for k in range(1, order + 1):
@@ -82,7 +114,25 @@ class NamedMeasures(MeasureFormulas):
             # No formula uses a loop, so its chance is not worked out.
             rows[node] = {j: sp.Add(*map(self._weight, e)) if j != node else sp.S.One for j, e in parallel.items()}
         last = last or next(iter(self._kernel.start))
-        return StateReduction(rows, last, self._names, stochastic=not self._kernel.is_markov)
+        weights = Weights.RATES if self._kernel.is_markov else Weights.CHANCES
+        return StateReduction(rows, last, self._names, weights, self._variant)
+
+    def _passage_transform(self) -> sp.Expr:
+        return super()._passage_transform() if self._is_written_out else self._in_steps(self._ending)
+
+    def _ending(self, node: str) -> sp.Expr:
+        return sp.Add(*(self._edge_transform(edge) for edge in self._leaving[node] if edge.is_hit))
+
+    def _in_steps(self, reward: Callable[[str], sp.Expr]) -> sp.Expr:
+        """Solve the Markov renewal equations in the transforms q_ij(s)."""
+        rows: dict[str, dict[str, sp.Expr]] = {node: {} for node in self._leaving}
+        for edge in (edge for edge in self._edges if not (self._stop and edge.is_hit)):
+            rows[edge.source][edge.target] = rows[edge.source].get(edge.target, 0) + self._edge_transform(edge)
+        rewards = {node: reward(node) for node in rows}
+        return solved_in_steps(rows, rewards, self._kernel.start, self._names, self._kernel.subject, self._variant)
+
+    def _in_time(self, reward: Callable[[str], sp.Expr]) -> sp.Expr:
+        return super()._in_time(reward) if self._is_written_out else self._in_steps(reward)
 
     def _from_start(self, values: dict[str, sp.Expr]) -> sp.Expr:
         return sp.Add(*(weight * values.get(node, 0) for node, weight in self._kernel.start.items()))
@@ -103,12 +153,13 @@ class NamedMeasures(MeasureFormulas):
         """Return the reward per cycle from home to home, over the mean length of that cycle."""
         times = {node: self._time(node) for node in nodes}
         self._require_time(sp.Add(*times.values()), home)
-        weights = self._among(nodes, home).stationary()
+        weights, counted = self._among(nodes, home).stationary()
         total, length = (sp.Add(*(weights[node] * of(node) for node in nodes)) for of in (reward, times.__getitem__))
         if total in (0, length):
             return total / length
-        total = self._names.define(letter, self._kernel.subject, nested(total), beyond=_LONGEST_SUM)
-        return total / self._names.define("C", home, nested(length), beyond=_LONGEST_SUM)
+        total, length = (self._names.joined(nested(part)) for part in (total, length))
+        total = self._name(letter, self._kernel.subject, total, beyond=_LONGEST_SUM)
+        return total / self._name("C", home, length, *counted[1:], beyond=_LONGEST_SUM)
 
     def _tidied(self, total: sp.Expr) -> sp.Expr:
         """Lowest terms would take a ratio of sums apart, which is as short as it gets once its parts have names."""
@@ -118,19 +169,22 @@ class NamedMeasures(MeasureFormulas):
         return edge.rate if self._kernel.is_markov else self._edge_moment(edge, 0)
 
     def _time(self, node: str) -> sp.Expr:
-        return sp.S.One if self._kernel.is_markov else self._names.define("m", node, self._duration(node))
+        return sp.S.One if self._kernel.is_markov else self._name("m", node, self._duration(node))
 
     def _time_counted(self, node: str) -> sp.Expr:
         if node in self._kernel.inside:
             return self._kernel.inside[node] * self._time(node)
         if (inside := tidy(self._time_inside(node))) == self._duration(node):
             return self._time(node)
-        return self._names.define("m", node, inside, self._kernel.subject)
+        return self._name("m", node, inside, self._kernel.subject)
 
     def _hits(self, node: str) -> sp.Expr:
         within = tidy(self._moment(self._kernel.events.get(node, sp.S.Zero), 0))
-        ending = (edge.hits * self._weight(edge) for edge in self._leaving[node] if edge.is_hit)
-        return sp.Add(self._names.define("n", node, within, self._kernel.subject), *ending)
+        sure = 0  # the chances out of a node add up to 1
+        if not self._kernel.is_markov and node not in self._kernel.endless:
+            sure = min((edge.hits for edge in self._leaving[node]), default=0)
+        ending = sp.Add(*((edge.hits - sure) * self._weight(edge) for edge in self._leaving[node] if edge.hits > sure))
+        return sure + self._name("n", node, within, self._kernel.subject) + self._names.joined(ending)
 
     def _edge_moment(self, edge: Edge, order: int) -> sp.Expr:
         value = super()._edge_moment(edge, order)
@@ -141,23 +195,29 @@ class NamedMeasures(MeasureFormulas):
 
     def _define(self, letter: str, edge: Edge, value: sp.Expr, *more: str) -> sp.Expr:
         goal = self._kernel.subject if self._stop and edge.is_hit else edge.target
-        return self._names.define(letter, edge.source, value, goal, *more)
+        return self._name(letter, edge.source, value, goal, *more)
 
     @cached_property
-    def _is_rational(self) -> bool:
+    def _is_written_out(self) -> bool:
         """A rational transform may be inverted, so its parts get no names."""
         return all(is_rational(self._closed(edge.gain), s) for edge in self._edges)
 
     def _edge_transform(self, edge: Edge) -> sp.Expr:
         value = super()._edge_transform(edge)
-        return value if self._is_rational else self._define("q", edge, value)
+        return value if self._is_written_out else self._define("q", edge, value)
 
     def _stay(self, node: str) -> sp.Expr:
         value = super()._stay(node)
-        if self._is_rational or node in self._kernel.inside:
+        if self._is_written_out or node in self._kernel.inside:
             return value
-        return self._names.define("e", node, value, self._kernel.subject)
+        return self._name("e", node, value, self._kernel.subject)
 
     def _events(self, node: str) -> sp.Expr:
         value = super()._events(node)
-        return value if self._is_rational else self._names.define("k", node, value, self._kernel.subject)
+        return value if self._is_written_out else self._name("k", node, value, self._kernel.subject)
+
+
+class MeasuresInSteps(NamedMeasures):
+    """The same, with names for the parts of rational transforms too."""
+
+    _is_written_out = False

@@ -4,7 +4,7 @@ Whether an arrow is possible, which of two fixed times comes first, and whether 
 the sign of an expression. Where a parameter has no value, the case that the caller prefers is taken, and recorded too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import NamedTuple, NoReturn
@@ -13,6 +13,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
+from flowgraph.errors import LimitError
 from flowgraph.expressions import (
     Bound,
     Law,
@@ -29,7 +30,7 @@ from flowgraph.expressions import (
 from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.kernels import NoFormula
-from flowgraph.graph import is_zero, lowest_terms
+from flowgraph.graph import Formula, is_zero, lowest_terms
 
 _SIGN_DIGITS = 30  # SymPy raises its working precision by itself where terms cancel
 
@@ -54,7 +55,7 @@ class _End(NamedTuple):
 
 
 class Conditions:
-    """`valued` puts the model's values into an expression.
+    """`valued` puts the model's values into an expression. The `chances` are symbols that cannot pass 1.
 
     >>> T = sp.Symbol("T")
     >>> conditions = Conditions(lambda expr: expr.subs(T, 3))
@@ -62,15 +63,23 @@ class Conditions:
     (True, False, [T <= 4])
     """
 
-    def __init__(self, valued: Callable[[sp.Expr], sp.Expr]) -> None:
-        self._valued = cache(valued)
+    def __init__(self, valued: Callable[[sp.Expr], sp.Expr], chances: Collection[sp.Symbol] = ()) -> None:
+        self._valued, self._chances = cache(valued), chances
         self._points: dict[sp.Symbol, sp.Expr] = {}  # of the variables of the derivatives that are being taken
         self._ends: dict[sp.Expr, dict[int, _End]] = {}
         self._others: list[Relational] = []
+        self._lasting: set[Relational] = set()  # those with != that count even if their divisor cancels
 
-    def relations(self) -> list[Relational]:
-        """Return all that was decided, with only the closest bounds on each expression."""
+    def relations(self, formula: Formula | None = None) -> list[Relational]:
+        """Return all that was decided, with only the closest bounds on each expression.
+
+        A divisor that has cancelled out of the `formula` needs no condition, since measures are continuous in rates.
+        """
         found = [r for r in self._others if r.rel_op != "!=" or not self._is_apart(r.lhs - r.rhs)]
+        if formula and (passing := [r for r in found if r.rel_op == "!=" and r not in self._lasting]):
+            bases = _all_divisors(formula)
+            gone = [r for r in passing if bases is not None and not any(_may_vanish(x, r.lhs - r.rhs) for x in bases)]
+            found = [r for r in found if r not in gone]
         for core, ends in self._ends.items():
             if len(ends) == 2 and ends[1].at == ends[-1].at:
                 found.append(_relation(core, ends[1].at, "=="))
@@ -126,15 +135,28 @@ class Conditions:
             else:
                 self._bound(-factor if self._sign(factor) == -1 else factor, is_strict=True)
 
-    def require_nonzero(self, expr: sp.Expr) -> None:
+    def require_nonzero(self, expr: sp.Expr, *, is_lasting: bool = True) -> None:
         """Record that a divisor, such as the difference of two rates, is not 0."""
         for factor in _factors(expr):
             if is_plainly_positive(factor) or is_plainly_positive(-factor):
                 self.require_positive(factor if is_plainly_positive(factor) else -factor)
             elif self.vanishes(factor):
                 self.pin(factor)
+            elif self._has_one_sign(factor):
+                for x in sorted(symbols_in(factor), key=str):
+                    self._bound(x, is_strict=True)
             elif not _is_bound(known := self._at_points(factor)) and not known.is_number:
-                self._others.append(_relation(*_normalised(known)[1:], "!="))
+                self._others.append(relation := _relation(*_normalised(known)[1:], "!="))
+                self._lasting |= {relation} if is_lasting else set()
+
+    def _has_one_sign(self, expr: sp.Expr) -> bool:
+        """Whether positive values keep an expression from 0, since its one chance is at most 1."""
+        chances = symbols_in(expr).intersection(self._chances)
+        if len(chances) != 1 or any(self._sign(x) in (0, -1) for x in symbols_in(expr)):
+            return False
+        (p,) = chances
+        cases = [lowest_terms(substitute(expr, {p: value})) for value in (p / (1 + p), sp.S.One)]
+        return any(all(is_plainly_positive(sign * case) for case in cases) for sign in (1, -1))
 
     def require_finite(self, expr: sp.Expr) -> None:
         if not expr.is_number and not _is_bound(known := self._at_points(expr)):
@@ -179,13 +201,16 @@ class Conditions:
 
         return rewrite(expr, decided) if any(map(_is_choice, walk(expr))) else expr
 
-    def check_divisors(self, result: sp.Expr, *sources: sp.Expr) -> None:
-        """Require that nothing vanishes by which a closed form divides, and its sources did not."""
+    def check_divisors(self, result: sp.Expr, *sources: sp.Expr, are_lasting: bool = False) -> None:
+        """Require that nothing vanishes by which a closed form divides, and its sources did not.
+
+        If they `are_lasting`, the conditions stay even where the final formula shows no such divisor.
+        """
         new = divisors(result).difference(*map(divisors, sources))
         laws = (node for source in sources if new for node in walk(source) if isinstance(node, Law) and node.entry)
         widths = {sign * (law.support[1] - law.support[0]) for law in laws for sign in (1, -1)}  # a law sees to these
         for divisor in sorted(new - widths, key=sp.default_sort_key):
-            self.require_nonzero(divisor)
+            self.require_nonzero(divisor, is_lasting=are_lasting)
 
     def _comes_first(self, first: sp.Expr, second: sp.Expr) -> bool | None:
         """Order two times where either answer serves if they are equal, so that the condition is not strict."""
@@ -273,6 +298,24 @@ def divisors(expr: sp.Expr) -> set[sp.Expr]:
         for base in bases
         if not contains(base, Node, AppliedUndef, Bound) and s not in symbols_in(base)  # s is no parameter
     }
+
+
+def _all_divisors(formula: Formula) -> set[sp.Expr] | None:
+    """Return all that a formula divides by, or None if it is too large to tell."""
+    try:
+        whole = formula.inline()
+    except LimitError:
+        return None
+    return {node.base for node in walk(whole) if node.is_Pow and not node.exp.is_positive}
+
+
+def _may_vanish(divisor: sp.Expr, zero: sp.Expr) -> bool:
+    """Whether a divisor may be 0 wherever another expression is."""
+    if not symbols_in(zero) <= symbols_in(divisor):
+        return False
+    if divisor.is_polynomial() and zero.is_polynomial() and not contains(sp.Tuple(divisor, zero), Node, sp.Function):
+        return not sp.gcd(divisor, zero).is_number
+    return not is_plainly_positive(divisor)
 
 
 def _is_bound(expr: sp.Basic) -> bool:

@@ -7,7 +7,6 @@ parts. If S is the chance that a stay still lasts, and the integrals of a sum ma
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -103,11 +102,17 @@ def by_parts(expr: sp.Expr) -> sp.Expr:
     return expr
 
 
+def holds_integral(expr: sp.Expr) -> bool:
+    """Whether it has an integral that is written as one, and not as a law's mean or transform."""
+    outer = walk(expr, lambda node: not isinstance(node, Node))
+    return any(isinstance(node, Integral) and not as_transform(node) for node in outer)
+
+
 def _split(expr: sp.Expr) -> tuple[list[_Multiple], list[sp.Expr]]:
     """Return the terms that are multiples of one integral, and the others. Brackets around integrals are opened."""
     multiples, others = [], []
     for term in sp.Add.make_args(expr):
-        holders = [factor for factor in sp.Mul.make_args(term) if any(_open_integrals(factor))]
+        holders = [factor for factor in sp.Mul.make_args(term) if holds_integral(factor)]
         if len(holders) == 1 and isinstance(holders[0], Integral):
             multiples.append(_Multiple(term / holders[0], holders[0]))
         elif len(holders) == 1 and holders[0].is_Add:
@@ -117,11 +122,6 @@ def _split(expr: sp.Expr) -> tuple[list[_Multiple], list[sp.Expr]]:
         else:
             others.append(term)
     return multiples, others
-
-
-def _open_integrals(expr: sp.Expr) -> Iterator[bool]:
-    outer = walk(expr, lambda node: not isinstance(node, Node))
-    return (isinstance(node, Integral) and not as_transform(node) for node in outer)
 
 
 def _by_range(multiples: list[_Multiple]) -> list[list[_Multiple]]:
@@ -136,10 +136,10 @@ def _joined(group: list[_Multiple]) -> sp.Expr:
     apart, t = sp.Add(*(factor * node for factor, node in group)), sp.Dummy(group[0].node.variable.label)
     if len(group) == 1:
         return apart
-    common = group[0].factor.as_coeff_Mul()[1]
-    body = sp.Add(*(multiple.integrand(t) / common for multiple in group))
-    short = common * shortest_integrand(body, t)
-    is_alike = all((factor / common).is_Number for factor, _ in group)
+    is_alike = len({factor.as_coeff_Mul()[1] for factor, _ in group}) == 1
+    common = group[0].factor.as_coeff_Mul()[1] if is_alike else sp.S.One
+    scaled = [_Multiple(factor.as_coeff_Mul()[0], node) for factor, node in group] if is_alike else group
+    short = common * shortest_integrand(sp.Add(*(multiple.integrand(t) for multiple in scaled)), t)
     cancels = written_length(short) <= _CANCELLING * sum(written_length(m.integrand(t)) for m in group)
     return constant_outside(short, t, *group[0].node.args[2:]) if is_alike or cancels else apart
 

@@ -7,11 +7,14 @@ This is Heaviside's expansion in partial fractions. A pole -r of multiplicity m,
 A simple quadratic factor gives a damped sine and cosine, or two exponentials, with no complex numbers on the way.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import sympy as sp
 
 from flowgraph.expressions import depends, signs_outside, size_of, substitute, walk
+from flowgraph.formulas.tidying import gathered, written_length
 from flowgraph.graph import lowest_terms
 from flowgraph.graph.trees import operands
 
@@ -19,6 +22,24 @@ Valued = Callable[[sp.Expr], sp.Expr]
 
 MAX_DEGREE = 8  # of the denominator; beyond it, factoring is slow and the result unreadable
 _MAX_SIZE = 600  # subexpressions, for the same reasons
+
+
+class _Factor(NamedTuple):
+    """A factor of the denominator. The function is top / (rest * factor^multiplicity)."""
+
+    coefficients: tuple[sp.Expr, ...]
+    multiplicity: int
+    top: sp.Expr
+    rest: sp.Expr
+
+
+class _Pair(NamedTuple):
+    """The part (odd * u + even) / (u^2 - square) of a function, where u = s + decay."""
+
+    decay: sp.Expr
+    square: sp.Expr
+    even: sp.Expr
+    odd: sp.Expr
 
 
 def _is_arithmetic(node: sp.Basic) -> bool:
@@ -38,6 +59,36 @@ def inverse_rational(expr: sp.Expr, s: sp.Symbol, t: sp.Expr, valued: Valued = l
     >>> inverse_rational(1 / (s * (s**2 + 4)), s, t)
     1/4 - cos(2*t)/4
     """
+    if (found := _factors(expr, s)) is None:
+        return None
+    factors, hidden = found
+    terms = (_from_pole(f, s, t) if len(f.coefficients) == 2 else _from_pair(_pair(f, s), t, valued) for f in factors)
+    return substitute(sp.Add(*terms), hidden)
+
+
+def short_inverse(
+    expr: sp.Expr, s: sp.Symbol, t: sp.Expr, valued: Valued, name_root: Callable[[sp.Expr], sp.Expr] | None = None
+) -> sp.Expr:
+    """Return the inverse that `inverse_rational` has found, written for a reader. Real roots may be given names."""
+    factors, hidden = _factors(expr, s) or ([], {})
+    terms = []
+    for factor in factors:
+        if len(factor.coefficients) == 2:
+            forms = [_from_pole(factor, s, t), *_from_double_pole(factor, s, t, valued)]
+        elif _oscillates(pair := _pair(factor, s), valued) or pair.square.is_number:
+            forms = [_from_pair(pair, t, valued)]
+        elif name_root and _is_positive(factor.coefficients, valued):
+            forms = [_from_roots(factor, pair, s, t, lambda root: name_root(substitute(root, hidden)))]
+        else:
+            forms = [_from_pair(pair, t, valued), _from_slower_root(pair, t)]
+        terms.append(min(forms, key=written_length))
+    terms = [substitute(term, hidden) for term in terms]
+    return sp.Add(*terms) if name_root else gathered(sp.Add(*terms))
+
+
+@lru_cache(maxsize=8)
+def _factors(expr: sp.Expr, s: sp.Symbol) -> tuple[list[_Factor], dict[sp.Expr, sp.Expr]] | None:
+    """Return the factors of the denominator, and what each new symbol in them stands for."""
     if not is_rational(expr, s):
         return None
     expr = lowest_terms(expr)
@@ -51,34 +102,56 @@ def inverse_rational(expr: sp.Expr, s: sp.Symbol, t: sp.Expr, valued: Valued = l
     if sp.degree(bottom, s) > MAX_DEGREE:
         return None
     constant, factors = sp.factor_list(bottom)
-    terms = []
+    found = []
     for factor, multiplicity in factors:
         degree = sp.degree(factor, s)
         rest = constant * sp.Mul(*(other**m for other, m in factors if other != factor))
-        if degree == 1:
-            terms.append(_from_pole(top / rest, sp.Poly(factor, s).all_coeffs(), multiplicity, s, t))
-        elif degree == 2 and multiplicity == 1:
-            terms.append(_from_pair(top, rest, sp.Poly(factor, s).all_coeffs(), s, t, valued))
+        if degree == 1 or (degree == 2 and multiplicity == 1):
+            found.append(_Factor(tuple(sp.Poly(factor, s).all_coeffs()), multiplicity, top, rest))
         elif degree:
             return None
-    return substitute(sp.Add(*terms), {dummy: node for node, dummy in hidden.items()})
+    return found, {dummy: node for node, dummy in hidden.items()}
 
 
-def _from_pole(regular: sp.Expr, coefficients: list[sp.Expr], multiplicity: int, s: sp.Symbol, t: sp.Expr) -> sp.Expr:
-    slope, offset = coefficients
-    rate, total = lowest_terms(offset / slope), sp.S.Zero
-    for k in range(multiplicity):
-        power = multiplicity - 1 - k
-        weight = regular.diff(s, k).subs(s, -rate) / (sp.factorial(k) * sp.factorial(power) * slope**multiplicity)
-        total += signs_outside(lowest_terms(weight)) * t**power
-    return total * sp.exp(-rate * t)
+def _from_pole(factor: _Factor, s: sp.Symbol, t: sp.Expr) -> sp.Expr:
+    rate, weights = _pole(factor, s)
+    return sp.Add(*(weight * t**power for power, weight in enumerate(weights))) * sp.exp(-rate * t)
 
 
-def _from_pair(
-    top: sp.Expr, rest: sp.Expr, coefficients: list[sp.Expr], s: sp.Symbol, t: sp.Expr, valued: Valued
-) -> sp.Expr:
+@lru_cache(maxsize=32)
+def _pole(factor: _Factor, s: sp.Symbol) -> tuple[sp.Expr, list[sp.Expr]]:
+    """Return the rate of decay, and the weight of each power of time."""
+    (slope, offset), order, regular = factor.coefficients, factor.multiplicity, factor.top / factor.rest
+    rate, weights = lowest_terms(offset / slope), []
+    for power in range(order):
+        k = order - 1 - power
+        weight = regular.diff(s, k).subs(s, -rate) / (sp.factorial(k) * sp.factorial(power) * slope**order)
+        weights.append(signs_outside(lowest_terms(weight)))
+    return rate, weights
+
+
+def _from_double_pole(factor: _Factor, s: sp.Symbol, t: sp.Expr, valued: Valued) -> list[sp.Expr]:
+    """Return G (t + G'/G) for a double pole at 0, if that can be had. G'/G has one short term for each factor of G."""
+    if factor.multiplicity != 2:
+        return []
+    regular = factor.top / factor.rest
+    rate, (_, weight) = _pole(factor, s)
+    powers = [part.as_base_exp() for part in sp.Mul.make_args(regular) if depends(part, s)]
+    if rate != 0 or not _is_positive([base.subs(s, 0) for base, _ in powers], valued):
+        return []
+    return [weight * (t + sp.Add(*(lowest_terms((k * base.diff(s) / base).subs(s, 0)) for base, k in powers)))]
+
+
+def _is_positive(values: Sequence[sp.Expr], valued: Valued) -> bool:
+    """Whether these have no minus in them, and are not 0 at the model's values."""
+    has_minus = any(node.is_Number and node < 0 for value in values for node in walk(value))
+    return not has_minus and all(valued(value) != 0 for value in values)
+
+
+@lru_cache(maxsize=32)
+def _pair(factor: _Factor, s: sp.Symbol) -> _Pair:
     """With u = s + decay, the factor is lead * (u^2 - square), and modulo it every polynomial is even + odd * u."""
-    lead, linear, constant = coefficients
+    lead, linear, constant = factor.coefficients
     decay = lowest_terms(linear / (2 * lead))
     square = lowest_terms(decay**2 - constant / lead)
 
@@ -88,11 +161,43 @@ def _from_pair(
             even, odd = lowest_terms(odd * square - even * decay + coefficient), lowest_terms(even - odd * decay)
         return even, odd
 
-    (a, b), (c, d) = reduced(top), reduced(rest)
+    (a, b), (c, d) = reduced(factor.top), reduced(factor.rest)
     norm = lead * (c**2 - d**2 * square)
-    even, odd = lowest_terms((a * c - b * d * square) / norm), lowest_terms((b * c - a * d) / norm)
-    if valued(square).is_negative or (not square.is_Add and square.could_extract_minus_sign()):
-        omega = sp.powdenest(sp.sqrt(-square), force=True)  # either root serves
+    return _Pair(decay, square, lowest_terms((a * c - b * d * square) / norm), lowest_terms((b * c - a * d) / norm))
+
+
+def _oscillates(pair: _Pair, valued: Valued) -> bool:
+    return bool(valued(pair.square).is_negative or (not pair.square.is_Add and pair.square.could_extract_minus_sign()))
+
+
+def _root(square: sp.Expr) -> sp.Expr:
+    """Return the square root, with no fractions under it where a number can take them out."""
+    content, rest = square.as_content_primitive()
+    scale = sp.Integer(content.q if not sp.sqrt(content.q).is_Integer else sp.sqrt(content.q))
+    return sp.sqrt(content * scale**2 * rest) / scale if rest.is_Add else sp.sqrt(square)
+
+
+def _from_pair(pair: _Pair, t: sp.Expr, valued: Valued) -> sp.Expr:
+    decay, square, even, odd = pair
+    if _oscillates(pair, valued):
+        omega = sp.powdenest(_root(-square), force=True)  # either root serves
         return sp.exp(-decay * t) * (odd * sp.cos(omega * t) + even / omega * sp.sin(omega * t))
-    root = sp.sqrt(square)
+    root = _root(square)
     return sp.Add(*((odd + sign * even / root) / 2 * sp.exp(-(decay - sign * root) * t) for sign in (1, -1)))
+
+
+def _from_slower_root(pair: _Pair, t: sp.Expr) -> sp.Expr:
+    """Return the form with cosh and sinh, in which each weight stands once, but scaled so that it cannot overflow."""
+    decay, square, even, odd = pair
+    root = _root(square)
+    fading = sp.exp(-2 * root * t)
+    return sp.exp(lowest_terms(root - decay) * t) * (odd * (1 + fading) + even * (1 - fading) / root) / 2
+
+
+def _from_roots(factor: _Factor, pair: _Pair, s: sp.Symbol, t: sp.Expr, name: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """Return the residues at two real roots. The smaller comes from their product, since a difference would cancel."""
+    lead, _, constant = factor.coefficients
+    fast = name(-pair.decay - _root(pair.square))
+    slow = name(gathered(constant / lead) / fast)
+    first, second = (substitute(factor.top / factor.rest, {s: x}) * sp.exp(x * t) for x in (slow, fast))
+    return (first - second) / (lead * (slow - fast))

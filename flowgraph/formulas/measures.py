@@ -7,7 +7,7 @@ and the long run as a reward per return to one node.
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import comb
 from typing import NamedTuple, TypeAlias
 
@@ -21,6 +21,7 @@ from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.conditions import Conditions
 from flowgraph.formulas.integrals import merged_integrals
+from flowgraph.formulas.inverse import MAX_DEGREE
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel
 from flowgraph.formulas.naming import Names
 from flowgraph.formulas.reachability import PossibleArrows
@@ -66,7 +67,10 @@ class MeasureFormulas:
         self._reachability = PossibleArrows(self._leaving, kernel.start, self._conditions, stop=stop)
 
     def passage(self, point: sp.Expr = s) -> sp.Expr:
-        return self.reach() if point == 0 else substitute(self._first(self._edge_transform), {s: point})
+        return self.reach() if point == 0 else substitute(self._passage_transform(), {s: point})
+
+    def _passage_transform(self) -> sp.Expr:
+        return self._first(self._edge_transform)
 
     def reach(self) -> sp.Expr:
         is_certain = self._hopeful >= self._leaving.keys() and self._kernel.endless.isdisjoint(self._leaving)
@@ -96,9 +100,30 @@ class MeasureFormulas:
         return Invert.over(self.passage(), s, t)
 
     def reliability(self, t: sp.Expr, age: sp.Expr) -> sp.Expr:
-        if age != 0 or self._moves_at_once():
-            raise NoFormula("reliability has no closed form here")
+        if age != 0:
+            return self._reliability_at(t, age)
+        if self._moves_at_once():
+            raise NoFormula("the process may move at time 0, which its interval leaves out")
         return 1 - self.cdf(t)
+
+    def _reliability_at(self, t: sp.Expr, age: sp.Expr) -> sp.Expr:
+        """Return the sum over j of P_j(age) R_j(t). A Markov chain forgets how long it has been in j."""
+        if not self._kernel.is_markov:
+            raise NoFormula("at an age it depends on how long a stay has lasted, which only a Markov chain forgets")
+        if len(self._leaving) > MAX_DEGREE:
+            raise NoFormula(f"at an age it has a term for each state, and there are more than {MAX_DEGREE}")
+        if age != sp.oo and self._conditions.value(age) == sp.oo:
+            self._conditions.pin_values(age)
+        lasting = {node: 1 - self._first(self._edge_transform, {node: sp.S.One}) for node in self._leaving}
+        if age == sp.oo:
+            mixed = self._long_run(partial(self._per_time, reward=lambda node: self._duration(node) * lasting[node]))
+            return Invert.over(mixed / s, s, t)
+
+        def chance(state: str) -> sp.Expr:
+            holding = 1 / (s + sp.Add(*(edge.rate for edge in self._leaving[state])))
+            return Invert.over(self._in_time(lambda node: holding if node == state else sp.S.Zero), s, age)
+
+        return sp.Add(*(chance(node) * Invert.over(lasting[node] / s, s, t) for node in self._leaving))
 
     def count(self, t: sp.Expr, discount: sp.Expr = sp.S.Zero) -> sp.Expr:
         if self._moves_at_once():
@@ -135,9 +160,12 @@ class MeasureFormulas:
         return self._long_run(self._frequency)
 
     def dispersion(self) -> sp.Expr:
-        if any(self._kernel.events.values()) or len(self._classes) > 1:
+        if self.counts_within_stays() or len(self._classes) > 1:
             raise NoFormula("dispersion has no closed form here")
         return self._long_run(self._dispersion)
+
+    def counts_within_stays(self) -> bool:
+        return any(self._kernel.events.values())
 
     def _is_undiscounted_future(self, t: sp.Expr, discount: sp.Expr) -> bool:
         """Whether a total runs for ever with no discount. A parameter that makes it so is put in as a special case."""
@@ -240,10 +268,9 @@ class MeasureFormulas:
         )
         return self._solve(graph, _IN, _OUT)
 
-    def _first(self, weight: Callable[[Edge], sp.Expr]) -> sp.Expr:
-        return self._gain(
-            ((e.source, _OUT if e.is_hit else e.target, weight(e)) for e in self._edges), self._kernel.start
-        )
+    def _first(self, weight: Callable[[Edge], sp.Expr], start: Mapping[str, sp.Expr] | None = None) -> sp.Expr:
+        branches = ((e.source, _OUT if e.is_hit else e.target, weight(e)) for e in self._edges)
+        return self._gain(branches, start or self._kernel.start)
 
     @cached_property
     def _hopeful(self) -> set[str]:

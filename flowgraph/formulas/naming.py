@@ -1,16 +1,21 @@
 """Definitions named by their states, as in `p_idle_repair` and `m_idle`."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
-from itertools import count
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial
+from itertools import chain, count
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from flowgraph.expressions import Integral, Invert, Node, as_transform, depends, s, size_of, substitute, to_text, walk
+from flowgraph.expressions import Integral, Node, depends, rewrite, s, substitute, walk
 from flowgraph.expressions.latex import escape_latex, latex_name
 from flowgraph.expressions.names import canonical
-from flowgraph.formulas.tidying import written_length
+from flowgraph.formulas.integrals import holds_integral, with_integrals_joined
+from flowgraph.formulas.lines import LINE, abbreviated, fitted, is_too_wide
+from flowgraph.formulas.tidying import in_survivals, written_length
+from flowgraph.graph import Formula
+from flowgraph.graph.trees import names_in, unused_stem
 
 Definition = tuple[sp.Expr, sp.Expr]
 
@@ -26,19 +31,28 @@ NOTATION = {
     "r": ("r_{i,j}", "the chance or rate of going from i to j, through any states that were eliminated before"),
     "d": ("d_{i}", "the sum of those exits from i that do not lead back to it"),
     "g": ("g_{i}", "the reward of i, with that of the states that were eliminated before"),
+    "Q": ("Q_{i,j}(s)", "the transform of going from i to j, through any states that were eliminated before"),
+    "D": ("D_{i}(s)", "1 minus the transform of the return to i through those states"),
+    "K": ("K_{i}(s)", "the transform of what is counted in i, and in the states that were eliminated before"),
+    "X": ("X_{i}(s)", "the transform of what is counted from i on"),
     "h": ("h_{i}", "the chance to reach the goal from i"),
     "T": ("T_{i}", "the mean time to the event from i; with an index k, its k-th moment"),
     "pi": (r"\pi_{i}", "the mean number of visits to i in a cycle; in a Markov chain, its relative probability"),
-    "C": ("C_{i}", "the mean length of a cycle from i back to i; in a Markov chain, the sum of the weights"),
+    "C": (
+        "C_{i}",
+        "the mean time from one visit to i (or j) to the next; in a Markov chain, the sum of the weights",
+    ),
+    "P": ("P_{i}", "the long-run chance that an independent subsystem is in i"),
+    "f": ("f", "the long-run frequency of the event"),
+    "V": ("V", "the mean square of the occurrences in a cycle less f times its length"),
     "U": ("U", "the mean time or reward per cycle in the given states; with a state, from there on"),
     "N": ("N", "the mean number of occurrences per cycle; with a state, from there on"),
 }
 
 _LONGEST_UNNAMED = 2  # a name is of no help for 1/mu or 1 - p
-_LINE = 160  # characters
-_SHORTEST_PART = 24  # characters; naming less would hardly shorten a line
-_MOST_TERMS_UNSPLIT = 3
-_MOST_TO_FIT = 400  # subexpressions; a longer formula is for a machine, and printing it again and again is slow
+LONGEST_INDEX = 24  # characters
+_LONGEST_HEADING = len("unavailability(t) = ")
+_MOST_STEPS_TO_FIT = 100  # a longer list is for a machine
 
 
 class Names:
@@ -55,83 +69,140 @@ class Names:
         numbered: Mapping[str, str] | None = None,
     ) -> None:
         self.numbered = dict(numbered or {})
+        self._subjects: set[str] = set()
         self.values: dict[sp.Expr, sp.Expr] = {}
         self.taken, self._written = set(taken), written
-        self._integrals: dict[sp.Basic, sp.Expr] = {}
+        self._step_stem = unused_stem("t", self.taken - {"t"})
+        self._numbers = {"w": count(1), "root": count(1), self._step_stem: count(1)}
+        self._spelled: dict[str, Definition] = {}  # the parts and what holds an integral, with no such name in them
+        self._integrals: dict[sp.Expr, sp.Expr] = {}  # the name of each value that holds one
+        self._steps: dict[sp.Expr, sp.Expr] = {}  # the name of each part, and of each step of a gain
         self._known: dict[tuple[str, sp.Expr], sp.Expr] = {}  # by the letter and the state, and the value
-        self.add(earlier)
+        for name, value in earlier:
+            self._add(name, value)
 
-    def add(self, definitions: Iterable[Definition]) -> None:
-        for name, value in definitions:
-            self.values[name] = self._written(value)
-            self.taken.add(name.name)
-            if isinstance(value, Integral) and not as_transform(value):
-                self._integrals[self.values[name]] = name
+    def _add(self, name: sp.Expr, value: sp.Expr) -> None:
+        self.values[name] = value
+        self.taken.add(name.name)
+        stem = re.sub(r"\d+$", "", name.name)
+        if stem in self._numbers and stem != name.name:
+            self._steps[value] = name
+        parts = [x for x in self._called_in(value) if _is_part(x)]
+        has_integral = holds_integral(value) or any(holds_integral(self._spelled[x.name][1]) for x in parts)
+        if has_integral or _is_part(name):
+            self._spelled[name.name] = name, self._whole(value)
+        if has_integral and name.args in ((), (s,)):
+            known = self._integrals.get(whole := self._spelled[name.name][1])
+            self._integrals[whole] = name if known is None or _is_part(known) else known
 
     def number(self, states: Iterable[str]) -> None:
-        """Call these states S0, S1, ..., since their own names are too long for an index."""
-        for state in states:
-            self.numbered.setdefault(state, f"S{len(self.numbered)}")
+        """Call these states S0, S1, ..., unless all their own names can serve as indices."""
+        states = list(states)
+        if any(len(state) > LONGEST_INDEX or not re.fullmatch(r"[\w.\[\]]+", state) for state in states):
+            for state in states:
+                self.numbered.setdefault(state, f"S{len(self.numbered)}")
 
-    def define(self, letter: str, state: str, value: sp.Expr, *more: str, beyond: int = _LONGEST_UNNAMED) -> sp.Expr:
-        """Return the name for a quantity of a state, or the value itself if it is no longer than `beyond`."""
-        if written_length(value) <= beyond and not depends(value, s):
+    def number_if_used(self, subject: str) -> None:
+        """Do the same for the words of a subject, once a name needs them."""
+        self._subjects.add(subject)
+
+    def index(self, state: str) -> str:
+        if state in self._subjects:
+            self.number([state])
+        return self.numbered.get(state) or _word(state)
+
+    def define(
+        self, letter: str, state: str, value: sp.Expr, *more: str, beyond: int = _LONGEST_UNNAMED, variant: str = ""
+    ) -> sp.Expr:
+        """Return the name for a quantity of a state, or the value itself if it is no longer than `beyond`.
+
+        If another quantity has that name, the words `variant` tell this one from it.
+        """
+        if value in self.values or (written_length(value) <= beyond and (letter not in "qek" or not depends(value, s))):
             return value
         key = letter + state, value
         if key not in self._known:
-            indices = (self.numbered.get(index) or _word(index) for index in (state, *more))
-            self._known[key] = self._name("_".join([letter, *indices]), value)
+            indices = map(self.index, (state, *more))
+            self._known[key] = self._name("_".join([letter, *indices]), self._written(value), variant)
         return self._known[key]
 
-    def _name(self, stem: str, value: sp.Expr) -> sp.Expr:
+    def _name(self, stem: str, value: sp.Expr, variant: str) -> sp.Expr:
         """Return the first name that is free, or that has this value already. No integral is written out twice."""
-        is_transform, value = depends(value, s), self._written(value)
-        short = substitute(value, self._integrals)
-        for k in count(1):
-            label = f"{stem}_{k}" if k > 1 else stem
-            name = sp.Function(label)(s) if is_transform else sp.Symbol(label)
+        whole = self._whole(value)
+        if whole in self._integrals and not _is_part(self._integrals[whole]):
+            return self._integrals[whole]
+        head = (lambda label: sp.Function(label)(s)) if depends(value, s) else sp.Symbol
+        variants = [f"{stem}_{_word(variant)}"] if variant and head(stem) in self.values else []
+        for label in chain([stem], variants, (f"{stem}_alt{k if k > 1 else ''}" for k in count(1))):
+            name = head(label)
             if label not in self.taken:
                 self.taken.add(label)
-                self.add([(name, self.fitted(short, label))])
+                self._add(name, self._fitted(value, f"let {name} = "))
                 break
-            if name in self.values and self._whole(self.values[name]) in (value, short):
+            if name in self.values and self._whole(self.values[name]) == whole:
                 break
         return name
 
-    def fitted(self, value: sp.Expr, label: str = "") -> sp.Expr:
-        """Return a value whose definition fits on a line, by naming its longest parts w1, w2, ..."""
-        room = _LINE - len(f"let {label}(s) = ")
-        if size_of(value) <= _MOST_TO_FIT and len(to_text(value)) > room:
-            outer = walk(value, lambda node: not isinstance(node, Node))
-            value = substitute(value, {node: self._with_named_body(node) for node in outer if isinstance(node, Invert)})
-        while size_of(value) <= _MOST_TO_FIT and len(to_text(value)) > room:
-            parts = [part for part in _parts(value) if len(to_text(part)) >= _SHORTEST_PART]
-            if not parts:
-                break
-            part = max(parts, key=lambda part: (len(to_text(part)) <= room, len(to_text(part)), to_text(part)))
-            name = self._part_name(part)
-            is_terms = value.is_Add and set(part.args) < set(value.args)
-            value = value - part + name if is_terms else substitute(value, {part: name})
-        return value
+    def joined(self, expr: sp.Expr) -> sp.Expr:
+        """Write each sum of named chances as a number, one integral or one name, if that is what it comes to."""
+        changes = {}
+        for total in walk(expr, lambda node: not isinstance(node, Node)):
+            if total.is_Add and all(term in self.values for term in total.args):
+                spelled = self._whole(sp.Add(*(self.values[term] for term in total.args)))
+                value = in_survivals(with_integrals_joined(spelled))
+                if value.is_Number or isinstance(value, Integral) or value in self._integrals:
+                    changes[total] = self._integrals.get(value, value)
+        return substitute(expr, changes)
 
-    def _with_named_body(self, node: Invert) -> sp.Expr:
-        body = substitute(node.body, {node.variable: s})
-        return node if len(to_text(body)) < _SHORTEST_PART else Invert.over(self._part_name(body), s, node.point)
+    def adopted(self, formula: Formula) -> sp.Expr:
+        """Take in the steps of a gain, in one sequence with those so far and with no repeats. Return its expression."""
+        self.taken |= names_in(value for _, value in formula.definitions) - {x.name for x, _ in formula.definitions}
+        renamed: dict[sp.Expr, sp.Expr] = {}
+        for name, value in formula.definitions:
+            value = self._written(value.xreplace(renamed))
+            if len(formula.definitions) <= _MOST_STEPS_TO_FIT:
+                value = self._fitted(value, f"let {name} = ")
+            renamed[name] = self._numbered_name(self._step_stem, value, [])
+        return formula.expression.xreplace(renamed)
 
-    def _part_name(self, part: sp.Expr) -> sp.Expr:
-        for name, value in self.values.items():
-            if _is_part(name) and self._whole(value) == part:
-                return name
-        label = next(label for k in count(1) if (label := f"w{k}") not in self.taken)
-        self.taken.add(label)
-        name = sp.Function(label)(s) if depends(part, s) else sp.Symbol(label)
-        self.add([(name, self.fitted(part, label))])
+    def root(self, value: sp.Expr) -> sp.Expr:
+        """Return the name of a pole of a transform."""
+        return self._numbered_name("root", self._fitted(value, "let root10 = "), [])
+
+    def fitted(self, value: sp.Expr, arguments: Sequence[sp.Symbol]) -> sp.Expr:
+        """Return a result that fits on a line, in the names that its integrals have, and with parts w1, w2, ...
+
+        These are functions of s and of the result's own `arguments`.
+        """
+        return self._fitted(value, " " * _LONGEST_HEADING, *arguments)
+
+    def _fitted(self, value: sp.Expr, heading: str, *arguments: sp.Symbol) -> sp.Expr:
+        short, room = abbreviated(value, self._integrals), LINE - len(heading)
+        if is_too_wide(short, room):
+            short = abbreviated(short, {part: name for part, name in self._steps.items() if _is_part(name)})
+        return fitted(short, room, partial(self._numbered_name, "w"), (s, *arguments))
+
+    def _numbered_name(self, stem: str, value: sp.Expr, arguments: list[sp.Symbol]) -> sp.Expr:
+        name = self._steps.get(value)
+        if name is None or list(name.args) != arguments:
+            label = next(label for k in self._numbers[stem] if (label := f"{stem}{k}") not in self.taken)
+            name = sp.Function(label)(*arguments) if arguments else sp.Symbol(label)
+            self._add(name, value)
         return name
 
     def _whole(self, value: sp.Expr) -> sp.Expr:
-        """Return a value as it was before it was fitted."""
-        parts = [node for node in walk(value) if node in self.values and _is_part(node)]
-        return substitute(value, {name: self._whole(self.values[name]) for name in parts})
+        """Return a value with its integrals written out, as it was before it was fitted."""
+
+        def put_back(node: sp.Basic) -> sp.Basic:
+            if not (isinstance(node, (sp.Symbol, AppliedUndef)) and node.name in self._spelled):
+                return node
+            head, body = self._spelled[node.name]
+            return substitute(body, {x: at for x, at in zip(head.args, node.args) if x != at})
+
+        return rewrite(value, put_back) if self._called_in(value) else value
+
+    def _called_in(self, value: sp.Expr) -> list[sp.Expr]:
+        return [self._spelled[label][0] for label in _labels(value) if label in self._spelled]
 
     def needed_for(self, expr: sp.Expr) -> list[Definition]:
         """Return in order the definitions that an expression uses."""
@@ -145,15 +216,6 @@ class Names:
 
 def _is_part(name: sp.Expr) -> bool:
     return re.fullmatch(r"w\d+", name.name) is not None
-
-
-def _parts(value: sp.Expr) -> list[sp.Expr]:
-    """Return the sums and integrals inside a value that can stand alone, and half the terms of a long sum."""
-    inner = walk(value, lambda node: not isinstance(node, Node))
-    parts = [node for node in inner if node is not value and (node.is_Add or isinstance(node, Integral))]
-    if value.is_Add and len(value.args) > _MOST_TERMS_UNSPLIT:
-        parts.append(sp.Add(*value.args[len(value.args) // 2 :]))
-    return parts
 
 
 def _labels(expr: sp.Expr) -> set[str]:

@@ -14,7 +14,7 @@ import sympy as sp
 
 from flowgraph.expressions import Measure
 from flowgraph.formulas.kernels import NoFormula
-from flowgraph.formulas.tables import separated, subject_of
+from flowgraph.formulas.tables import separated, state_names, subject_of
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
@@ -29,7 +29,8 @@ _MOST_ARCS = 1000  # of a diagram; nobody could read a longer polynomial
 _MOST_TERMS = 2000  # of the polynomial written out, in which shared nodes are repeated
 _NOT_PERIODIC = "the subsystems are taken not to be periodic, which holds if their laws have densities"
 
-Derive = Callable[[Declarations, Subject, str], sp.Expr]  # a model's formula for a subject and a kind of measure
+# A model's formula for a subject and a kind of measure. A class of a subsystem's states comes with words for it.
+Derive = Callable[[Declarations, Subject, str, str | None], sp.Expr]
 
 
 class ProductForm:
@@ -53,7 +54,8 @@ class ProductForm:
 
     def _term(self, term: ModelTerm | DiagramTerm) -> sp.Expr:
         if isinstance(term, ModelTerm):
-            return self._derive(term.model, subject_of(term.model, term.question, is_exact=True), term.question.kind)
+            subject = subject_of(term.model, term.question, is_exact=True)
+            return self._derive(term.model, subject, term.question.kind, None)
         function = term.function
         if term.measure not in ("prob", "frequency"):
             raise NoFormula("over independent subsystems only prob, average and frequency have a product form")
@@ -63,15 +65,20 @@ class ProductForm:
         if sum(layer.copies for layer in layers if self._may_be_periodic(function.kinds[layer.kind])) > 1:
             raise NoFormula("several subsystems may be periodic, so their averages do not multiply")
         subjects = [[Subject(states=StateVector(own == k)) for k in range(own.max() + 1)] for own in function.classes]
+        words = [_class_names(kind, own) for kind, own in zip(function.kinds, function.classes)]
         chances = [
-            [self._derive(kind, subject, "prob") for subject in own] for kind, own in zip(function.kinds, subjects)
+            [self._derive(kind, subject, "prob", name) for subject, name in zip(own, names)]
+            for kind, own, names in zip(function.kinds, subjects, words)
         ]
         if term.measure == "prob":
             return _expectation(function, chances)
         total = sp.S.Zero
         for move in crossings_of(function).entering:
             entry = subjects[move.kind][move.target]._replace(sources=subjects[move.kind][move.source].states)
-            total += self._derive(function.kinds[move.kind], entry, "frequency") * _critical(function, chances, move)
+            name = f"from {words[move.kind][move.source]} to {words[move.kind][move.target]}"
+            total += self._derive(function.kinds[move.kind], entry, "frequency", name) * _critical(
+                function, chances, move
+            )
         return total
 
     def _may_be_periodic(self, kind: SubsystemModel) -> bool:
@@ -87,6 +94,11 @@ class ProductForm:
         if has_cycle([clock for clock, law in laws.items() if law.may_have_atoms]):
             self.assumptions.append(_NOT_PERIODIC)
         return has_cycle([clock for clock, law in laws.items() if law.atoms_at()])
+
+
+def _class_names(kind: SubsystemModel, classes: np.ndarray) -> list[str]:
+    states = np.array(state_names(kind), dtype=object)
+    return [" or ".join(states[classes == k]) for k in range(classes.max() + 1)]
 
 
 def _terms_in(function: StructureFunction) -> float:

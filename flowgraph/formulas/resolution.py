@@ -1,13 +1,13 @@
 """Any expression as a formula: measures, gains, calculus and closed forms worked out as far as they go."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import networkx as nx
 import sympy as sp
-from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from flowgraph.errors import SolveError
@@ -22,7 +22,8 @@ from flowgraph.expressions import (
     Measure,
     Node,
     contains,
-    nesting,
+    depends,
+    s,
     size_of,
     substitute,
     symbols_in,
@@ -30,43 +31,50 @@ from flowgraph.expressions import (
 )
 from flowgraph.expressions.conditions import Negation
 from flowgraph.expressions.derivative import differentiate
-from flowgraph.formulas.by_states import NamedMeasures
 from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.conditions import Conditions, SpecialCase, divisors, is_plainly_positive
-from flowgraph.formulas.derivation import ClockFormulas
-from flowgraph.formulas.gains import Transfer, is_gain, transfer_of
+from flowgraph.formulas.gains import BY_HAND, Solve, at_its_values, in_named_branches, is_gain, solved, transfer_of
 from flowgraph.formulas.integrals import with_integrals_joined
-from flowgraph.formulas.inverse import inverse_rational
-from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE, NoFormula, SymbolicKernel, gain_kernel, instant_kernel
-from flowgraph.formulas.measures import MeasureFormulas, Workbench
+from flowgraph.formulas.inverse import inverse_rational, short_inverse
+from flowgraph.formulas.kernels import NoFormula
+from flowgraph.formulas.lines import abbreviated
+from flowgraph.formulas.measure_derivation import MOST_NAMED, MeasureDerivation
+from flowgraph.formulas.measures import Workbench
 from flowgraph.formulas.naming import Definition, Names, typeset
+from flowgraph.formulas.notes import Notes
 from flowgraph.formulas.series import is_undefined, limit
-from flowgraph.formulas.spelling import with_laws_by_name
-from flowgraph.formulas.tables import subject_of, transition_table
-from flowgraph.formulas.tidying import in_survivals, nested, tidy, without_leading_minus, written_length
-from flowgraph.graph import Formula, gain, lowest_terms
+from flowgraph.formulas.spelling import chances_of, readable, with_laws_by_name
+from flowgraph.formulas.tidying import (
+    WORTH_TIDYING,
+    in_survivals,
+    nested,
+    shortest,
+    tidy,
+    without_leading_minus,
+    written_length,
+)
+from flowgraph.graph import Formula, lowest_terms
 from flowgraph.language import Declarations
-from flowgraph.measures import MEASURES
-from flowgraph.numeric.engines.at_start import AtStart
-from flowgraph.numeric.engines.questions import Subject, Watch
-from flowgraph.numeric.engines.states import END_NAME
 
-_BY_HAND = 24  # branches; a paper would write a graph of this size out in its branch gains
-_WORTH_TIDYING = 0.8  # a formula keeps the form of its derivation unless another is this much shorter
-_WORTH_KEEPING_GAINS = 1.2  # and it stays in its branch gains unless that is this much longer
+_LONGEST_WHOLE_GAIN = 40  # symbols; a shorter gain enters other formulas in one piece, so that its factors may cancel
 _LONGEST_INVERSE = 300  # symbols; a paper would give the transform of a longer function of time
 _MOST_TO_NEST = 60  # subexpressions; enough for a weighted sum of measures
-_MOST_NAMED = 100  # nodes; the order of elimination by states is found by a plain search
-_DEEPEST_EVALUATED = 2  # integrals and inversions inside one another; a third takes minutes
-_MOST_WRITTEN_OUT = 8  # nodes; with no names for its steps, an elimination grows exponentially
+
+
+class Printed(NamedTuple):
+    """An output that stands above a formula: its name with any arguments, its expression, and its own formula."""
+
+    head: sp.Expr
+    expression: sp.Expr
+    formula: Formula
 
 
 class Formulas:
     """Works out one expression. `notes` then says what was left as it stands, and why.
 
     Definitions take no name to `avoid`, and share those of `earlier` formulas and the states that these have
-    `numbered`. With `by_states`, the default form of a clock model is in definitions too. `valued` puts in the values
-    at which the formula must hold.
+    `numbered`. The `printed` outputs go by their names. With `by_states`, the default form of a clock model is in
+    definitions too. `valued` puts in the values at which the formula must hold.
     """
 
     def __init__(
@@ -77,23 +85,24 @@ class Formulas:
         *,
         earlier: Collection[Definition] = (),
         numbered: Mapping[str, str] | None = None,
+        printed: Sequence[Printed] = (),
         by_states: bool = False,
         valued: Callable[[sp.Expr], sp.Expr] | None = None,
     ) -> None:
         self._model, self._form, self._earlier, self._by_states = model, form, earlier, by_states
         self._avoid = {*avoid, *(x.name for x in model.parameters), *model.laws, *model.outputs}
         self._valued, self._numbered = valued or model.valued, numbered
-        self._left: dict[str, set[str]] = {}  # the measures that stay as they are, by the reason
-        self._assumptions: list[str] = []
+        self._printed, self._readable = printed, partial(readable, model=model)
+        self.notes = Notes()
 
     def of(self, expr: sp.Expr) -> Formula:
         """Return the formula that holds at the model's values, with the conditions under which it holds elsewhere."""
         equalities: list[Relational] = []
         while True:  # each special case does away with a symbol
-            self._conditions = Conditions(self._valued)
+            self._conditions = Conditions(self._valued, chances_of(self._model))
             taken = self._avoid | {x.name for x in symbols_in(expr)}
             self._names = Names(taken, self._earlier, self._readable, self._numbered)
-            self._left, self._assumptions = {}, []
+            self.notes = Notes()
             self._depth = 0  # inside binders, definitions cannot be used
             try:
                 formula = self._formula(expr)
@@ -103,15 +112,23 @@ class Formulas:
                     return Formula(self._readable(self._leave(expr, NoFormula("it is a special case"))))
                 expr = substitute(expr, case.replacements)
                 equalities += [sp.Eq(x, value, evaluate=False) for x, value in case.replacements.items()]
-        formula.conditions = [*equalities, *self._conditions.relations()]
+        used = {name for name, _ in formula.definitions}
+        inherited = (c for output in self._printed if output.head in used for c in output.formula.conditions)
+        formula.conditions = list(dict.fromkeys([*equalities, *inherited, *self._conditions.relations(formula)]))
         return formula
 
     def _formula(self, expr: sp.Expr) -> Formula:
         if is_gain(expr) and not self._model.laws and not contains(expr, Law):
             with suppress(NoFormula):
-                return self._gain(expr)
-        value = self._resolved(self._with_complements(expr))
-        if value in self._names.values and value.is_Symbol:
+                formula = self._gain(expr)
+                if not (formula.definitions and self._earlier):
+                    return formula
+                value = self._names.adopted(formula)
+                return Formula(value, self._names.needed_for(value))
+        value = self._resolved(self._with_complements(self._in_outputs(expr)))
+        for output in self._printed:  # a name may keep factors from cancelling
+            value = min(value, substitute(value, {output.head: output.formula.expression}), key=written_length)
+        if value in self._names.values and value.name not in {x.name for x, _ in self._earlier}:
             value = self._names.values[value]
         if isinstance(value, (LawValue, Integral)) and not isinstance(spelled := closed_forms(value), Integral):
             self._conditions.check_divisors(spelled, value)
@@ -119,19 +136,23 @@ class Formulas:
         if self._form == "lowest":
             value = lowest_terms(value)
         elif not self._names.needed_for(value) and (self._form == "auto" or not is_gain(expr)):
-            value = without_leading_minus(in_survivals(tidy(value, only_if=_WORTH_TIDYING)))
+            value = without_leading_minus(in_survivals(shortest(value)))
         if is_undefined(value):
             raise SolveError("division by zero: the result has no value here")
         value = self._readable(value)
-        if not is_gain(expr) and (self._form == "shared" or self._names.needed_for(value)):
-            value = self._names.fitted(nested(value) if size_of(value) <= _MOST_TO_NEST else value)
+        if self._form == "shared" or (self._names.needed_for(value) and (self._by_states or not is_gain(expr))):
+            arguments = sorted(symbols_in(expr) - self._model.parameters.keys() - {s}, key=str)
+            value = self._names.fitted(nested(value) if size_of(value) <= _MOST_TO_NEST else value, arguments)
         formula = Formula(value, self._names.needed_for(value))
         if formula.definitions:
             formula.numbered_states = self._names.numbered
-            if len(self._model.states) <= _MOST_NAMED:
+            if len(self._model.states) <= MOST_NAMED:
                 labels = (name.name for name, _ in formula.definitions)
                 formula.latex_names = typeset(labels, self._model.states, formula.numbered_states.values())
         return formula
+
+    def _in_outputs(self, expr: sp.Expr) -> sp.Expr:
+        return abbreviated(expr, {output.expression: output.head for output in self._printed})
 
     def _with_complements(self, expr: sp.Expr) -> sp.Expr:
         """Work out 1 - prob(down) as the long-run chance of the other states, which needs no subtraction."""
@@ -148,17 +169,13 @@ class Formulas:
                     changes[total] = self._measure(Measure(Measure.asking(question, ()).args[0], node.args[1]))
         return substitute(expr, changes)
 
-    def _is_declared(self, law: Law) -> bool:
-        """Whether the law's name means this very law, to one who reads the formula with the model."""
-        return bool(law.name) and self._model.valued(law) == self._model.valued(self._model.laws[law.name])
-
     def _closed(self, expr: sp.Expr) -> sp.Expr:
-        closed = with_integrals_joined(with_laws_by_name(with_integrals_joined(expr), self._is_declared))
+        closed = with_integrals_joined(with_laws_by_name(with_integrals_joined(expr), self._model))
         if closed is not expr:
             # The user's own divisors show in the formula, and need no word.
             outer = walk(expr, lambda node: not isinstance(node, Node))
             own = [node.base for node in outer if node.is_Pow and node.exp.is_negative and contains(node.base, Node)]
-            tops = (sp.Mul.make_args(with_laws_by_name(base, self._is_declared)) for base in own)
+            tops = (sp.Mul.make_args(with_laws_by_name(base, self._model)) for base in own)
             self._conditions.check_divisors(
                 closed, expr, *(1 / top for factors in tops for top in factors if top.is_Add)
             )
@@ -167,37 +184,17 @@ class Formulas:
     def _closed_in_order(self, expr: sp.Expr) -> sp.Expr:
         """Also put the fixed times and the ends of supports in order. The user's own minima and maxima stay."""
         written = frozenset(node for node in walk(expr) if isinstance(node, (sp.Min, sp.Max)))
-        settled = self._conditions.settled(with_laws_by_name(with_integrals_joined(expr), self._is_declared), written)
+        settled = self._conditions.settled(with_laws_by_name(with_integrals_joined(expr), self._model), written)
         self._conditions.check_divisors(settled, expr)
         return in_survivals(self._closed(settled))
 
     def _leave(self, node: sp.Expr, reason: Exception) -> sp.Expr:
-        self._left.setdefault(str(reason), set()).add(str(self._readable(node)))
+        self.notes.leave(str(self._readable(node)), str(reason))
         return node
 
     @property
-    def notes(self) -> list[str]:
-        def verb(texts: set[str]) -> str:
-            return "stays as it is" if len(texts) == 1 else "stay as they are"
-
-        left = [f"{' and '.join(sorted(texts))} {verb(texts)}, since {reason}" for reason, texts in self._left.items()]
-        return [*dict.fromkeys(self._assumptions), *left]
-
-    def _readable(self, expr: sp.Expr) -> sp.Expr:
-        """Make a formula parse back: a changed law loses its name, and a measure's own values are not spelt out."""
-        model, changes = self._model, {}
-        has_derivative = contains(expr, Diff)
-        for node in walk(expr):
-            if isinstance(node, Law) and node.is_general:
-                changes[node] = node if has_derivative else Law.general(node.name)
-            elif isinstance(node, Law) and node.name and not self._is_declared(node):
-                changes[node] = Law("", node.family, *map(self._readable, node.parameters))
-            elif isinstance(node, Measure):
-                values = [
-                    x if model.valued(x) == value else value for x, value in zip(node.question.symbols, node.args[1])
-                ]
-                changes[node] = Measure(node.args[0], sp.Tuple(*values), *node.arguments)
-        return substitute(expr, changes)
+    def _keeps_definitions(self) -> bool:
+        return not self._depth and (self._form == "shared" or self._by_states)
 
     def _resolved(self, expr: sp.Expr, *, closed: bool = True) -> sp.Expr:
         tops = [node for node in walk(expr, lambda node: not isinstance(node, Node)) if isinstance(node, Node)]
@@ -207,7 +204,7 @@ class Formulas:
     def _node(self, node: Node) -> sp.Expr:
         try:
             if is_gain(node):
-                return self._embedded(self._gain(node))
+                return self._inner_gain(node)
             if isinstance(node, Measure):
                 return self._measure(node)
             if isinstance(node, Binder):
@@ -238,20 +235,32 @@ class Formulas:
         elif isinstance(node, Limit):
             value = limit(closed_forms(body), x, outer[0])
         elif isinstance(node, Invert):
-            if not outer[0].could_extract_minus_sign() and not outer[0].is_Add:  # the closed form holds from time 0 on
-                value = inverse_rational(body, x, outer[0], self._conditions.value)
-            body = tidy(body, only_if=_WORTH_TIDYING)
-            if value is not None and (self._form == "shared" or self._by_states):
-                value = value if written_length(value) <= _LONGEST_INVERSE else None
-            if value is not None:
-                self._conditions.check_divisors(value, body)
+            return self._inverse(node, body, x, outer[0])
         elif isinstance(node, Integral) and node.high == sp.oo and self._depth == 0:
             self._require_convergence(node.over(body, x, *outer))
         return node.over(body, x, *outer) if value is None else value
 
+    def _inverse(self, node: Invert, body: sp.Expr, x: sp.Symbol, t: sp.Expr) -> sp.Expr:
+        """Return the function of time whose transform is the body, which is the node's own, worked out."""
+        value = None
+        if not t.could_extract_minus_sign() and not t.is_Add:  # the closed form holds from time 0 on
+            value = inverse_rational(body, x, t, self._conditions.value)
+        if value is not None:
+            name_root = self._names.root if self._keeps_definitions else None
+            short = short_inverse(body, x, t, self._conditions.value, name_root)
+            if not (self._form == "shared" or self._by_states) or written_length(short) <= _LONGEST_INVERSE:
+                self._conditions.check_divisors(value, tidy(body, only_if=WORTH_TIDYING), are_lasting=True)
+                return short
+        if self._keeps_definitions:
+            named = self._resolved(self._in_outputs(substitute(node.body, {node.variable: s})))
+            definitions = self._names.needed_for(named)
+            if definitions and not any(name.is_Symbol and depends(own, s) for name, own in definitions):
+                return Invert.over(named, s, t)
+        return Invert.over(shortest(body), x, t)
+
     def _require_convergence(self, node: sp.Expr) -> None:
         """An integral to infinity converges only on one side of the poles of its closed form."""
-        closed = with_laws_by_name(node, self._is_declared)
+        closed = with_laws_by_name(node, self._model)
         poles = [pole for pole in divisors(closed) - divisors(node) if not is_plainly_positive(pole)]
         if poles and all(law.support[1] == sp.oo for law in walk(node) if isinstance(law, Law)):
             if contains(self._conditions.value(node), Integral) and not contains(closed, Integral):
@@ -260,108 +269,47 @@ class Formulas:
                 self._conditions.require_positive(pole)
 
     def _solve(self, graph: nx.MultiDiGraph, source: Hashable, sink: Hashable) -> Formula:
-        is_by_hand = self._depth and graph.number_of_edges() <= _BY_HAND
-        form = "auto" if self._form == "shared" and is_by_hand else self._form
-        formula = gain(graph, source, sink, form, avoid=self._names.taken)
-        if form == "auto" and graph.number_of_edges() <= _BY_HAND and not formula.definitions:
-            gains = {value for _, _, value in graph.edges(data="gain")}
-            if any(contains(value, Node) for value in gains):
-                # The papers write such results in the branch gains, which clearing fractions would take apart.
-                names = {value: sp.Dummy() for value in gains if not value.is_Number}
-                named = Transfer(graph, source, sink, {}).mapped(lambda value: names.get(value, value))
-                steps = substitute(gain(*named[:3]).inline(), {name: value for value, name in names.items()})
-                if sp.count_ops(steps) <= _WORTH_KEEPING_GAINS * sp.count_ops(formula.expression):
-                    return Formula(steps)
-        return formula
+        is_by_hand = self._depth and graph.number_of_edges() <= BY_HAND
+        return solved(graph, source, sink, "auto" if self._form == "shared" and is_by_hand else self._form, self._avoid)
 
     def _embedded(self, formula: Formula) -> sp.Expr:
-        if self._depth:
-            return formula.inline()
-        self._names.add(formula.definitions)
-        return formula.expression
+        return formula.inline() if self._depth else self._names.adopted(formula)
 
-    def _gain(self, node: sp.Expr) -> Formula:
+    def _gain(self, node: sp.Expr, solve: Solve | None = None) -> Formula:
         transfer = transfer_of(node, self._model, self._conditions)
         closed = self._closed_in_order if self._model.has_clocks else self._closed
-        valued = transfer.valued().mapped(closed)
-        if not any(is_undefined(gain) or gain.is_infinite for _, _, gain in valued.graph.edges(data="gain")):
-            try:
-                return self._solve(*valued[:3])
-            except SolveError:
-                if not transfer.values:
-                    raise
-        # A branch or the determinant fails at these values, but the gain may not: 1/s in a closed loop at s = 0.
-        general = self._solve(*transfer.mapped(closed)[:3]).inline()
-        value = substitute(general, transfer.values)
-        if is_undefined(value):
-            self._blame(transfer.values)
-            self._solve(*valued[:3])
-            raise SolveError("division by zero: the gain is infinite at these values")
-        return Formula(value)
+        return at_its_values(transfer, closed, solve or self._solve, self._model)
 
-    def _blame(self, values: dict[sp.Symbol, sp.Expr]) -> None:
-        for branch in self._model.branches:
-            if branch.gain is not None and is_undefined(substitute(branch.gain, values)):
-                used = ", ".join(f"{x} = {value}" for x, value in values.items() if branch.gain.has(x))
-                raise SolveError(
-                    f"division by zero in this gain, at {used}", branch.place, "give other values with --set"
-                )
+    def _inner_gain(self, node: sp.Expr) -> sp.Expr:
+        """Return a gain that has laws in it, or is a part of an expression."""
+
+        def solve(graph: nx.MultiDiGraph, source: Hashable, sink: Hashable) -> Formula:
+            formula = self._solve(graph, source, sink)
+            if self._keeps_definitions and isinstance(node, Measure) and self._model.laws and s not in node.bindings:
+                named = in_named_branches(graph, str(source), str(sink), self._names)
+                formula = formula if named is None else Formula(named)
+            if formula.definitions and graph.number_of_edges() <= BY_HAND:
+                whole = solved(graph, source, sink, "auto", self._avoid)
+                formula = whole if written_length(whole.inline()) <= _LONGEST_WHOLE_GAIN else formula
+            return formula
+
+        return self._embedded(self._gain(node, solve))
 
     def _measure(self, node: Measure) -> sp.Expr:
-        if self._model.system:
-            from flowgraph.formulas.product_form import ProductForm
-
-            form = ProductForm(node, partial(self._derived, node))
-            if (value := form.in_model(self._model)) is not None:
-                self._assumptions += form.assumptions
-                return value
-        return self._derived(
-            node, self._model, subject_of(self._model, node.question, is_exact=True), node.question.kind
-        )
-
-    def _derived(self, node: Measure, model: Declarations, subject: Subject, measure: str) -> sp.Expr:
-        """Return a measure of the model or of a subsystem, with the node's values and arguments."""
-        kind, values = MEASURES[measure], node.bindings
-        if kind.formula is None:
-            raise NoFormula(f"{measure} has no closed form here")
-        stop = kind.watch is Watch.FIRST
-        if stop and AtStart.is_inside(subject, transition_table(model)):
-            kernel = instant_kernel()
-        elif self._model.has_clocks:
-            kernel = ClockFormulas(model, values, self._conditions).kernel(subject, stop=stop)
-        else:
-            kernel = gain_kernel(self._model, subject, values)
-        kernel.subject = "reward" if kind.has_reward else node.question.subject
-        is_vast = kernel.carries_ages and len(kernel.nodes) > _MOST_WRITTEN_OUT and self._form == "auto"
-        is_kept = not self._depth and (self._form == "shared" or self._by_states or is_vast)  # of the definitions
-        is_named = self._suits_names(kernel, in_time=node.is_in_time, is_kept=is_kept)
-        names = self._names if is_kept else Names(self._names.taken)
-        if is_named and self._model.system:
-            names.number(node for node in kernel.nodes if node != END_NAME)
         bench = Workbench(
-            model, self._conditions, names, lambda *g: self._embedded(self._solve(*g)), self._closed_in_order
+            self._model,
+            self._conditions,
+            self._names,
+            lambda *g: self._embedded(self._solve(*g)),
+            self._closed_in_order,
         )
-        with self._without_definitions() if node.is_in_time or (is_named and not is_kept) else nullcontext():
-            arguments = tuple(map(self._resolved, node.arguments))
-            measures = (NamedMeasures if is_named else MeasureFormulas)(kernel, bench, stop=stop)
-            value = kind.formula(measures, *arguments)
-        if kernel.carries_ages and not any(law.is_general for law in model.laws.values()):
-            _refuse_deep(Formula(value, names.needed_for(value)).inline())
-        self._assumptions += measures.assumptions
-        if not is_kept:
-            value = Formula(value, names.needed_for(value)).inline()
-        return self._resolved(value) if contains(value, Invert) else value
-
-    def _suits_names(self, kernel: SymbolicKernel, *, in_time: bool, is_kept: bool) -> bool:
-        """Whether to derive a measure in transition probabilities and mean stays, and not by Mason's formula."""
-        if len(kernel.nodes) > (_MOST_NAMED if is_kept else _MOST_WRITTEN_OUT) or self._form == "lowest":
-            return False
-        if self._model.has_clocks and not kernel.is_markov:
-            return is_kept or not in_time or kernel.carries_ages
-        is_abstract = any(contains(edge.gain, AppliedUndef) for edge in kernel.edges)
-        return is_kept and self._form == "shared" and not in_time and not is_abstract
-
-
-def _refuse_deep(formula: sp.Expr) -> None:
-    if nesting(formula) > _DEEPEST_EVALUATED:
-        raise NoFormula(TOO_DEEP_TO_EVALUATE)
+        return MeasureDerivation(
+            node,
+            bench,
+            self._form,
+            self._keeps_definitions,
+            not self._depth,
+            self.notes,
+            self._resolved,
+            self._without_definitions,
+        ).formula()

@@ -217,7 +217,7 @@ class _Stay:
         return self._rewards.by_renewals(future, self._state, self._entry.depth + 1) if future.earns else sp.S.Zero
 
     def _in_time(self, transform: sp.Expr) -> sp.Expr:
-        closed = _by_name(transform)
+        closed = with_laws_by_name(transform)
         if (inverse := inverse_rational(closed, s, self._u)) is None:
             constant, rest = split_factors(tidy(closed), s)
             inverse = constant * Invert.over(rest, s, self._u)
@@ -271,8 +271,4 @@ def _survival(law: Law, age: sp.Expr) -> sp.Expr:
     """An Erlang law is spelled out here, since the closed forms cannot know that a difference of times is positive."""
     t = sp.Dummy()
     value = LawValue("sf", law, t)
-    return substitute(_by_name(value) if law.phases() else value, {t: age})
-
-
-def _by_name(expr: sp.Expr) -> sp.Expr:
-    return with_laws_by_name(expr, lambda law: bool(law.name))
+    return substitute(with_laws_by_name(value) if law.phases() else value, {t: age})

@@ -8,10 +8,17 @@ import sympy as sp
 
 from flowgraph.expressions import Integral, LawValue, Node, as_transform, rewrite, signs_outside, size_of, walk
 from flowgraph.graph import lowest_terms
+from flowgraph.graph.trees import fold, operands
 
 MAX_SIZE = 1500  # subexpressions; nobody reads a longer formula, and its lowest terms are slow to find
 _MAX_TERMS_TO_GROUP = 24  # each grouping that is tried costs four more reductions to lowest terms
 _NODE_LENGTH = 3  # a heuristic: a transform or a mean reads about as long as three symbols
+WORTH_TIDYING = 0.8  # a formula keeps the form of its derivation unless its lowest terms are this much shorter
+_WORTH_CHANGING = 0.85  # the same for taking out common factors
+_LEAST_SAVING = 2  # symbols, for the same in a short formula
+_WORTH_GATHERING = 24  # symbols; the lowest terms of a shorter formula are read at a glance, with no brackets
+_WORTH_GATHERING_LOWEST = 2  # lowest terms that are at most this much longer may yet be gathered into less
+_MOST_TO_GATHER = 2000  # symbols; a longer one is not read at all
 _COMPLEMENTS = {"sf": "cdf", "cdf": "sf"}
 
 
@@ -30,20 +37,89 @@ def tidy(expr: sp.Expr, only_if: float = 1.0) -> sp.Expr:
     return best if written_length(best) <= only_if * written_length(expr) else expr
 
 
+def shortest(expr: sp.Expr) -> sp.Expr:
+    """Return a result as `tidy` does, or with its common factors taken out if that is clearly shorter."""
+    if size_of(expr) > MAX_SIZE or written_length(expr) > _MOST_TO_GATHER:
+        return tidy(expr, WORTH_TIDYING)
+    if written_length(expr) <= _WORTH_GATHERING:
+        best, other = tidy(expr, WORTH_TIDYING), gathered(expr)
+        return other if written_length(other) + _LEAST_SAVING <= written_length(best) else best
+    lowest, best = tidy(expr, only_if=_WORTH_GATHERING_LOWEST), expr
+    for form in dict.fromkeys([expr, lowest]):
+        short = gathered(without_leading_minus(form))
+        best = short if written_length(short) <= _WORTH_CHANGING * written_length(best) else best
+    return best
+
+
+def gathered(expr: sp.Expr) -> sp.Expr:
+    """Take common factors out of sums, and clear fractions of fractions, where that is shorter. Nothing is expanded.
+
+    >>> a, b, c, m = sp.symbols("a b c m")
+    >>> gathered((m + m*a/c) / (b + a/c + 1/c))
+    m*(a + c)/(a + b*c + 1)
+    """
+
+    def shorter(node: sp.Expr, below: list[sp.Expr]) -> sp.Expr:
+        if not below:
+            return node
+        node = below[0] ** node.exp if node.is_Pow else node.func(*below)
+        if node.is_Add:
+            return min(node, nested(node), _over_one_denominator(node), key=written_length)
+        powers = (factor.as_base_exp() for factor in sp.Mul.make_args(node))
+        cleared = sp.Mul(*((_over_one_denominator(x) if k.is_Integer else x) ** k for x, k in powers))
+        return _with_complements(min(node, cleared, key=written_length))
+
+    return fold(expr, operands, shorter, {})
+
+
+def _with_complements(product: sp.Expr) -> sp.Expr:
+    """Write a factor g - 1 as -(1 - g), where g is a chance or a transform."""
+    factors = sp.Mul.make_args(product)
+    turned = [f for f in factors if f.is_Add and isinstance(f + 1, (Node, sp.exp))]
+    return sp.Mul((-1) ** len(turned), *(-f if f in turned else f for f in factors)) if turned else product
+
+
+def _over_one_denominator(total: sp.Expr) -> sp.Expr:
+    if not total.is_Add:
+        return total
+    below: Counter[sp.Expr] = Counter()
+    for base, power in (pair for term in total.args for pair in _powers(term).items()):
+        below[base] = max(below[base], -power)
+    scale = sp.Mul(*(base**power for base, power in below.items()))
+    return total if scale == 1 else nested(sp.Add(*(term * scale for term in total.args))) / scale
+
+
+def _powers(term: sp.Expr) -> dict[sp.Expr, int]:
+    """Return the whole power of each factor that is no number."""
+    factors = (factor for factor in sp.Mul.make_args(term) if not factor.is_number)
+    powers: dict[sp.Expr, int] = {}
+    for base, power in ((f.base, int(f.exp)) if f.is_Pow and f.exp.is_Integer else (f, 1) for f in factors):
+        powers[base] = powers.get(base, 0) + power
+    return powers
+
+
 def nested(expr: sp.Expr) -> sp.Expr:
-    """Take common factors out of the terms of a sum, the commonest first, as Horner's rule does.
+    """Take common factors out of the terms of a sum, first the one that saves most, as Horner's rule does.
 
     >>> a, b, c, d = sp.symbols("a b c d")
     >>> nested(a*b + a*c/d + 1)
     a*(b + c/d) + 1
     """
-    terms = sorted(sp.Add.make_args(expr), key=sp.default_sort_key)
-    counts = Counter(factor for term in terms for factor in sp.Mul.make_args(term) if not factor.is_number)
+    terms = {term: _powers(term) for term in sorted(sp.Add.make_args(expr), key=sp.default_sort_key)}
+    counts = Counter((base, power > 0) for powers in terms.values() for base, power in powers.items())
     if not counts or max(counts.values()) == 1:
         return expr
-    common = counts.most_common(1)[0][0]
-    having, others = sp.sift(terms, lambda term: common in sp.Mul.make_args(term), binary=True)
-    return common * nested(sp.Add(*(term / common for term in having))) + nested(sp.Add(*others))
+    base, is_above = max(counts, key=lambda key: (counts[key] - 1) * written_length(key[0]))
+    having = {term: powers[base] for term, powers in terms.items() if base in powers and (powers[base] > 0) == is_above}
+    power = min(having.values(), key=abs)
+    others = sp.Add(*(term for term in terms if term not in having))
+    return base**power * nested(sp.Add(*(_divided(term, base, power) for term in having))) + nested(others)
+
+
+def _divided(term: sp.Expr, base: sp.Expr, power: int) -> sp.Expr:
+    """Divide by a power of a factor. SymPy's own division would leave exp(a + b) * exp(-a - b)."""
+    numbers = (factor for factor in sp.Mul.make_args(term) if factor.is_number)
+    return sp.Mul(*numbers, *(x ** (k - power * (x == base)) for x, k in _powers(term).items()))
 
 
 def without_leading_minus(expr: sp.Expr) -> sp.Expr:

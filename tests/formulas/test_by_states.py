@@ -29,7 +29,13 @@ def test_a_mean_stay_is_one_integral_of_survivals():
     assert line.count("integral(due.sf(t)*life.sf(t), t, 0, inf)") == 2
     assert "integral(t*" not in line
     for name in ("osaki_model1", "osaki_equilibrium"):
-        assert printed(name, "T0", "--symbolic")[0].startswith("T0 = (integral(F.sf(t), t, 0, t0) + ")
+        assert "integral(F.sf(t), t, 0, t0)" in printed(name, "T0", "--symbolic")[0]
+        stay = printed(name, "T0", "--general", "--form", "shared")[0]
+        assert stay == "let m_s0 = integral(A.sf(t)*F.sf(t), t, 0, inf)"
+    for laws in ("--symbolic", "--general"):  # Osaki's eq. (32), from gains and from clocks
+        stays = [printed(name, "T0", laws, "--form", "shared")[0] for name in ("osaki_model2", "osaki_model2_clocks")]
+        assert stays[0].partition(" = ")[2] == stays[1].partition(" = ")[2]
+        assert "t ~ F" not in stays[0]
 
 
 @pytest.mark.parametrize("laws", ["--symbolic", "--general"])
@@ -102,7 +108,7 @@ def test_a_stiff_chain_has_no_subtraction():
 def test_names_capture_none_of_the_users():
     model = flowgraph.loads("param m_a = 2; dist F = weibull(shape=2, scale=m_a); a -> b after F; a -> b rate m_a")
     formula = model.formula("mean(b) + m_a", form="shared")
-    assert [name.name for name, _ in formula.definitions] == ["m_a_2"]
+    assert [name.name for name, _ in formula.definitions] == ["m_a_alt"]
     assert model.value(to_text(formula.inline())) == pytest.approx(model.value("mean(b) + m_a"), rel=1e-9)
 
 
