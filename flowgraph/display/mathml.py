@@ -48,6 +48,8 @@ def _element(latex: str) -> Element:
             element.text = word.replace(" ", "\xa0")
             if element.tag == "mi" and len(word) == 1:
                 element.set("mathvariant", "normal")
+        elif element.tag == "mo" and element.text == "*":  # the asterisk of text is raised already
+            element.text = "∗"
         elif element.tag == "mo" and element.text == "/":
             element.attrib |= {"lspace": "0", "rspace": "0"}
     for parent in row.iter():

@@ -122,7 +122,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         return r"{} \cdot 10^{{-{}}}".format(*tiny) if (tiny := as_tiny(decimal)) else decimal
 
     def _print_Mul(self, expr: sp.Expr) -> str:
-        """Set a product, with its integrals after any fraction, where they have their full size."""
+        """Set a product, with its integrals after a simple fraction, where they have their full size."""
         factors = sp.Mul.make_args(expr)
         if factors[0] == 1 or any(factor.is_Number for factor in factors[1:]):  # it was kept from being evaluated
             return super()._print_Mul(expr)
@@ -145,10 +145,9 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         if self._in_exponent:
             divisor = self._product(below)
             return f"{self._product(above)}/{self._bracketed(divisor) if len(below) > 1 else divisor}"
-        after = [factor for factor in above if any(map(is_written_out, walk(factor)))]
-        if any(is_written_out(node) for factor in below for node in walk(factor)):
-            after = []
-        fraction = rf"\frac{{{side([factor for factor in above if factor not in after])}}}{{{side(below)}}}"
+        divisor = side(below)
+        after = [] if _TALL.search(divisor) else [x for x in above if any(map(is_written_out, walk(x)))]
+        fraction = rf"\frac{{{side([factor for factor in above if factor not in after])}}}{{{divisor}}}"
         return f"{fraction} {self._product(after)}" if after else fraction
 
     def _product(self, factors: list[sp.Expr]) -> str:

@@ -82,7 +82,8 @@ def _parameters(solver: Solver) -> Iterator[Html]:
         shown = "none" if value is None else to_text(value, decimals=True)
         if value is not None and not value.is_number and (number := model.valued(x)).is_number:
             shown += f" = {to_text(number, decimals=True)}"
-        mark = "set for this report" if x in solver.set_values else ""
+        marks = ["set for this report"] * (x in solver.set_values)
+        mark = "; ".join(marks + ["the formulas are for this value"] * (x in model.shaping))
         rows.append([page.math(latex_name(x.name)), tag("code", shown), model.parameters.get(x, ""), mark])
     if rows:
         yield page.table(["Parameter", "Value", "Meaning", "Note"], rows)

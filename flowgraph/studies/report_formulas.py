@@ -149,7 +149,7 @@ class Derivations:
 
     def masons_steps(self) -> Iterator[Html]:
         model = self._solver.model
-        if not model.arrows:
+        if not model.arrows or (model.has_clocks and arrow_count(model) > _MOST_ARROWS):
             return
         require_small(self._solver, "explain")
         if (steps := _explained(self._solver)) is None:
@@ -230,7 +230,7 @@ def _in_order(formula: Formula) -> list[Definition]:
 def _explained(solver: Solver) -> Explanation | None:
     """Return the steps between the usual ends, or else those to a state further on if these say nothing.
 
-    A clock model may have no graph, or one with a single node or unknown gains. Its formulas then say all there is.
+    A clock model may have no graph, or one with a single branch or unknown gains. Its formulas then say all there is.
     """
     try:
         steps = explanation(solver)
@@ -241,7 +241,7 @@ def _explained(solver: Solver) -> Explanation | None:
         if solver.model.has_clocks:
             return None
         raise
-    if solver.model.has_clocks and all(tail == head for tail, head, *_ in steps.branches):
+    if solver.model.has_clocks and len(steps.branches) <= 1:
         return None
     if steps.source == steps.sink and not steps.loops and steps.branches:
         return explanation(solver, steps.source, steps.branches[0][1])
