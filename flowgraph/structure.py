@@ -16,7 +16,7 @@ from flowgraph.expressions import Law, Measure, Node, contains, depends, s, walk
 from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.conditions import worth_stating
 from flowgraph.formulas.gains import is_gain, transfer_of
-from flowgraph.formulas.graphs import flow_graph, graph_at_values
+from flowgraph.formulas.graphs import flow_graph, graph_at_values, may_tie
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.series import is_undefined
 from flowgraph.formulas.tables import state_names
@@ -80,7 +80,7 @@ def explanation(
     """Return Mason's steps. Derived or long gains are listed first, and with `abbreviate` the steps use short names."""
     model = solver.model
     origin = state_named(nx.empty_graph(state_names(model), nx.DiGraph), source, model) if source is not None else None
-    graph = _graph_to_explain(model, values or {}, origin)
+    graph = _graph_to_explain(solver, values or {}, origin)
     ends = (
         _usual_ends(graph, model)
         if source is None
@@ -111,14 +111,21 @@ def explanation(
     return explained(mason(named, *ends) if abbreviate else steps, branches)
 
 
-def _graph_to_explain(model: Declarations, values: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> nx.MultiDiGraph:
+def _graph_to_explain(solver: Solver, values: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> nx.MultiDiGraph:
     """Return the graph that holds for all values, or failing that the one for the model's own."""
+
+    def at_values() -> Iterator[nx.MultiDiGraph]:
+        for general in [solver.general] if may_tie(solver.model) else dict.fromkeys([True, solver.general]):
+            with suppress(NoFormula, SolveError):
+                yield graph_at_values(solver.changed({}, general=general).model, values, origin)
+
     try:
-        return flow_graph(model, values, origin=origin, named_laws=True)
+        graph = flow_graph(solver.model, values, origin=origin, named_laws=True)
     except SolveError:
-        with suppress(NoFormula):
-            return graph_at_values(model, values, origin)
-        raise
+        if (found := next(at_values(), None)) is None:
+            raise
+        return found
+    return next(at_values(), graph) if "abstract" in graph.graph else graph
 
 
 def _numbers(graph: nx.MultiDiGraph) -> dict[str, int]:

@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from flowgraph.display.widths import PAGE, Extent, extent
-from flowgraph.expressions import Binder, Invert, Law, Measure, rewrite, s, substitute, symbols_in, walk
+from flowgraph.expressions import Binder, Integral, Invert, Law, Measure, rewrite, s, substitute, symbols_in, walk
 from flowgraph.expressions.latex import is_written_out, to_latex
 from flowgraph.expressions.node_printer import named_body
 from flowgraph.expressions.sizes import written_size
@@ -21,6 +21,7 @@ _NAME_ROOM = 7  # ems, for the name and the sign before a formula
 _SHORT = 6  # ems; a part this narrow is not worth a name
 _MOST_FRACTIONS = 2  # inside one another; the type of a third is too small to read
 _LARGEST = 3000  # subexpressions; a longer formula is for a machine, and measuring it again and again is slow
+_MOST_DEFINITIONS = 200  # and so is a longer list
 _PART = re.compile(r"w\d+")  # the names that fit a formula to a line of text
 
 
@@ -35,8 +36,7 @@ class Fitter:
         self.room = room
         self.latex_names = {name: latex for formula in formulas for name, latex in formula.latex_names.items()}
         self._whole = {formula: _without_parts(formula) for formula in formulas}
-        kept = (whole or formula for formula, whole in self._whole.items())
-        self.taken = names_in(expr for formula in kept for expr in _expressions(formula)).union(avoid)
+        self.taken = names_in(expr for formula in self._whole.values() for expr in _expressions(formula)).union(avoid)
         self._names: dict[sp.Expr, sp.Expr] = {}  # by the value
         self._given: set[Definition] = set()
         self._new: list[Definition] = []
@@ -51,12 +51,13 @@ class Fitter:
         Later formulas call it by this `name`, whose arguments are its variables.
         """
         whole, self._new = self._whole[formula], []
-        for defined, value in (whole or formula).definitions:
-            self._define(defined, value, is_fitted=whole is not None)
+        is_fitted = len(whole.definitions) <= _MOST_DEFINITIONS
+        for defined, value in whole.definitions:
+            self._define(defined, value, is_fitted=is_fitted and written_size(value) <= _LARGEST)
             if is_written_out(value):
                 self._names.setdefault(value, defined)
-        if whole is None:
-            return Formula(formula.expression, self._new, formula.conditions)
+        if not is_fitted or written_size(whole.expression) > _LARGEST:
+            return Formula(whole.expression, self._new, formula.conditions)
         expression = self._equation(whole.expression, name.args if name is not None else ())
         if name is not None and self._extent(whole.expression).width > _SHORT:
             self._names.setdefault(whole.expression, name)
@@ -102,7 +103,7 @@ class Fitter:
         for value, name in list(self._names.items()) if node.is_Mul else ():
             if value.is_Mul and set(value.args) < set(node.args) and self._name(value, variables) is not None:
                 return self._shortened(name * (node / value), variables, is_naming=is_naming)
-        if isinstance(node, (Law, Measure)) or not node.args or not (is_naming or self._names):
+        if isinstance(node, (Law, Measure)) or not node.args:
             return node
         if is_naming and isinstance(node, sp.Expr) and self._fits(node):
             return node
@@ -110,6 +111,11 @@ class Fitter:
             body, x = _opened(node)
             inner = list(dict.fromkeys([x, *variables]))
             body = self._shortened(body, inner, is_naming=is_naming)
+            if isinstance(node, Integral):  # an inverse transform has an s of its own, which must not meet another
+                inverses = [
+                    part for part in walk(body, lambda x: not isinstance(x, Binder)) if isinstance(part, Invert)
+                ]
+                body = substitute(body, {x: self._named(self._shortened(x, inner), inner, x) for x in inverses})
             while is_naming and not self._fits(node.over(body, x, *node.args[2:])):
                 if (shorter := self._with_a_name(body, inner, is_whole=True)) is None:
                     break
@@ -161,10 +167,10 @@ def _expressions(formula: Formula) -> list[sp.Expr]:
     return [formula.expression, *(side for definition in formula.definitions for side in definition)]
 
 
-def _without_parts(formula: Formula) -> Formula | None:
-    """Put back the parts that were named for a line of text, which holds less. Return None if it is too large."""
+def _without_parts(formula: Formula) -> Formula:
+    """Put back the parts that were named for a line of text, which holds less. A very long formula keeps them."""
     if sum(map(written_size, _expressions(formula))) > _LARGEST:
-        return None
+        return formula
     parts: dict[str, Definition] = {}
 
     def put_back(node: sp.Basic) -> sp.Basic:
@@ -180,7 +186,7 @@ def _without_parts(formula: Formula) -> Formula | None:
         else:
             definitions.append((name, rewrite(value, put_back) if parts else value))
     whole = Formula(rewrite(formula.expression, put_back) if parts else formula.expression, definitions)
-    return whole if sum(map(written_size, _expressions(whole))) <= _LARGEST else None
+    return whole if sum(map(written_size, _expressions(whole))) <= _LARGEST else formula
 
 
 def _opened(node: Binder) -> tuple[sp.Expr, sp.Symbol]:

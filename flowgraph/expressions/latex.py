@@ -260,7 +260,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         low = sp.S.Zero if node.law != LEBESGUE and node.low == -sp.oo else node.low
         element = self._print(t) if node.law == LEBESGUE else self._distribution(node.law) + self._bracketed(t)
         before, self._in_integrand = self._in_integrand, True
-        inside = self._product([body]) if body.is_Add or isinstance(body, Integral) else self._print(body)
+        inside = self._product([body]) if body.is_Add else self._print(body)
         self._in_integrand = before
         inside = bracketed(inside) if inside.startswith("-") else inside
         return rf"\int_{{{self._exponent(low)}}}^{{{self._exponent(node.high)}}} {inside}\,\mathrm{{d}}{element}"

@@ -16,6 +16,7 @@ from flowgraph.formulas.conditions import Conditions, SpecialCase
 from flowgraph.formulas.derivation import ClockFormulas, derive, successors
 from flowgraph.formulas.kernels import NoFormula, SymbolicKernel
 from flowgraph.language import Declarations
+from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.transitions import LATER_MOVES, event_names
 
 
@@ -112,7 +113,7 @@ def flow_graph(
 
 
 def graph_at_values(model: Declarations, values: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> nx.MultiDiGraph:
-    """Return the graph of a clock model at its own values, at which an arrow that keeps an age may be impossible.
+    """Return the graph of a clock model at its own values, which also serves where clocks start at different times.
 
     `graph.graph["conditions"]` says where else it holds. Raises NoFormula if there is no such graph.
     """
@@ -121,7 +122,7 @@ def graph_at_values(model: Declarations, values: Mapping[sp.Symbol, sp.Expr], or
         conditions = Conditions(model.valued)
         try:
             formulas = ClockFormulas(model, values, conditions)
-            kernel = derive(formulas.for_graph(origin), formulas.laws, conditions=conditions)
+            kernel = formulas.kernel(Subject(origin=origin), stop=False)
             break
         except SpecialCase as case:
             if case.replacements.keys() <= values.keys():
@@ -132,6 +133,12 @@ def graph_at_values(model: Declarations, values: Mapping[sp.Symbol, sp.Expr], or
     _add_gains(graph, kernel, lambda value: _by_name(value, formulas.laws))
     graph.graph["conditions"] = [*equalities, *conditions.relations()]
     return graph
+
+
+def may_tie(model: Declarations) -> bool:
+    """Whether two clocks may run out together, which the formulas for general laws leave out."""
+    with_atoms = sum(not law.is_general and bool(law.atoms_at()) for law in model.laws.values())
+    return with_atoms > (0 if model.system else 1)  # in a system, one law serves several clocks
 
 
 def _add_gains(graph: nx.MultiDiGraph, kernel: SymbolicKernel, written: Callable[[sp.Expr], sp.Expr]) -> None:

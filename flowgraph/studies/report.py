@@ -161,10 +161,10 @@ def _curve(solver: Solver, output: Output) -> Iterator[Html]:
     subject = " = ".join(filter(None, [output.heading, as_asked(output)]))
     error = f"{errors[errors >= 0].max():.1g}".replace("-", "−")  # a line would break at a hyphen
     caption = f"{subject}. The largest error estimate is {error}."
+    caption += "".join(f" {warning}." for warning in result.warnings)
     yield page.figure(plot.picture(result.figure(), "svg"), caption)
     if failures:
         yield note(f"{len(failures)} of its {errors.size} points have no value: {next(iter(failures.values()))}.")
-    yield from (note(f"{warning}.") for warning in result.warnings)
 
 
 def _source(solver: Solver) -> Iterator[Html]:

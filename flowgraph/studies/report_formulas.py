@@ -19,7 +19,8 @@ from flowgraph.expressions import Measure, walk
 from flowgraph.expressions.latex import latex_name, latex_words
 from flowgraph.expressions.printing import to_text
 from flowgraph.expressions.sizes import written_size
-from flowgraph.formulas.graphs import written_graph
+from flowgraph.formulas.graphs import may_tie, written_graph
+from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE
 from flowgraph.formulas.naming import Definition
 from flowgraph.formulas.tables import separated
 from flowgraph.graph import Formula
@@ -64,6 +65,10 @@ def as_asked(output: Output) -> str:
     return text if len(text) <= _LONGEST_ASKED else ""
 
 
+class _TooDeep(Exception):
+    """A formula nests its integrals so deeply that it is only given for general laws."""
+
+
 class Derivations:
     """The two sections share their names for states and parts, so `formulas` is to be read first."""
 
@@ -75,7 +80,13 @@ class Derivations:
         self._missing: dict[str, list[str]] = defaultdict(list)  # the outputs with no formula, by the reason
 
     def formulas(self) -> Iterator[Html]:
-        found = dict(self._worked_out())
+        try:
+            found = dict(self._worked_out(self._solver))
+        except _TooDeep:
+            self._numbered.clear()
+            self._missing.clear()
+            found = dict(self._worked_out(self._solver.changed({}, general=True)))
+            yield tag("p", "Every law stands by its name here. The numbers above do not come from these integrals.")
         fitter = Fitter([formula for formula, _ in found.values()], self._taken, _ROOM)
         blocks, shown = [], []
         for name, (formula, remarks) in found.items():
@@ -93,12 +104,12 @@ class Derivations:
         for reason, headings in self._missing.items():
             yield note(f"No formula for {', '.join(headings)}: {reason}.")
 
-    def _worked_out(self) -> Iterator[tuple[str, tuple[Formula, list[str]]]]:
+    def _worked_out(self, solver: Solver) -> Iterator[tuple[str, tuple[Formula, list[str]]]]:
         """Yield each output's formula in the parameters, with the notes on it."""
         defined: dict[sp.Expr, sp.Expr] = {}
-        for output in islice(self._solver.model.outputs.values(), MOST_ROWS):
+        for output in islice(solver.model.outputs.values(), MOST_ROWS):
             try:
-                formula, remarks = self._formula(output, list(defined.items()))
+                formula, remarks = self._formula(solver, output, list(defined.items()))
             except (FlowgraphError, RecursionError) as error:
                 reason = error.message if isinstance(error, FlowgraphError) else "it nests too deeply"
                 self._missing[reason].append(output.heading)
@@ -107,14 +118,16 @@ class Derivations:
             self._numbered |= formula.numbered_states
             yield output.name, (formula, remarks)
 
-    def _formula(self, output: Output, earlier: list[Definition]) -> tuple[Formula, list[str]]:
-        solver, expr = self._solver, output.expression
+    def _formula(self, solver: Solver, output: Output, earlier: list[Definition]) -> tuple[Formula, list[str]]:
+        expr = output.expression
         if expr is None:
             raise SolveError("an argument is an index, so it needs a number")
         measures = [node for node in walk(expr) if isinstance(node, Measure)]
         if not all(_has_small_parts(solver.model, node) for node in measures):
             require_small(solver, "solve --symbolic")
         formula, remarks = solver.formula(expr, earlier=earlier, numbered=self._numbered, by_states=True)
+        if not (solver.general or may_tie(solver.model)) and any(TOO_DEEP_TO_EVALUATE in remark for remark in remarks):
+            raise _TooDeep
         new = [value for name, value in formula.definitions if (name, value) not in earlier]
         if len(new) > _MOST_EQUATIONS or sum(map(written_size, [formula.expression, *new])) > _MOST_TERMS:
             raise LimitError("it is too long for a page; 'flowgraph solve --symbolic' prints it")

@@ -9,6 +9,7 @@ import sympy as sp
 import flowgraph
 from flowgraph.display.explain import Explanation, explain, latex_steps
 from flowgraph.errors import UsageError
+from flowgraph.expressions import to_text
 from flowgraph.graph import Mason, mason
 from tests.checks import MODELS
 
@@ -123,3 +124,12 @@ def test_a_graph_that_needs_a_chance_to_be_zero_says_so():
     steps = flowgraph.load(MODELS / "minimal_repair.sfg").mason()
     assert str(steps).startswith("Branch gains, if p == 0\n  q00(s) = period(s) ")
     assert json.loads(explain(steps, "json"))["conditions"] == ["p == 0"]
+
+
+def test_gains_where_clocks_start_at_different_times_agree_with_the_numbers():
+    model = flowgraph.load(MODELS / "rejuvenation.sfg")
+    exits = {head: to_text(gain) for tail, head, _, gain in model.mason().branches if tail == "ok"}
+    assert "timer" in exits["ok_rej"]
+    cycles = sum(model.value(f"frequency({state})") for state in exits)
+    for state, gain in exits.items():
+        assert model.value(gain, s=0) == pytest.approx(model.value(f"frequency({state})") / cycles, rel=1e-6)

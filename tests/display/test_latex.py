@@ -80,6 +80,7 @@ WAVE = " + ".join(f"{k}*exp(-{k}*a*u - b*t)" for k in range(1, 7))
     [
         f"integral(life.sf(t)*integral({WAVE}, u ~ G, 0, t), t, 0, T)/(1 + integral(t*G.sf(t), t ~ life))",
         f"invert(1/({' + '.join(f'{k}*a/(s + {k}*b)' for k in range(1, 9))} + s), T)",
+        "integral(exp(-a*t)*invert(1/(s + b)^2, t), t, 0, T)",
         "*".join(f"(a + {k})" for k in range(1, 14)),
         "1/(a + 1/(b + 1/(T + 1/(cf + 1/cp))))",
     ],
