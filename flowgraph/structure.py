@@ -1,10 +1,12 @@
 """A model's graph for people: Mason's steps, and the checks that need no result."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from math import inf
+from string import ascii_lowercase
 from typing import TYPE_CHECKING
 
 import networkx as nx
@@ -13,6 +15,7 @@ import sympy as sp
 from flowgraph.display.explain import Explanation
 from flowgraph.errors import FlowgraphError, LimitError, Place, SolveError, UsageError, suggest
 from flowgraph.expressions import Law, Measure, Node, contains, depends, s, walk
+from flowgraph.expressions.names import fresh
 from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.conditions import worth_stating
 from flowgraph.formulas.gains import is_gain, transfer_of
@@ -91,20 +94,21 @@ def explanation(
     measured = gains.values() if len(gains) <= _MOST_MEASURED_GAINS else ()
     is_long = any(contains(g, Node) or len(to_text(g)) > _LONGEST_GAIN for g in measured)
     is_abstract = "abstract" in graph.graph
-    numbers = {state: k for k, state in enumerate(graph)} if is_abstract else _numbers(graph)
+    indices = {state: str(k) for k, state in enumerate(graph)} if is_abstract else _indices(graph)
     # Nothing else would tell the indices of abstract gains.
-    states = {state: f"S{k}" for state, k in numbers.items()} if model.system or is_abstract else {}
+    states = {state: f"S{k}" for state, k in indices.items()} if model.system or is_abstract else {}
     explained = partial(Explanation.of, states=states, conditions=worth_stating(graph.graph.get("conditions", ())))
     if is_abstract:
         note(f"the gains are left as q[i, j](s), since {graph.graph['abstract']}; solve still gives numbers")
     steps = mason(graph, *ends)  # short names would hide a determinant that is zero
     if is_abstract or not (model.has_clocks or is_long):
         return explained(steps)
-    stem, gap = unused_stem("q", names_in(gains.values())), "_" * any(k > 9 for k in numbers.values())
+    taken, place = names_in(gains.values()), {state: k for k, state in enumerate(indices)}
+    stem, is_short = unused_stem("q", taken), all(len(index) == 1 for index in indices.values())
     named, branches = nx.MultiDiGraph(), []
     named.add_nodes_from(graph)
-    for (u, v), value in sorted(gains.items(), key=lambda item: (numbers[item[0][0]], numbers[item[0][1]])):
-        label = f"{stem}{numbers[u]}{gap}{numbers[v]}"
+    for (u, v), value in sorted(gains.items(), key=lambda item: (place[item[0][0]], place[item[0][1]])):
+        label = stem + indices[u] + indices[v] if is_short else fresh(f"q_{indices[u]}_{indices[v]}", taken)
         name = sp.Function(label)(s) if depends(value, s) else sp.Symbol(label)
         branches.append((u, v, name, value))
         named.add_edge(u, v, gain=name)
@@ -128,12 +132,23 @@ def _graph_to_explain(solver: Solver, values: Mapping[sp.Symbol, sp.Expr], origi
     return next(at_values(), graph) if "abstract" in graph.graph else graph
 
 
-def _numbers(graph: nx.MultiDiGraph) -> dict[str, int]:
-    """Number the states for the indices of gains. States such as s0 and s3 have theirs, and final ones come last."""
-    own = {state: int(match[1]) for state in graph if (match := re.fullmatch(r"[^\W\d]*(\d{1,4})", str(state)))}
-    if len(set(own.values())) == len(graph):
-        return own
-    return {state: k for k, state in enumerate(sorted(graph, key=lambda state: not graph.out_degree(state)))}
+def _indices(graph: nx.MultiDiGraph) -> dict[str, str]:
+    """Return the states in order, with their indices in the names of gains.
+
+    States such as s0 and s3 have their own, and s2[1] and s2[2] are 2a and 2b. Else final states come last.
+    """
+    families = defaultdict(list)
+    for state in graph:
+        match = re.fullmatch(r"([^\W\d]*)(\d{1,4})(?:\[[\d, ]+\])?", str(state))
+        families[(match[1], int(match[2])) if match else None].append(state)
+    numbered = sorted((key, states) for key, states in families.items() if key and len(states) <= len(ascii_lowercase))
+    if len(numbered) < len(families) or len({stem for (stem, _), _ in numbered}) > 1:
+        return {state: str(k) for k, state in enumerate(sorted(graph, key=lambda state: not graph.out_degree(state)))}
+    return {
+        state: f"{number}{letter * (len(states) > 1)}"
+        for (_, number), states in numbered
+        for state, letter in zip(states, ascii_lowercase)
+    }
 
 
 @lru_cache(maxsize=1)

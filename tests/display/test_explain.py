@@ -110,6 +110,8 @@ def test_explanation_prints_and_shows_in_a_notebook(steps):
 def test_gains_take_the_numbers_of_their_states():
     steps = flowgraph.load(MODELS / "nakagawa_gains.sfg").mason()
     assert all(name.name == f"q{tail[1]}{head[1]}" for tail, head, name, _ in steps.branches)
+    family = flowgraph.loads("s0 -> s2[1] rate 1; s0 -> s2[2] rate 2; s2[2] -> s10 rate 1").mason("s0", "s10")
+    assert [name.name for _, _, name, _ in family.branches] == ["q_0_2a", "q_0_2b", "q_2b_10"]
     osaki = flowgraph.load(MODELS / "osaki_model1_clocks.sfg").mason()
     assert [name.name for _, head, name, _ in osaki.branches if head == "disappointed"] == ["q03", "q13", "q23"]
 
