@@ -6,6 +6,7 @@ from functools import partial
 import sympy as sp
 from sympy.core.relational import Relational
 
+from flowgraph.codegen.derivation_size import is_worth_deriving
 from flowgraph.codegen.spelling import (
     Started,
     landmarks,
@@ -200,4 +201,6 @@ def _is_modest(node: Measure, model: Declarations) -> bool:
     ):
         return False
     most = MAX_DEGREE if _is_curve(node) else _MOST_CLOCKED_STATES if table.running_clocks else _MOST_ARROWS
-    return len(table.states) <= most and len(table.source) <= _MOST_ARROWS
+    if len(table.states) > most or len(table.source) > _MOST_ARROWS:
+        return False
+    return not table.running_clocks or is_worth_deriving(node, table, ClockFormulas(model, node.bindings).laws)

@@ -44,11 +44,13 @@ def measures(build: Build, parameters: Sequence[Operand], questions: Sequence[_Q
     values = [lift(x) for x in parameters]
     varying = np.broadcast_shapes(*(x.shape for x in values))
     tallies = [_Tally(varying, [lift(x) for x in arguments]) for _, _, arguments in questions]
+    sharing: dict[Key, list[int]] = {}  # a mesh grid repeats each set of values
     for owner, index in enumerate(np.ndindex(varying)):
-        key = key_of(x.expanded(varying)[index] for x in values)
+        sharing.setdefault(key_of(x.expanded(varying)[index] for x in values), []).append(owner)
+    for key, owners in sharing.items():
         for (number, subject, _), tally in zip(questions, tallies):
             if 0 not in tally.shape:
-                tally.put(owner, number(_process(build, key), subject, *tally.arguments(owner)))
+                tally.put(owners, number(_process(build, key), subject, *tally.arguments(owners)))
     return [_like(tally.result(), [*parameters, *question[2]]) for question, tally in zip(questions, tallies)]
 
 
@@ -62,12 +64,12 @@ class _Tally:
         self._flat = [Approx(*(np.ravel(part) for part in x.expanded(self.shape).parts())) for x in arguments]
         self._parts, self._is_complex = np.zeros((3, len(owners)), complex), False
 
-    def arguments(self, owner: int) -> list[Approx]:
-        return [x[self._served[owner]] for x in self._flat]
+    def arguments(self, owners: list[int]) -> list[Approx]:
+        return [x[self._served[owners].ravel()] for x in self._flat]
 
-    def put(self, owner: int, found: Approx) -> None:
+    def put(self, owners: list[int], found: Approx) -> None:
         for whole, part in zip(self._parts, found.parts()):
-            whole[self._served[owner]] = part
+            whole[self._served[owners].ravel()] = part
         self._is_complex |= np.iscomplexobj(found.value)
 
     def result(self) -> Approx:
