@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from flowgraph.codegen.arithmetic import ATOM, POWER, PRODUCT, SUM, Arithmetic, Code, listed
+from flowgraph.codegen.arithmetic import ATOM, POWER, PRODUCT, SUM, Arithmetic, Code, listed, spaced
 from flowgraph.codegen.closed import ClosedForm
 from flowgraph.codegen.plain import CheckedSum
 from flowgraph.codegen.program import Program
@@ -145,14 +145,14 @@ class DirectBody(Arithmetic):
             DirectBody(program, {t: program.shared_name("t"), **parameters}, form),
             program.local_name("integrand"),
         )
-        self.lines += ["", body.function(f"{name}({', '.join(body.own.values())})", body.text(integrand)), ""]
+        self.lines += spaced(body.short_function(name, body.own.values(), body.text(integrand)))
         marks = (mark for mark in self._marks if symbols_in(mark) <= parameters.keys() and not mark.is_infinite)
         words = [
             name,
             listed(list(parameters.values())),
             self.text(node.low),
             f"{program.libraries['np']}.inf" if node.high == sp.oo else self.text(node.high),
-            listed([repr(float(mark)) if mark.is_number else self.text(mark) for mark in marks]),
+            listed([repr(float(mark)) if mark.is_number else self.named(self.code(mark), mark).text for mark in marks]),
         ]
         return Code(program.light(integrals.integral) + listed(words, "()"))
 

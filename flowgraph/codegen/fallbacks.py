@@ -4,11 +4,13 @@ In this process the engines are at hand. A module carries them only if nothing s
 
     a small Markov chain                            its rates: in exact fractions, or for a curve as exp(Q t)
     algebra, and curves with rational transforms    more digits, and the limit at 0/0
-    a clock model's formula with no subtraction     a formula for each corner of the range, such as T = inf
+    a clock model's other measures                  a formula for each corner of the range, such as T = inf,
+                                                    and more digits if it subtracts and has no integral
 """
 
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from math import prod
 
@@ -48,7 +50,12 @@ class DirectCall:
         return self._call(form, self._in_digits(form) or [self._by_engines()])
 
     def with_engines(self, shortcut: Shortcut) -> list[str]:
-        return self._call(shortcut.form, [self._by_engines()], may_be_plain=True)
+        """The formula leaves the root of a negative parameter to them, and so needs no complex numbers."""
+        form, valued = shortcut.form, self._program.model.valued
+        powers = (node for node in walk(form.value) if node.is_Pow and not node.exp.is_Integer)
+        roots = {node.base for node in powers if node.base in self._own and valued(node.base).is_positive}
+        positives = [*sorted(roots - {*form.positives}, key=str), *form.positives]
+        return self._call(replace(form, positives=positives), [self._by_engines()], may_be_plain=True)
 
     def alone(self, shortcut: Shortcut) -> list[str]:
         """Return the statements for a module, which do without the engines if they can."""
@@ -106,8 +113,7 @@ class DirectCall:
         return [*spaced(formula), *spaced(definition), program.light(evaluation.evaluated) + words]
 
     def _in_digits(self, form: ClosedForm) -> list[str] | None:
-        digits = digits_for(sp.Tuple(form.value, *form.positives))
-        return [self._precisely(digits, self._formula, f"[{self._values}]")] if digits else None
+        return self._each_in_digits(digits, []) if (digits := _digits([form])) else None
 
     def _precisely(self, digits: type[decimals.Digits], formula: str, values: str, times: Sequence[int] = ()) -> str:
         light = self._program.light
@@ -119,12 +125,9 @@ class DirectCall:
         program, expr = self._program, shortcut.engine.expression
         if (cases := lower_orders(expr, program.model)) is None:
             return None
-        forms = [shortcut.form, *filter(None, cases.values())]
-        if (digits := digits_for(sp.Tuple(*(x for form in forms for x in (form.value, *form.positives))))) is None:
+        if (digits := _digits([shortcut.form, *filter(None, cases.values())])) is None:
             return None
         times = [k for k, x in enumerate(self._own) if x in time_symbols(expr)]
-        if not cases:
-            return [self._precisely(digits, self._formula, f"[{self._values}]", times)]
         lines, choices, names = [], [], {shortcut.form.value: self._formula}
         for zeros, case in cases.items():
             if (form := case or shortcut.form).value not in names:
@@ -132,27 +135,40 @@ class DirectCall:
                 lines.append(formula_code(program, names[form.value], form, self._own))
             tests = [f"{DirectBody(program, self._own, is_plain=True).text(zero)} == 0" for zero in zeros]
             choices.append(f"({_all_of(tests)}, {names[form.value]})")
-        chosen, point = program.shared_name("chosen"), program.shared_name("point")
-        lines.append(f"{(listing := program.local_name('cases'))} = {listed([*choices, f'(True, {self._formula})'])}")
+        return [*lines, *self._each_in_digits(digits, choices, times)]
+
+    def _each_in_digits(self, digits: type[decimals.Digits], cases: list[str], times: Sequence[int] = ()) -> list[str]:
+        program = self._program
+        if not cases:
+            return [self._precisely(digits, self._formula, f"[{self._values}]", times)]
+        chosen, point, name = program.shared_name("chosen"), program.shared_name("point"), program.local_name("cases")
         evaluate = f"lambda {chosen}, {point}: {self._precisely(digits, chosen, point, times)}"
-        return [*lines, f"{program.light(decimals.each_by)}({evaluate}, {listing}, {self._values})"]
+        return [
+            f"{name} = {listed([*cases, f'(True, {self._formula})'])}",
+            f"{program.light(decimals.each_by)}({evaluate}, {name}, {self._values})",
+        ]
 
     def _by_cases(self, shortcut: Shortcut) -> list[str] | None:
-        if shortcut.form.may_cancel() or (corners := _corners(shortcut.validity)) is None:
+        """A formula that subtracts takes more digits, which it can have if it holds no integral."""
+        may_cancel, program = shortcut.form.may_cancel(), self._program
+        if (may_cancel and not _digits([shortcut.form])) or (corners := _corners(shortcut.validity)) is None:
             return None
-        program, lines, cases = self._program, [], []
+        lines, cases, forms = [], [], [shortcut.form]
         for corner in corners:
             expr = substitute(shortcut.engine.expression, corner)
             if (fault := _fault_in(expr, shortcut)) is not None:
                 case = f"lambda *_: {program.light(edges.refuse)}({fault!r})"
             elif (closed := closed_form(expr, program.model)) and closed[0].value == sp.oo:
-                case = f"lambda *_: {program.libraries['np']}.inf"
+                case = f"{'' if may_cancel else 'lambda *_: '}{program.libraries['np']}.inf"
             elif (own := shortcut_from(closed, expr, shortcut.evaluator)) and own.validity.is_complete:
                 case = program.local_name("at_an_edge")
                 lines += spaced(formula_code(program, case, own.form, self._own))
+                forms.append(own.form)
             else:
                 return None
             cases.append(f"({self._test(corner)}, {case})")
+        if may_cancel:
+            return [*lines, *self._each_in_digits(digits, cases)] if (digits := _digits(forms)) else None
         words = [repr(self._name), listed([*cases, f"(True, {self._formula})"]), self._values]
         return [*lines, f"{program.light(edges.by_cases)}({', '.join(words)})"]
 
@@ -168,6 +184,10 @@ class DirectCall:
             return lines
         checks = f"({self._values}):\n" + textwrap.indent("\n".join(lines), "    ")
         return [f"{self._program.shared_function('check', checks)}({self._values})"]
+
+
+def _digits(forms: Sequence[ClosedForm]) -> type[decimals.Digits] | None:
+    return digits_for(sp.Tuple(*(x for form in forms for x in (form.value, *form.positives))))
 
 
 def _all_of(tests: Sequence[str]) -> str:

@@ -134,7 +134,8 @@ class Module:
         private += [light] if light else []
         if program.routines:
             routines = {name: routine for routine, name in program.routines.items()}
-            private.append(carried(routines, program.libraries["numeric"], program.global_name, names))
+            caller = "\n".join([*self._functions, *private])
+            private.append(carried(routines, program.libraries["numeric"], program.global_name, names, caller))
         imports = [
             line if (alias := program.libraries[key]) == key else f"{line.removesuffix(' as np')} as {alias}"
             for key, line in _IMPORTS.items()

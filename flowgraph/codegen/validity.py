@@ -24,6 +24,7 @@ from flowgraph.expressions import (
     depends,
     s,
     substitute,
+    symbols_in,
     walk,
 )
 from flowgraph.formulas.closed_forms import closed_forms
@@ -206,6 +207,21 @@ class Validity:
                 self._assume(value)
             self._assume(_EQUAL - sp.Abs(sp.expand(_coefficient(sp.Add(*gains), 0) - 1)))
 
+    def _add_convergence(self, node: Integral) -> None:
+        """An integral to infinity converges if all its factors are bounded, and one of them or its law has a mean."""
+        body, t = node.opened()
+        is_finite = node.law != LEBESGUE
+        for factor in (factor for factor in sp.Mul.make_args(body) if depends(factor, t)):
+            if isinstance(factor, sp.exp) and (line := as_line(factor.args[0], t)):
+                self._assume(-line[0])
+                is_finite = True
+            elif isinstance(factor, LawValue) and factor.kind in ("sf", "cdf") and factor.time == t:
+                is_finite |= factor.kind == "sf" and _has_mean(factor.law)
+            else:
+                raise NoFormula("it may converge for some values only")
+        if not is_finite or any(isinstance(part, Law) and depends(part, t) for part in walk(body)):
+            raise NoFormula("it may converge for some values only")
+
     def _add_binder(self, node: Binder, is_causal: bool) -> None:
         """What the body needs of its variable, it needs at the point, or at both ends of the range."""
         for outer in node.args[2:]:
@@ -213,8 +229,10 @@ class Validity:
         if isinstance(node, Integral) and (shape := as_transform(node)):
             self._assume(shape[0])
             return
-        if isinstance(node, Limit) or (isinstance(node, Integral) and node.high == sp.oo):
+        if isinstance(node, Limit):
             raise NoFormula("it may converge for some values only")
+        if isinstance(node, Integral) and node.high == sp.oo:
+            self._add_convergence(node)
         (body, x), inner = node.opened(), Validity(self._model)
         inner.add(body)
         if isinstance(node, Integral):
@@ -234,6 +252,12 @@ class Validity:
             for end in ends if depends(value, x) else [x]:
                 self._assume(substitute(value, {x: end}))
         self.is_complete &= inner.is_complete or not contains(body, Measure)
+
+
+def _has_mean(law: Law) -> bool:
+    """Whether the law's mean is finite at any parameters, as its formula shows by having no pole or case."""
+    means = (part.entry and part.entry.moment(1, *part.parameters) for _, part in law.components())
+    return all(mean is not None and sign_of(mean, symbols_in(mean)) == 1 for mean in means)
 
 
 def _coefficient(gain: sp.Expr, order: int) -> sp.Expr:

@@ -12,6 +12,7 @@ from flowgraph.errors import FlowgraphError
 from flowgraph.language import ParsedExpression
 from flowgraph.language.settings import exact
 from flowgraph.solver import Solver
+from flowgraph.studies.regions import Regions
 
 
 class StudiedExpression(NamedTuple):
@@ -50,7 +51,7 @@ def numbers_at(solver: Solver, term: StudiedExpression, columns: Mapping[str, np
         return Numbers.failed(count, error.message)
     name = next((name for name in columns if sp.Symbol(name) in query.shaping | solver.model.shaping), None)
     if name is None:
-        return _by_formula(solver, query.expression, term.text, columns, count)
+        return _by_formula(solver, term, columns, count)
     numbers = Numbers.failed(count)
     for value in np.unique(columns[name]):
         where = np.flatnonzero(columns[name] == value)
@@ -69,13 +70,16 @@ def _shaped(solver: Solver, name: str, value: complex) -> Solver:
     return solver.changed({name: value})
 
 
-def _by_formula(solver: Solver, expr: sp.Expr, text: str, columns: Mapping[str, np.ndarray], count: int) -> Numbers:
-    """Evaluate the expression's formula, and leave to the engines only the points that it leaves in doubt."""
-    numbers = Numbers.failed(count)
+@lru_cache(maxsize=8)
+def _regions(solver: Solver, term: StudiedExpression) -> Regions:
+    return Regions(solver, lambda reading: term.read(reading).expression)
+
+
+def _by_formula(solver: Solver, term: StudiedExpression, columns: Mapping[str, np.ndarray], count: int) -> Numbers:
+    """Evaluate the expression's formulas, and leave to the engines only the points that they leave in doubt."""
+    numbers, expr, text = Numbers.failed(count), term.read(solver).expression, term.text
     with suppress(FlowgraphError), solver.blaming(text):  # the engines will meet the same fault
-        if shortcut := solver.shortcut(expr):
-            values = {sp.Symbol(name): c[0] if np.all(c == c[0]) else c for name, c in columns.items()}
-            numbers.values[:], numbers.errors[:] = shortcut(values)
+        numbers.values[:], numbers.errors[:] = _regions(solver, term)(columns, count)
     if len(rest := np.flatnonzero(np.isnan(numbers.values))):
         numbers.put(rest, numbers_of(solver, expr, text, {name: c[rest] for name, c in columns.items()}, len(rest)))
     return numbers

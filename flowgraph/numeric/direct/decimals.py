@@ -111,10 +111,13 @@ def precisely(name: str, number: type[Digits], formula: Callable, values: list, 
     return np.array([at(*point) for point in np.broadcast(*values)]).reshape(np.broadcast(*values).shape)
 
 
-def each_by(evaluate: Callable, cases: list[tuple[np.ndarray | bool, Callable]], *values: ArrayLike) -> np.ndarray:
-    """Evaluate each point with the formula of the first case that it meets."""
+def each_by(
+    evaluate: Callable, cases: list[tuple[np.ndarray | bool, Callable | float]], *values: ArrayLike
+) -> np.ndarray:
+    """Evaluate each point with the formula, or give it the number, of the first case that it meets."""
     first = np.argmax(np.broadcast_arrays(*(is_met for is_met, _ in cases)), axis=0)
-    return np.array([evaluate(cases[k][1], point) for k, *point in np.broadcast(first, *values)])
+    chosen = ((cases[k][1], point) for k, *point in np.broadcast(first, *values))
+    return np.array([evaluate(case, point) if callable(case) else case for case, point in chosen])
 
 
 def _log(x: Digits) -> Digits:

@@ -5,7 +5,7 @@ The equations are in `passage` (first passages), `long_run`, `whole_future`, `tr
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from typing import ClassVar
 
@@ -60,11 +60,21 @@ class SemiMarkovEngine(Engine):
         self._kernel = lru_cache(_KERNELS_KEPT)(
             lambda states, pairs: self.make_kernel(table.states.weights(states), pairs)
         )
-        self._equations = lru_cache(2 * _KERNELS_KEPT)(
+
+    # What only curves need is made on demand, so that a module for the long run need not carry it.
+    @cached_property
+    def _equations(self) -> Callable[[Unknown, StateSet], RenewalEquations]:
+        return lru_cache(2 * _KERNELS_KEPT)(
             lambda unknown, states: RenewalEquations(self._kernel(states, False), unknown)
         )
-        self._lattice = lru_cache(2 * _KERNELS_KEPT)(Lattice.of)
-        self._tilted = lru_cache(_KERNELS_KEPT)(TiltedCurve)
+
+    @cached_property
+    def _lattice(self) -> Callable[..., Lattice | None]:
+        return lru_cache(2 * _KERNELS_KEPT)(Lattice.of)
+
+    @cached_property
+    def _tilted(self) -> Callable[..., TiltedCurve]:
+        return lru_cache(_KERNELS_KEPT)(TiltedCurve)
 
     @abstractmethod
     def make_kernel(self, inside: np.ndarray, pairs: bool) -> Kernel:
