@@ -9,7 +9,7 @@ from flowgraph.codegen.arithmetic import ATOM, POWER, PRODUCT, SUM, Arithmetic, 
 from flowgraph.codegen.closed import ClosedForm
 from flowgraph.codegen.plain import CheckedSum
 from flowgraph.codegen.program import Program
-from flowgraph.codegen.spelling import Expm1, GammaCdf, GammaSf, Started, sign_of
+from flowgraph.codegen.spelling import Erfc, Expm1, GammaCdf, GammaSf, Started, sign_of
 from flowgraph.codegen.validity import Validity
 from flowgraph.expressions import Integral, contains, symbols_in, walk
 from flowgraph.expressions.functions import FUNCTIONS
@@ -21,6 +21,7 @@ _UFUNCS = {
     sp.sqrt: "{np}.sqrt",
     sp.Pow: "{np}.power",
     sp.erfc: "{special}.erfc",
+    Erfc: "{special}.erfc",
     Expm1: "{np}.expm1",
     GammaCdf: "{special}.gammainc",
     GammaSf: "{special}.gammaincc",

@@ -28,6 +28,13 @@ class Expm1(sp.Function):
         return sp.exp(self.args[0])
 
 
+class Erfc(sp.Function):
+    """1 - erf(x). SymPy's own would turn erfc(-x) into 2 - erfc(x), which cancels."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return -2 * sp.exp(-(self.args[0] ** 2)) / sp.sqrt(sp.pi)
+
+
 class Started(sp.Function):
     """1 from time 0 on, and 0 before."""
 
@@ -57,7 +64,8 @@ def spelled_out(expr: sp.Expr) -> sp.Expr:
         if isinstance(node, LawValue):
             if node.kind == "hazard":
                 return rule(LawValue("pdf", node.law, node.time)) / rule(LawValue("sf", node.law, node.time))
-            return sp.Add(*(weight * _value(node.kind, law, node.time) for weight, law in node.law.components()))
+            parts = ((weight, _value(node.kind, law, node.time)) for weight, law in node.law.components())
+            return sp.Add(*(weight * without_complements(value) for weight, value in parts))  # before their 1s add up
         if isinstance(node, Integral) and node.law != LEBESGUE:
             return sp.Add(*(weight * _against(law, node) for weight, law in node.law.components()))
         return node
@@ -131,24 +139,29 @@ def _centres(law: Law) -> Iterator[sp.Expr]:
 
 
 def without_complements(expr: sp.Expr) -> sp.Expr:
-    """Write a - a exp(x) with expm1, and a ± a erf(x) with erfc, so that they keep their digits."""
+    """Write a - a exp(x) with expm1, and a ± a erf(x) and 2 a - a erfc(x) with erfc, so that they keep their digits."""
 
     def rule(node: sp.Basic) -> sp.Basic:
         if not node.is_Add:
-            return node
+            return Erfc(node.args[0]) if isinstance(node, sp.erfc) else node
         terms = set(node.args)
         for term in node.args:
             for factor in sp.Mul.make_args(term):
-                if factor.func in (sp.exp, sp.erf) and term in terms:
-                    weight, x = term / factor, factor.args[0]
-                    if -weight in terms:
-                        merged = weight * Expm1(x) if factor.func == sp.exp else -weight * sp.erfc(x, evaluate=False)
-                        terms = terms - {term, -weight} | {merged}
-                    elif weight in terms and factor.func == sp.erf:
-                        terms = terms - {term, weight} | {weight * sp.erfc(-x, evaluate=False)}
+                for constant, merged in _complements(factor):
+                    if (weight := term / factor) * constant in terms and term in terms:
+                        terms = terms - {term, weight * constant} | {weight * merged}
         return sp.Add(*terms) if len(terms) < len(node.args) else node
 
     return rewrite(expr, rule)
+
+
+def _complements(value: sp.Expr) -> list[tuple[int, sp.Expr]]:
+    """Return the constants that make one function with the value, each with that sum."""
+    if isinstance(value, sp.exp):
+        return [(-1, Expm1(value.args[0]))]
+    if isinstance(value, sp.erf):
+        return [(-1, -Erfc(value.args[0])), (1, Erfc(-value.args[0]))]
+    return [(-2, -Erfc(-value.args[0]))] if isinstance(value, Erfc) else []
 
 
 def with_rounded_constants(expr: sp.Expr) -> sp.Expr:
@@ -174,7 +187,7 @@ def sign_of(expr: sp.Expr, positives: Collection[sp.Expr]) -> int | None:
         return 1 if expr.is_positive else -1 if expr.is_negative else None
     if isinstance(expr, Integral):
         return sign_of(expr.body, {*positives, expr.variable})
-    if expr.func in (sp.exp, sp.erfc, GammaCdf, GammaSf):
+    if expr.func in (sp.exp, Erfc, GammaCdf, GammaSf):
         return 1
     signs = [sign_of(arg, positives) for arg in (expr.args[:1] if expr.is_Pow else expr.args)]
     if not signs or None in signs:

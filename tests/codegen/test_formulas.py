@@ -206,3 +206,49 @@ def test_studies_need_no_engine_where_there_is_a_formula(solutions):
     assert by_engine.compile("cost")(T=ages[::100]) == pytest.approx(costs[::100], rel=1e-8)
     assert len(solutions) == 4
     assert slope.value == pytest.approx(by_engine.sensitivity("cost")["T"].derivative.value, rel=1e-6)
+
+
+def test_a_sweep_derives_a_formula_for_each_side_of_a_support(solutions):
+    model = flowgraph.loads(OVERHAUL.format("uniform(low=20, high=60)") + "output f = prob(failed)")
+    ages = np.linspace(1.5, 99.5, 99)
+    failing = np.clip((ages - 20) / 40, 0, 1)
+    running = np.minimum(ages, 60) - 20 * failing**2
+    expected = 2 * failing / (running + 2 * failing + (1 - failing) / 2)
+    assert model.sweep("f", over={"T": ages}).values["f"] == pytest.approx(expected, rel=1e-9)
+    assert len(solutions) == 3  # each formula is checked once
+
+
+def test_a_clock_formula_that_subtracts_takes_digits_and_no_engine():
+    model = flowgraph.load(MODELS / "plants" / "cold_standby.sfg")
+    assert_agree(model, "MTTF", functions_of(model, "MTTF", most_lines=300), lambda_=[0, 1e-15, 1e-7, 0.01, 50])
+
+
+@pytest.mark.parametrize(
+    "life", ["lognormal(mu=4, sigma=1/a)", "mixture(0.3: exponential(mean=5), 0.7: weibull(shape=a, scale=50))"]
+)
+def test_a_small_chance_of_failure_needs_no_engine(life):
+    model = flowgraph.loads(OVERHAUL.format(life) + "output f = prob(failed)")
+    assert_agree(model, "f", functions_of(model, "f", most_lines=500), T=[0, 1e-9, 0.1, 70, np.inf])
+
+
+def test_only_integrals_that_plainly_converge_come_from_their_formula():
+    model = flowgraph.loads(
+        "param a = 1, k = 2; dist F = weibull(shape=k, scale=3); dist G = exponential(rate=2)\n"
+        "output race = integral(G.sf(t), t ~ F); output damped = integral(exp(-a*t)*G.sf(t), t, 0, inf)"
+    )
+    assert model.module().count("formula, [") == 2
+    assert_agree(model, "race", functions_of(model, "race"), k=[0.5, 1, 8])
+    assert model.compile("damped")(a=[1, -1]) == pytest.approx([1 / 3, 1], rel=1e-8)
+
+
+def test_a_formula_with_many_terms_is_refused_before_it_is_derived(monkeypatch):
+    monkeypatch.setattr("flowgraph.codegen.closed._closed_form", lambda *_: pytest.fail("it was derived"))
+    laws = "dist F = weibull(shape=1.5, scale=2); dist G = lognormal(mu=0, sigma=1); dist H = gamma(shape=2.5, rate=1)"
+    race = "a -> b after F; a -> c after G; a -> a after H; b -> c after G; b -> a after H; c -> d after H"
+    assert flowgraph.loads(f"{laws}; {race}").compile("mean(d)")() > 0
+
+
+def test_a_module_for_the_long_run_carries_nothing_for_curves():
+    model = flowgraph.loads(OVERHAUL.format("shifted(weibull(shape=a, scale=50), by=5)") + "output f = prob(failed)")
+    assert "class RenewalEquations" not in model.module()
+    assert_agree(model, "f", functions_of(model, "f"), T=[3, 40])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import flowgraph
+from flowgraph.numeric.engines.ages import chain
 from flowgraph.numeric.engines.regenerative.cycles import Cycle
 from flowgraph.numeric.linear.gth import Elimination
 from tests.checks import MODELS
@@ -32,6 +33,24 @@ def test_stays_share_their_cycles_and_a_sweep_keeps_those_that_it_does_not_chang
     total = model.compile("prob(running) + prob(failed) + prob(overhaul)")(T=ages)
     assert total == pytest.approx(1, rel=1e-10)
     assert len(ages) <= len(cycles) <= len(ages) + 2
+
+
+def test_the_frequencies_of_two_events_share_their_grids_and_solutions(monkeypatch):
+    solved, factored = [], chain.factored
+    monkeypatch.setattr(chain, "factored", lambda matrix: solved.append(matrix.shape) or factored(matrix))
+    model = flowgraph.load(MODELS / "flehinger_checkout.sfg").using("ages")
+    failures = model.value("frequency(failure)", T=3.21)
+    assert solved
+    solved.clear()
+    assert model.value("cost", T=3.21) > 5 * failures
+    assert not solved
+
+
+def test_a_mesh_grid_builds_one_process_for_each_set_of_rates(monkeypatch):
+    eliminations, (price, rates) = counted(monkeypatch, Elimination), np.mgrid[1:4, 0.1:0.5:6j]
+    cost = flowgraph.loads(f"{QUEUE} param price = 1").compile("price*length")
+    assert cost(price=price, r=rates) == pytest.approx(price * rates / (1 - rates), rel=1e-12)
+    assert len(eliminations) == 6
 
 
 @pytest.mark.parametrize("size", [5, 70])

@@ -9,7 +9,7 @@ up to 0.
 
 from dataclasses import replace
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -21,6 +21,7 @@ from flowgraph.numeric.engines.ages.exploration import FEW_AGES, AugmentedStates
 from flowgraph.numeric.engines.ages.galerkin import AgeMatrices, discretized
 from flowgraph.numeric.engines.ages.mesh import Resolution, age_edges, shared_edges, timer_edges
 from flowgraph.numeric.engines.ages.sweeps import CellSweep, by_iteration
+from flowgraph.numeric.laws.law import Density
 from flowgraph.numeric.linear.krylov import ShiftedSolver, Unsettled
 from flowgraph.numeric.linear.sparse_lu import Solve, factored
 from flowgraph.numeric.status import NumericError
@@ -29,6 +30,7 @@ TOO_RARE = "the result depends on a chance that is too small for the grids in ag
 
 MAX_COST = 6e7  # about the number of entries in the factors; it keeps the memory under 2 GB
 _MOST_DELAY_NODES = 6  # a pure delay is carried best by more cells rather than by a higher degree
+_GRIDS_KEPT = 32  # a few ages, at each level of refinement
 _HORIZON_SLACK = 1e-12  # a deadline that meets the horizon but for rounding still counts
 _CELLS_PER_ROW = 4  # a heuristic: a row of the LU factors has a few cells' worth of entries
 # With many ages there are no factors. These put the iterations on the same scales, and are measured.
@@ -41,6 +43,14 @@ _TOLERANCE, _TOLERANCE_PER_LEVEL = 1e-7, 0.2
 def _fill(shape: list[int], nodes: int) -> float:
     """Return about the number of entries that a block adds to the factors, or what takes as much memory."""
     return float(prod(shape)) * (_COST_PER_UNKNOWN if len(shape) > FEW_AGES else _CELLS_PER_ROW * nodes ** len(shape))
+
+
+@lru_cache(maxsize=_GRIDS_KEPT)
+def _shared_matrices(
+    parts: tuple[tuple[str, Density], ...], edges: tuple[float, ...], nodes: int, last: str
+) -> AgeMatrices:
+    """The measures of one model have the same grids, and so have the points of a sweep that changes only rates."""
+    return discretized(dict(parts), np.array(edges), nodes, last)
 
 
 class AgeChain(AgeBlocks):
@@ -73,7 +83,8 @@ class AgeChain(AgeBlocks):
         ends |= {clock: age_edges(part, resolution)[-1] for clock, part in axis.parts}
         last = min(ends, key=ends.__getitem__)
         nodes = resolution.nodes if laws else min(resolution.nodes, _MOST_DELAY_NODES)
-        return discretized(dict(axis.parts), edges[edges <= ends[last]] / self._pace.get(axis.unsteady, 1), nodes, last)
+        edges = edges[edges <= ends[last]] / self._pace.get(axis.unsteady, 1)
+        return _shared_matrices(tuple(axis.parts), tuple(edges), nodes, last)
 
     def solver(self, matrix: sparse.csc_array, nodes: np.ndarray, shift: complex = 0.0) -> Solve:
         """Return a solver for shift I - Q among these nodes. The matrix may lack steps, or differ in a few rows."""

@@ -11,8 +11,10 @@ Vectors have one entry for each node that takes part. Rates between nodes are si
 on the graph of augmented states.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from hashlib import blake2b
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,9 +24,11 @@ from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedStat
 from flowgraph.numeric.engines.ages.chain import TOO_RARE, AgeChain
 from flowgraph.numeric.engines.ages.possible import can_occur, links_of
 from flowgraph.numeric.linear.connectivity import closed_classes, reachable
+from flowgraph.numeric.linear.sparse_lu import Solve
 from flowgraph.numeric.status import NumericError
 
 _SMALL = 2.0**-200  # keeps the dense rows of totals from being chosen as pivots before the end
+_SOLUTIONS_KEPT = 8  # one for each level of refinement
 _MOST_LOST = 0.5  # a grid that loses this much on the way to the closed classes cannot see the ways into them
 _SAME_RATE = 1e-4  # relative; closed classes whose frequencies differ by more make the variance grow like t^2
 
@@ -69,6 +73,22 @@ class AgePassage:
         return np.array(found)
 
 
+class _Solution(NamedTuple):
+    masses: np.ndarray
+    work: float
+    factoring: float
+
+
+def _digest(matrix: sparse.csc_array) -> bytes:
+    return blake2b(b"".join(part.tobytes() for part in (matrix.data, matrix.indices, matrix.indptr))).digest()
+
+
+@lru_cache(maxsize=_SOLUTIONS_KEPT)
+def _solution_of(digest: bytes) -> list[_Solution]:
+    """Return the place for the solution of these equations, which is empty until they are solved."""
+    return []
+
+
 class AgeLongRun:
     """The stationary mass of each closed class, weighted by the chance of ending in it."""
 
@@ -94,8 +114,19 @@ class AgeLongRun:
         totals = sparse.csc_array((np.ones(size), (self._firsts[self._owner], np.arange(size))), shape=(size, size))
         # Iterations see that equation only if it is on the scale of the rates.
         scale = 1 / chain.resolution.shortest if chain.space.has_many_ages else _SMALL
-        self._solve = chain.solver(totals * scale - keep @ _part(q, self._closed), self._closed)
-        self._within = self._solve(scale * np.isin(np.arange(size), self._firsts))
+        self._system = totals * scale - keep @ _part(q, self._closed)
+        # The occurrences that a measure counts are no part of these equations, so all its events share the solution.
+        known = _solution_of(_digest(self._system))
+        if not known:
+            spent, within = chain.work, self._solve(scale * np.isin(np.arange(size), self._firsts))
+            known.append(_Solution(within, chain.work - spent, chain.factoring))
+        else:  # the refinement must go as it would have gone
+            chain.work, chain.factoring = chain.work + known[0].work, max(chain.factoring, known[0].factoring)
+        self._within = known[0].masses
+
+    @cached_property
+    def _solve(self) -> Solve:
+        return self.chain.solver(self._system, self._closed)
 
     @cached_property
     def mass(self) -> np.ndarray:
