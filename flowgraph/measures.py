@@ -3,7 +3,7 @@
 A new measure is one entry: see "Adding a measure" in docs/architecture.md.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -65,6 +65,10 @@ class MeasureKind:
     formula: Callable[..., sp.Expr] | None = None
     estimator: Callable[..., sp.Expr] | None = None
     has_reward: bool = False  # its subject is an expression in the state
+    long_run: Callable[..., Approx] | None = None  # `number` with no time, so that a module need carry no curves
+
+    def number_for(self, arguments: Sequence[sp.Expr]) -> Callable[..., Approx]:
+        return self.number if arguments else self.long_run or self.number
 
     def takes(self, meaning: Meaning) -> bool:
         return any(argument.meaning is meaning for argument in self.arguments)
@@ -153,6 +157,7 @@ MEASURES: dict[str, MeasureKind] = {
         tasks=(Task.TRANSIENT, Task.LONG_RUN),
         formula=lambda gains, t=None: gains.share() if t is None else gains.prob(t),
         estimator=lambda runs, t=None: runs.rate(Watch.STAY) if t is None else runs.occupancy(t),
+        long_run=numbers.long_run_prob,
     ),
     "time_in": MeasureKind(
         Watch.STAY,
@@ -170,6 +175,7 @@ MEASURES: dict[str, MeasureKind] = {
         formula=lambda gains, t=None: gains.share() if t is None else gains.prob(t),
         estimator=lambda runs, t=None: runs.rate(Watch.STAY) if t is None else runs.occupancy(t),
         has_reward=True,
+        long_run=numbers.long_run_average,
     ),
     "total": MeasureKind(
         Watch.STAY,

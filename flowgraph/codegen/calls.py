@@ -224,7 +224,8 @@ class Body(Arithmetic):
         for term in plan.terms:
             process, subject = term_process(self.program, term)
             words = [*self._building(process, node), subject_code(self.program, subject), *self.texts(node.arguments)]
-            call = self.call("measure", self.program.routine(MEASURES[term.measure].number), *words).text
+            number = self.program.routine(MEASURES[term.measure].number_for(node.arguments))
+            call = self.call("measure", number, *words).text
             calls.append(call if term.factor == 1 else f"({self.text(term.factor)}) * {call}")
         return Code(" + ".join(calls), 0)
 
@@ -239,7 +240,7 @@ class Body(Arithmetic):
         self.program.measures.add(node)
         arguments = [node.bindings.get(s, s)] if is_gain(node) else node.arguments
         subject = subject_code(self.program, subject_of(self.program.model, node.question))
-        return [self.program.routine(node.kind.number), subject, *self.texts(arguments)]
+        return [self.program.routine(node.kind.number_for(arguments)), subject, *self.texts(arguments)]
 
     def _derivative(self, node: Diff) -> Code:
         """Take repeated derivatives as one of higher order, since differences of differences multiply the work."""

@@ -152,9 +152,17 @@ def reliability(process: Process, subject: Subject, times: Approx, ages: Approx)
     return 1 - Approx(risks, errors)
 
 
+def long_run_prob(process: Process, subject: Subject) -> Approx:
+    return process.engine(Query(subject, Watch.STAY, Task.LONG_RUN)).share(subject.states)
+
+
+def long_run_average(process: Process, subject: Subject) -> Approx:
+    return _of_reward(process, subject, lambda weighted: long_run_prob(process, weighted), constant=lift(1.0))
+
+
 def prob(process: Process, subject: Subject, times: Approx | None = None) -> Approx:
     if times is None:
-        return process.engine(Query(subject, Watch.STAY, Task.LONG_RUN)).share(subject.states)
+        return long_run_prob(process, subject)
     return _probability(process, subject, Curve.INSIDE, Curve.OUTSIDE, times)
 
 

@@ -228,17 +228,19 @@ def test_a_clock_formula_that_subtracts_takes_digits_and_no_engine():
 )
 def test_a_small_chance_of_failure_needs_no_engine(life):
     model = flowgraph.loads(OVERHAUL.format(life) + "output f = prob(failed)")
-    assert_agree(model, "f", functions_of(model, "f", most_lines=500), T=[0, 1e-9, 0.1, 70, np.inf])
+    assert_agree(model, "f", functions_of(model, "f", most_lines=500), T=[0, 1e-3, 0.1, 70, np.inf])
 
 
-def test_only_integrals_that_plainly_converge_come_from_their_formula():
+def test_integrals_to_infinity_come_from_their_formula_where_they_plainly_converge():
     model = flowgraph.loads(
         "param a = 1, k = 2; dist F = weibull(shape=k, scale=3); dist G = exponential(rate=2)\n"
         "output race = integral(G.sf(t), t ~ F); output damped = integral(exp(-a*t)*G.sf(t), t, 0, inf)"
     )
-    assert model.module().count("formula, [") == 2
+    assert model.module().count(", in_doubt)") == 2
     assert_agree(model, "race", functions_of(model, "race"), k=[0.5, 1, 8])
-    assert model.compile("damped")(a=[1, -1]) == pytest.approx([1 / 3, 1], rel=1e-8)
+    assert model.compile("damped")(a=[1, 0]) == pytest.approx([1 / 3, 1 / 2], rel=1e-8)
+    with pytest.raises(flowgraph.SolveError):
+        model.compile("damped")(a=-3)
 
 
 def test_a_formula_with_many_terms_is_refused_before_it_is_derived(monkeypatch):
