@@ -1,11 +1,23 @@
 """Fitting a formula on lines, by giving names to its longest parts."""
 
 from collections.abc import Callable
-from itertools import count
+from itertools import chain, count
 
 import sympy as sp
 
-from flowgraph.expressions import Binder, Integral, Invert, Node, s, size_of, substitute, symbols_in, to_text, walk
+from flowgraph.expressions import (
+    Binder,
+    Integral,
+    Invert,
+    Node,
+    rewrite,
+    s,
+    size_of,
+    substitute,
+    symbols_in,
+    to_text,
+    walk,
+)
 
 LINE = 160  # characters
 _PART_ROOM = LINE - len("let w10(s, t) = ")
@@ -33,8 +45,7 @@ def fitted(value: sp.Expr, room: int, name_part: NamePart, variables: tuple[sp.S
             break
         text = to_text(value)  # what stands twice is named first, and then the longest part that fits
         part = max(parts, key=lambda x: (text.count(to_text(x)) > 1, _width(x) <= _PART_ROOM, *_preference(x)))
-        arguments = [x for x in variables if x in symbols_in(part)]
-        value = abbreviated(value, {part: name_part(fitted(part, _PART_ROOM, name_part, variables), arguments)})
+        value = abbreviated(value, {part: _named(part, name_part, variables)})
     return value
 
 
@@ -68,6 +79,10 @@ def abbreviated(expr: sp.Expr, names: dict[sp.Expr, sp.Expr]) -> sp.Expr:
     return visit(expr) if names else expr
 
 
+def _named(part: sp.Expr, name_part: NamePart, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
+    return name_part(fitted(part, _PART_ROOM, name_part, variables), [x for x in variables if x in symbols_in(part)])
+
+
 def _width(value: sp.Expr) -> int:
     return len(to_text(value))
 
@@ -82,15 +97,39 @@ def _outer(value: sp.Expr) -> list[sp.Expr]:
 
 def _with_shorter_body(node: Binder, excess: int, name_part: NamePart, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
     """Name parts of the body as functions of its variable."""
-    label, taken = node.variable.label, {x.name for x in symbols_in(node)}
-    if any(isinstance(inner, Binder) and inner.variable.label == label for inner in walk(node.body)):
-        return node  # putting such a function back in its place could capture its argument
-    labels = (label + "_" * k for k in count())
-    x = s if isinstance(node, Invert) else sp.Symbol(next(label for label in labels if label not in taken))
+    label, taken = node.variable.label, {x.name for x in (*symbols_in(node), *variables)}
+    inner = {part.variable.label for part in walk(node.body) if isinstance(part, Binder)}
+    if label in inner:  # putting such a function back in its place would capture its argument
+        other = _free_label(taken | inner)
+        body, variable = node.opened()
+        renamed = node.over(relabelled(body, lambda own: other if own == label else own), variable, *node.args[2:])
+        short = _with_shorter_body(renamed, excess, name_part, variables)
+        return node if short == renamed else short
+    x = s if isinstance(node, Invert) else sp.Symbol(label if label not in taken else _free_label(taken | inner))
     body = substitute(node.body, {node.variable: x})
-    short = fitted(body, _width(body) - excess, name_part, tuple(dict.fromkeys([*variables, x])))
+    variables = tuple(dict.fromkeys([*variables, x]))
+    if isinstance(body, Integral) and _width(body) >= _SHORTEST_PART:
+        short = _named(body, name_part, variables)
+    else:
+        short = fitted(body, _width(body) - excess, name_part, variables)
     variable = sp.Dummy(label)
     return node if short == body else node.over(substitute(short, {x: variable}), variable, *node.args[2:])
+
+
+def _free_label(taken: set[str]) -> str:
+    return next(label for label in chain("uvxyz", (f"u{k}" for k in count(1))) if label not in taken)
+
+
+def relabelled(expr: sp.Expr, new_label: Callable[[str], str]) -> sp.Expr:
+    """Return an expression with other letters for its bound variables."""
+
+    def rule(node: sp.Basic) -> sp.Basic:
+        if not isinstance(node, Binder) or (label := new_label(node.variable.label)) == node.variable.label:
+            return node
+        variable = sp.Dummy(label)
+        return node.over(substitute(node.body, {node.variable: variable}), variable, *node.args[2:])
+
+    return rewrite(expr, rule)
 
 
 def _parts(value: sp.Expr) -> list[sp.Expr]:

@@ -13,23 +13,21 @@ from typing import NamedTuple, TypeAlias
 
 import networkx as nx
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from flowgraph.errors import SolveError
-from flowgraph.expressions import Integral, Invert, Node, contains, depends, s, substitute
+from flowgraph.expressions import Integral, Invert, depends, s, substitute
 from flowgraph.expressions.printing import to_text
-from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.conditions import Conditions
 from flowgraph.formulas.integrals import merged_integrals
 from flowgraph.formulas.inverse import MAX_DEGREE
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel
 from flowgraph.formulas.naming import Names
 from flowgraph.formulas.reachability import PossibleArrows
+from flowgraph.formulas.row_sums import checked_row
 from flowgraph.formulas.series import taylor_term
 from flowgraph.formulas.tidying import tidy
 from flowgraph.graph import is_zero, lowest_terms
 from flowgraph.language import Declarations
-from flowgraph.numeric.arithmetic.chances import KERNEL_TOLERANCE
 
 _IN, _OUT = ("in",), ("out",)
 
@@ -236,27 +234,9 @@ class MeasureFormulas:
 
     def _possible(self, node: str, edges: list[Edge]) -> list[Edge]:
         """Return those of a gain model's edges that have a chance, which is then their route."""
-        self._check_row(node, edges)
+        self.assumptions += checked_row(edges, self._model, self._conditions) if edges else []
         chances = ((edge, self._moment(edge.gain, 0)) for edge in edges)
         return [edge._replace(routes=(frozenset([p]),)) for edge, p in chances if p != 0 and not is_zero(p)]
-
-    def _check_row(self, node: str, edges: list[Edge]) -> None:
-        if edges:
-            value = taylor_term(sp.Add(*(edge.gain for edge in edges)), s, 0)
-            general = sp.zoo if value is None else closed_forms(merged_integrals(value))
-            total = self._conditions.value(general)
-            if not (total.is_number or contains(total, Node, AppliedUndef) or is_zero(total - 1)):
-                self.assumptions.append(
-                    f"the formula takes the chances out of state {node} to add up to 1: {to_text(total)} = 1"
-                )
-            if total.is_number and not (total.is_finite and abs(total.evalf(20) - 1) <= KERNEL_TOLERANCE):
-                place = next(branch.place for branch in self._model.branches if branch.source == node)
-                what = f"add up to {total.evalf(10):g}" if total.is_real else "have no real value"
-                raise SolveError(
-                    f"state {node} has gains that {what} at s = 0, not 1, so the gains are no probability kernel", place
-                )
-            if not (general.is_number or contains(general, Node, AppliedUndef, sp.Min, sp.Max) or is_zero(general - 1)):
-                self._conditions.require_equal(lowest_terms(general), sp.S.One)
 
     def _gain(
         self, branches: Iterable[_Branch], start: Mapping[str, sp.Expr] | Mapping[tuple[str, int], sp.Expr]

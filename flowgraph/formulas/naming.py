@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain, count
 
 import sympy as sp
@@ -12,7 +12,7 @@ from flowgraph.expressions import Integral, Node, depends, rewrite, s, substitut
 from flowgraph.expressions.latex import escape_latex, latex_name
 from flowgraph.expressions.names import canonical
 from flowgraph.formulas.integrals import holds_integral, with_integrals_joined
-from flowgraph.formulas.lines import LINE, abbreviated, fitted, is_too_wide
+from flowgraph.formulas.lines import LINE, abbreviated, fitted, is_too_wide, relabelled
 from flowgraph.formulas.tidying import in_survivals, written_length
 from flowgraph.graph import Formula
 from flowgraph.graph.trees import names_in, unused_stem
@@ -177,7 +177,9 @@ class Names:
         return self._fitted(value, " " * _LONGEST_HEADING, *arguments)
 
     def _fitted(self, value: sp.Expr, heading: str, *arguments: sp.Symbol) -> sp.Expr:
-        short, room = abbreviated(value, self._integrals), LINE - len(heading)
+        outer = (node for node in walk(value, lambda node: not isinstance(node, Node)) if isinstance(node, Integral))
+        known = {node: name for node in outer if (name := self._integrals.get(_in_one_letter(node))) is not None}
+        short, room = abbreviated(value, self._integrals | known), LINE - len(heading)
         if is_too_wide(short, room):
             short = abbreviated(short, {part: name for part, name in self._steps.items() if _is_part(name)})
         return fitted(short, room, partial(self._numbered_name, "w"), (s, *arguments))
@@ -199,7 +201,8 @@ class Names:
             head, body = self._spelled[node.name]
             return substitute(body, {x: at for x, at in zip(head.args, node.args) if x != at})
 
-        return rewrite(value, put_back) if self._called_in(value) else value
+        whole = rewrite(value, put_back) if self._called_in(value) else value
+        return _in_one_letter(whole) if holds_integral(whole) else whole
 
     def _called_in(self, value: sp.Expr) -> list[sp.Expr]:
         return [self._spelled[label][0] for label in _labels(value) if label in self._spelled]
@@ -212,6 +215,12 @@ class Names:
                 needed |= _labels(value)
                 kept.append((name, value))
         return kept[::-1]
+
+
+@lru_cache(maxsize=512)
+def _in_one_letter(value: sp.Expr) -> sp.Expr:
+    """Return a value in which integrals that differ only in the letters of their variables are equal."""
+    return relabelled(value, lambda label: label if label == s.name else "t")
 
 
 def _is_part(name: sp.Expr) -> bool:

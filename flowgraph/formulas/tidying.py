@@ -6,7 +6,19 @@ from functools import lru_cache
 
 import sympy as sp
 
-from flowgraph.expressions import Integral, LawValue, Node, as_transform, rewrite, signs_outside, size_of, walk
+from flowgraph.expressions import (
+    Integral,
+    LawValue,
+    Node,
+    as_transform,
+    depends,
+    rewrite,
+    s,
+    signs_outside,
+    size_of,
+    symbols_in,
+    walk,
+)
 from flowgraph.graph import lowest_terms
 from flowgraph.graph.trees import fold, operands
 
@@ -63,6 +75,8 @@ def gathered(expr: sp.Expr) -> sp.Expr:
         if not below:
             return node
         node = below[0] ** node.exp if node.is_Pow else node.func(*below)
+        if node.is_Add and (polynomial := _by_powers_of_s(node)) is not None:
+            return polynomial
         if node.is_Add:
             return min(node, nested(node), _over_one_denominator(node), key=written_length)
         powers = (factor.as_base_exp() for factor in sp.Mul.make_args(node))
@@ -70,6 +84,17 @@ def gathered(expr: sp.Expr) -> sp.Expr:
         return _with_complements(min(node, cleared, key=written_length))
 
     return fold(expr, operands, shorter, {})
+
+
+def _by_powers_of_s(total: sp.Expr) -> sp.Expr | None:
+    """Return an expanded polynomial in s, of degree 2 or more, with one coefficient for each power."""
+    x = next((x for x in symbols_in(total) if x.name == s.name), None)  # under `invert` it is a new symbol
+    if x is None or any(base != x and depends(base, x) for term in total.args for base in _powers(term)):
+        return None
+    groups = sp.sift(total.args, lambda term: _powers(term).get(x, 0))
+    if min(groups) < 0 or max(groups) < 2:
+        return None
+    return sp.Add(*(x**k * nested(sp.Add(*(_divided(term, x, k) for term in terms))) for k, terms in groups.items()))
 
 
 def _with_complements(product: sp.Expr) -> sp.Expr:

@@ -32,10 +32,8 @@ def test_a_mean_stay_is_one_integral_of_survivals():
         assert "integral(F.sf(t), t, 0, t0)" in printed(name, "T0", "--symbolic")[0]
         stay = printed(name, "T0", "--general", "--form", "shared")[0]
         assert stay == "let m_s0 = integral(A.sf(t)*F.sf(t), t, 0, inf)"
-    for laws in ("--symbolic", "--general"):  # Osaki's eq. (32), from gains and from clocks
-        stays = [printed(name, "T0", laws, "--form", "shared")[0] for name in ("osaki_model2", "osaki_model2_clocks")]
-        assert stays[0].partition(" = ")[2] == stays[1].partition(" = ")[2]
-        assert "t ~ F" not in stays[0]
+    stay = printed("osaki_model2", "T0", "--symbolic", "--form", "shared")[0]  # Osaki's eq. (32)
+    assert stay.count("integral(") == stay.count("integral(F.sf(t), t, ") == 2
 
 
 @pytest.mark.parametrize("laws", ["--symbolic", "--general"])

@@ -10,6 +10,7 @@ from scipy import stats
 
 import flowgraph
 from flowgraph.expressions import LEBESGUE, Integral, LawValue, Measure, contains, nesting, to_text
+from flowgraph.graph import Formula
 from tests.checks import MODELS
 from tests.formulas.test_by_states import printed
 from tests.random_models import staggered_model
@@ -138,8 +139,10 @@ def test_gopalans_general_formula_agrees_with_the_chain_of_phases():
     formula = flowgraph.load(MODELS / "gopalan.sfg", **lists).formula("prob(down)", form="shared", general=True)
     laws = {name: stats.gamma(2, scale=1 / rate) for name, rate in rates.items()}
     values = {sp.Symbol("p[1]"): 1.0, sp.Symbol("q[1]"): 1.0}
+    functions = [(name, value) for name, value in formula.definitions if name.args]
     for name, value in formula.definitions:
-        values[name] = by_gauss(value, laws, values)
+        if not name.args:
+            values[name] = by_gauss(Formula(value, functions).inline(), laws, values)
     assert by_gauss(formula.expression, laws, values) == pytest.approx(model.value("prob(down)"), rel=1e-6)
 
 

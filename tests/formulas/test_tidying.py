@@ -199,3 +199,11 @@ def test_notes_come_once(solve):
     result = solve(text_of("osaki_model1"), "T0", "phi0", "--general")
     assert len(result.stdout.splitlines()) == 2 and result.stderr.count("--form shared") == 1
     assert not solve(text_of("pump"), "--symbolic").stderr
+
+
+def test_integrals_in_one_letter_are_named_with_no_capture():
+    inner = "integral(" + " + ".join(f"F.sf({k}*x + t)*G.sf(t + {k}*a)*F.sf(t/{k})" for k in range(2, 7)) + ", t, 0, T)"
+    model = flowgraph.loads(f"{WEIBULLS} let f(x) = {inner}; output y = integral(f(t)*F.sf(t), t, 0, T)")
+    formula = model.formula("y", form="shared")
+    assert formula.definitions and all(len(to_text(value)) < 150 for _, value in formula.definitions)
+    assert model.value(to_text(formula.inline())) == pytest.approx(model.value("y"), rel=1e-9)
