@@ -11,7 +11,7 @@ import textwrap
 import tokenize
 from collections.abc import Callable, Collection, Mapping
 
-from flowgraph.codegen.needed import Definition, needed, source_of
+from flowgraph.codegen.needed import Carried, needed, source_of
 from flowgraph.codegen.routines import Routine
 
 _LOADER = '''\
@@ -44,7 +44,7 @@ def carried(
     scopes = {module: new_name("_" + module.removeprefix("flowgraph.").replace(".", "_")) for module in modules}
     hidden_builtins = {name for name in shadowed if hasattr(builtins, name)}
 
-    def scope(name: str, docstring: str, named: list[tuple[str, Definition]]) -> str:
+    def scope(name: str, docstring: str, named: list[tuple[str, Carried]]) -> str:
         used = {"locals"}.union(*(definition.uses for _, definition in named))
         imports = [f"from builtins import {builtin}" for builtin in sorted(hidden_builtins & used)]
         imports += [d.source for _, d in named if d.is_import and not d.origin]
@@ -53,7 +53,7 @@ def carried(
         body = "\n\n".join(filter(None, [docstring, "\n".join(imports), *own, "return locals()"]))
         return f"@{loader}\ndef {name}():\n{textwrap.indent(body, '    ')}"
 
-    entries = [(name, Definition((), is_import=True, origin=routine)) for name, routine in sorted(routines.items())]
+    entries = [(name, Carried((), is_import=True, origin=routine)) for name, routine in sorted(routines.items())]
     return "\n\n\n".join(
         [
             "# The rest of this file is the numerical routines of flowgraph that the model needs.",

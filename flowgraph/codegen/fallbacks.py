@@ -26,7 +26,7 @@ from flowgraph.codegen.program import Program
 from flowgraph.codegen.shortcuts import Shortcut, shortcut_from
 from flowgraph.codegen.validity import AllowedRange, Validity
 from flowgraph.errors import FlowgraphError
-from flowgraph.expressions import Measure, as_line, substitute, symbols_in, walk
+from flowgraph.expressions import Integral, Measure, as_line, contains, substitute, symbols_in, walk
 from flowgraph.numeric.direct import chains, decimals, edges, evaluation
 
 _MOST_CORNERS = 24  # each takes a derivation, and lines of code
@@ -65,7 +65,9 @@ class DirectCall:
         if not shortcut.validity.is_complete:
             return None
         measures = [node for node in walk(shortcut.engine.expression) if isinstance(node, Measure)]
-        if all(is_markov_curve(node, self._program.model) for node in measures):
+        # An integral against a law that never ends is not the limit of those against laws that do.
+        is_continuous = not contains(shortcut.engine.expression, Integral)
+        if is_continuous and all(is_markov_curve(node, self._program.model) for node in measures):
             steps = self._curve_in_digits(shortcut)
         else:
             steps = None if any(node.is_in_time for node in measures) else self._by_cases(shortcut)

@@ -27,7 +27,7 @@ class _Piece(NamedTuple):
     method: str | None = None  # if given, the piece is needed only where this attribute is used
 
 
-class Definition(NamedTuple):
+class Carried(NamedTuple):
     pieces: Sequence[_Piece]
     is_import: bool = False
     origin: Routine | None = None  # what an import from flowgraph refers to
@@ -40,22 +40,22 @@ class Definition(NamedTuple):
     def uses(self) -> set[str]:
         return set().union(*(piece.names for piece in self.pieces))
 
-    def keeping(self, attributes: Collection[str]) -> "Definition":
+    def keeping(self, attributes: Collection[str]) -> "Carried":
         kept = [piece for piece in self.pieces if piece.method is None or piece.method in attributes]
         return self._replace(pieces=[*kept, _Piece("    pass")] if len(kept) == 1 < len(self.pieces) else kept)
 
 
-class Source(NamedTuple):
+class ModuleSource(NamedTuple):
     docstring: str
-    definitions: dict[str, list[Definition]]  # an overloaded function has several
+    definitions: dict[str, list[Carried]]  # an overloaded function has several
 
 
-def _imports(node: ast.Import | ast.ImportFrom) -> Iterable[tuple[str, Definition]]:
+def _imports(node: ast.Import | ast.ImportFrom) -> Iterable[tuple[str, Carried]]:
     package = (node.module or "") if isinstance(node, ast.ImportFrom) else ""
     for alias in node.names:
         statement = f"{f'from {package} ' if package else ''}import {ast.unparse(alias)}"
         origin = Routine(package, alias.name) if package.startswith("flowgraph") else None
-        yield alias.asname or alias.name.partition(".")[0], Definition([_Piece(statement)], True, origin)
+        yield alias.asname or alias.name.partition(".")[0], Carried([_Piece(statement)], True, origin)
 
 
 def _defined_by(node: ast.stmt) -> list[str]:
@@ -89,21 +89,21 @@ def _pieces(node: ast.stmt, lines: Sequence[str], done: int) -> Iterator[_Piece]
 
 
 @cache
-def source_of(module: str) -> Source:
+def source_of(module: str) -> ModuleSource:
     text = inspect.getsource(import_module(module))
     lines, tree = text.splitlines(), ast.parse(text)
     docstring = ast.get_source_segment(text, tree.body[0]) if ast.get_docstring(tree) else None
-    definitions: dict[str, list[Definition]] = {}
+    definitions: dict[str, list[Carried]] = {}
     done = 0
     for node in tree.body:
         if isinstance(node, (ast.Import, ast.ImportFrom)):
             found = list(_imports(node))
         else:
-            found = [(name, Definition(list(_pieces(node, lines, done)))) for name in _defined_by(node)]
+            found = [(name, Carried(list(_pieces(node, lines, done)))) for name in _defined_by(node)]
         for name, definition in found:
             definitions.setdefault(name, []).append(definition)
         done = node.end_lineno or done
-    return Source(docstring or "", definitions)
+    return ModuleSource(docstring or "", definitions)
 
 
 def _reached(routines: Iterable[Routine], attributes: set[str]) -> set[Routine]:
@@ -120,7 +120,7 @@ def _reached(routines: Iterable[Routine], attributes: set[str]) -> set[Routine]:
     return seen
 
 
-def needed(routines: Collection[Routine], used: Iterable[str]) -> dict[str, list[tuple[str, Definition]]]:
+def needed(routines: Collection[Routine], used: Iterable[str]) -> dict[str, list[tuple[str, Carried]]]:
     """Return the named definitions that the routines need, by module. A module comes after those that it imports.
 
     `used` holds the attributes that the caller's own code uses.

@@ -254,3 +254,9 @@ def test_a_module_for_the_long_run_carries_nothing_for_curves():
     model = flowgraph.loads(OVERHAUL.format("shifted(weibull(shape=a, scale=50), by=5)") + "output f = prob(failed)")
     assert "class RenewalEquations" not in model.module()
     assert_agree(model, "f", functions_of(model, "f"), T=[3, 40])
+
+
+def test_an_integral_against_a_law_that_never_ends_is_no_limit():
+    laws = "param a = 1, b = 2; dist F = exponential(rate=a); dist G = exponential(rate=b)"
+    model = flowgraph.loads(f"{laws}; output f = integral(G.cdf(t), t ~ F)")
+    assert_agree(model, "f", [module_of(model)[0]["f"]], a=[0, 1], b=[0, 2])
