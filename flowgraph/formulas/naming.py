@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from flowgraph.expressions import Integral, Node, depends, rewrite, s, substitute, walk
-from flowgraph.expressions.latex import escape_latex, latex_name
+from flowgraph.expressions.latex import latex_name, latex_words
 from flowgraph.expressions.names import canonical
 from flowgraph.formulas.integrals import holds_integral, with_integrals_joined
 from flowgraph.formulas.lines import LINE, abbreviated, fitted, is_too_wide, relabelled
@@ -32,7 +32,7 @@ NOTATION = {
     "d": ("d_{i}", "the sum of those exits from i that do not lead back to it"),
     "g": ("g_{i}", "the reward of i, with that of the states that were eliminated before"),
     "Q": ("Q_{i,j}(s)", "the transform of going from i to j, through any states that were eliminated before"),
-    "D": ("D_{i}(s)", "1 minus the transform of the return to i through those states"),
+    "D": ("D_{i}(s)", "1 minus the transform of the return to i, through any states that were eliminated before"),
     "K": ("K_{i}(s)", "the transform of what is counted in i, and in the states that were eliminated before"),
     "X": ("X_{i}(s)", "the transform of what is counted from i on"),
     "h": ("h_{i}", "the chance to reach the goal from i"),
@@ -234,18 +234,27 @@ def _labels(expr: sp.Expr) -> set[str]:
 def typeset(labels: Iterable[str], states: Iterable[str], numbers: Iterable[str] = ()) -> dict[str, str]:
     r"""Return LaTeX for those names that hold a state of several words, which would read as several indices.
 
-    The `numbers` of states, such as S1, are set as text too.
+    The `numbers` of states, such as S1, are set as text too. States such as s0 and s1 go by their digits, as in p_01.
 
     >>> typeset(["p_all_up_x1_2", "m_down"], ["all_up", "x[1, 2]", "down"])
     {'p_all_up_x1_2': 'p_{\\text{all\\_up},\\text{x[1, 2]}}'}
+    >>> typeset(["p_s0_s1", "p_s1_s10"], ["s0", "s1", "s10"])
+    {'p_s0_s1': 'p_{01}', 'p_s1_s10': 'p_{1,10}'}
     """
-    compound = {word: state for state in states if "_" in (word := _word(state))} | {x: x for x in numbers}
+    states = list(states)
+    compound = {word: state for state in states if "_" in (word := _word(state)) or "[" in state}
+    digits = [re.fullmatch(r"([A-Za-z])(\d+(?:\[[\d, ]+\])?)", state) for state in states]
+    if len({match and match[1] for match in digits}) == 1:
+        compound |= {_word(match[0]): match[2] for match in digits if match}
+    compound |= {x: x for x in numbers}
     known = [rf"{word}(?=_|$)" for word in sorted(compound, key=len, reverse=True)]
     index, found = re.compile("|".join([*known, "[^_]+"])), {}
     for label in labels:
         letter, _, rest = label.partition("_")
         if not compound.keys().isdisjoint(words := index.findall(rest)):
-            indices = ",".join(rf"\text{{{escape_latex(compound.get(word, word))}}}" for word in words)
+            texts = [compound.get(word, word) for word in words]
+            gap = "" if all(word in compound and len(compound[word]) == 1 for word in words) else ","
+            indices = gap.join(text if text.isdigit() else latex_words(text) for text in texts)
             found[label] = f"{latex_name(letter)}_{{{indices}}}"
     return found
 

@@ -16,12 +16,12 @@ from flowgraph.display.legend import Legend
 from flowgraph.display.page import Html, note, tag
 from flowgraph.errors import FlowgraphError, LimitError, SolveError, UsageError
 from flowgraph.expressions import Measure, walk
-from flowgraph.expressions.latex import latex_name, latex_words
+from flowgraph.expressions.latex import latex_name
 from flowgraph.expressions.printing import to_text
 from flowgraph.expressions.sizes import written_size
 from flowgraph.formulas.graphs import may_tie, written_graph
 from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE
-from flowgraph.formulas.naming import Definition
+from flowgraph.formulas.naming import Definition, Names, typeset
 from flowgraph.formulas.tables import separated
 from flowgraph.graph import Formula
 from flowgraph.graph.trees import names_in
@@ -41,6 +41,7 @@ _LONGEST_ASKED = 70  # characters
 
 _ROOM = 56  # ems; the page has 64, and some browsers' fonts for mathematics are wider than TeX's
 _KERNEL_LETTERS = ("p", "m", "M", "n", "q", "e", "k")  # the quantities of one step, in the order that papers give them
+_GENERAL = "Every law stands by its name here. These integrals nest too deeply to give the numbers above."
 _DERIVED = (
     "Each gain is the Laplace-Stieltjes transform of a step from one regeneration state to the next."
     " In this section the process does not stop at any event, and each law stands by its name."
@@ -65,10 +66,6 @@ def as_asked(output: Output) -> str:
     return text if len(text) <= _LONGEST_ASKED else ""
 
 
-class _TooDeep(Exception):
-    """A formula nests its integrals so deeply that it is only given for general laws."""
-
-
 class Derivations:
     """The two sections share their names for states and parts, so `formulas` is to be read first."""
 
@@ -77,42 +74,49 @@ class Derivations:
         self._taken = {*solver.reader.settable(), *model.outputs}
         self._numbered: dict[str, str] = {}
         self._symbols = Legend()
+        self._shown: list[sp.Expr] = []
+        self._defined: list[sp.Expr] = []
+        self._too_deep: list[str] = []  # the outputs that have a formula only for general laws
         self._missing: dict[str, list[str]] = defaultdict(list)  # the outputs with no formula, by the reason
 
     def formulas(self) -> Iterator[Html]:
-        try:
-            found = dict(self._worked_out(self._solver))
-        except _TooDeep:
-            self._numbered.clear()
-            self._missing.clear()
-            found = dict(self._worked_out(self._solver.changed({}, general=True)))
-            yield tag("p", "Every law stands by its name here. The numbers above do not come from these integrals.")
-        fitter = Fitter([formula for formula, _ in found.values()], self._taken, _ROOM)
-        blocks, shown = [], []
+        solver = self._solver
+        parts = self._blocks(solver, islice(solver.model.outputs, MOST_ROWS))
+        if self._too_deep:
+            parts += [tag("h3", "For general laws"), tag("p", _GENERAL)]
+            parts += self._blocks(solver.changed({}, general=True), self._too_deep)
+        if solver.model.has_clocks and self._defined:
+            yield from self._states()
+        yield from self._legend(self._shown, self._defined)
+        yield from parts
+        for reason, headings in self._missing.items():
+            yield note(f"No formula for {', '.join(headings)}: {reason}.")
+
+    def _blocks(self, solver: Solver, names: Iterable[str]) -> list[Html]:
+        found = dict(self._worked_out(solver, names))
+        fitter, blocks = Fitter([formula for formula, _ in found.values()], self._taken, _ROOM), []
         for name, (formula, remarks) in found.items():
             output = self._solver.model.outputs[name]
             variables = variables_of(formula, [x.name for x in output.arguments])
             short = fitter.fitted(formula, name_of(name, variables))
-            shown += [short.expression, *(side for definition in short.definitions for side in definition)]
+            self._shown += [short.expression, *(value for _, value in short.definitions)]
+            self._defined += [defined for defined, _ in formula.definitions]
             blocks.append(_block(latex_heading(name, variables), as_asked(output), short, remarks, fitter))
         self._taken = fitter.taken
-        defined = [name for formula, _ in found.values() for name, _ in formula.definitions]
-        if self._solver.model.has_clocks and defined:
-            yield from self._states()
-        yield from self._legend(shown, defined)
-        yield from blocks
-        for reason, headings in self._missing.items():
-            yield note(f"No formula for {', '.join(headings)}: {reason}.")
+        return blocks
 
-    def _worked_out(self, solver: Solver) -> Iterator[tuple[str, tuple[Formula, list[str]]]]:
+    def _worked_out(self, solver: Solver, names: Iterable[str]) -> Iterator[tuple[str, tuple[Formula, list[str]]]]:
         """Yield each output's formula in the parameters, with the notes on it."""
         defined: dict[sp.Expr, sp.Expr] = {}
-        for output in islice(solver.model.outputs.values(), MOST_ROWS):
+        for output in [solver.model.outputs[name] for name in names]:
             try:
                 formula, remarks = self._formula(solver, output, list(defined.items()))
             except (FlowgraphError, RecursionError) as error:
                 reason = error.message if isinstance(error, FlowgraphError) else "it nests too deeply"
-                self._missing[reason].append(output.heading)
+                if TOO_DEEP_TO_EVALUATE in reason and not (solver.general or may_tie(solver.model)):
+                    self._too_deep.append(output.name)
+                else:
+                    self._missing[reason].append(output.heading)
                 continue
             defined.update(formula.definitions)
             self._numbered |= formula.numbered_states
@@ -126,8 +130,6 @@ class Derivations:
         if not all(_has_small_parts(solver.model, node) for node in measures):
             require_small(solver, "solve --symbolic")
         formula, remarks = solver.formula(expr, earlier=earlier, numbered=self._numbered, by_states=True)
-        if not (solver.general or may_tie(solver.model)) and any(TOO_DEEP_TO_EVALUATE in remark for remark in remarks):
-            raise _TooDeep
         new = [value for name, value in formula.definitions if (name, value) not in earlier]
         if len(new) > _MOST_EQUATIONS or sum(map(written_size, [formula.expression, *new])) > _MOST_TERMS:
             raise LimitError("it is too long for a page; 'flowgraph solve --symbolic' prints it")
@@ -162,8 +164,8 @@ class Derivations:
 
     def masons_steps(self) -> Iterator[Html]:
         model = self._solver.model
-        if not model.arrows or (model.has_clocks and arrow_count(model) > _MOST_ARROWS):
-            return
+        if not model.arrows or self._too_deep or (model.has_clocks and arrow_count(model) > _MOST_ARROWS):
+            return  # the formulas for general laws have the derived gains already
         require_small(self._solver, "explain")
         if (steps := _explained(self._solver)) is None:
             return
@@ -190,9 +192,11 @@ class Derivations:
             new[state] = self._numbered[state] = f"S{len(self._numbered)}"
         if new:
             yield _numbered_states(new)
-        for tail, head, name, _ in steps.branches:
-            indices = (latex_words(self._numbered.get(str(state), str(state))) for state in (tail, head))
-            fitter.latex_names[name.name] = f"q_{{{','.join(indices)}}}"
+        index = Names((), numbered=self._numbered).index
+        labels = {name.name: f"q_{index(str(tail))}_{index(str(head))}" for tail, head, name, _ in steps.branches}
+        nodes = [*self._solver.model.states, *(str(end) for branch in steps.branches for end in branch[:2])]
+        latex = typeset(labels.values(), nodes, self._numbered.values())
+        fitter.latex_names |= {name: latex.get(label) or latex_name(label) for name, label in labels.items()}
         place = {state: k for k, state in enumerate(self._numbered)}
         branches = sorted(steps.branches, key=lambda branch: [place.get(str(end), 0) for end in branch[:2]])
         return replace(steps, branches=branches, states={state: self._numbered[str(state)] for state in steps.states})

@@ -19,6 +19,7 @@ from flowgraph.expressions.latex import escape_latex
 from flowgraph.language import Source
 from flowgraph.solver import Solver
 from flowgraph.studies.curves import curve
+from flowgraph.studies.report_formulas import Derivations
 from tests.checks import MODELS
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -184,3 +185,9 @@ def test_a_digital_filter_is_drawn_on_the_unit_circle():
     assert magnitude.over["omega"][-1] == np.pi
     (values,) = response.values.values()
     assert abs(values) == pytest.approx(magnitude.values["magnitude"][:-1])
+
+
+def test_integrals_that_nest_too_deeply_are_given_for_general_laws():
+    solver = Solver(Source((MODELS / "flehinger_block.sfg").read_text(), "<model>"))
+    special, general = words_of("".join(Derivations(solver).formulas())).split("For general laws")
+    assert "cost =" in special and "Uf ( t ) =" in general
