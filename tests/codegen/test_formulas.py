@@ -259,4 +259,5 @@ def test_a_module_for_the_long_run_carries_nothing_for_curves():
 def test_an_integral_against_a_law_that_never_ends_is_no_limit():
     laws = "param a = 1, b = 2; dist F = exponential(rate=a); dist G = exponential(rate=b)"
     model = flowgraph.loads(f"{laws}; output f = integral(G.cdf(t), t ~ F)")
-    assert_agree(model, "f", [module_of(model)[0]["f"]], a=[0, 1], b=[0, 2])
+    f = module_of(model)[0]["f"]
+    assert [f(a=1), f(a=0), f(b=0)] == pytest.approx([2 / 3, model.value("f", a=0), 0], rel=1e-9)
