@@ -231,10 +231,13 @@ def _labels(expr: sp.Expr) -> set[str]:
     return {node.name for node in walk(expr) if isinstance(node, (sp.Symbol, AppliedUndef))}
 
 
-def typeset(labels: Iterable[str], states: Iterable[str], numbers: Iterable[str] = ()) -> dict[str, str]:
+def typeset(
+    labels: Iterable[str], states: Iterable[str], numbers: Iterable[str] = (), others: Iterable[str] = ()
+) -> dict[str, str]:
     r"""Return LaTeX for those names that hold a state of several words, which would read as several indices.
 
     The `numbers` of states, such as S1, are set as text too. States such as s0 and s1 go by their digits, as in p_01.
+    The `others` that may be an index are events, groups and the states of parts.
 
     >>> typeset(["p_all_up_x1_2", "m_down"], ["all_up", "x[1, 2]", "down"])
     {'p_all_up_x1_2': 'p_{\\text{all\\_up},\\text{x[1, 2]}}'}
@@ -242,7 +245,7 @@ def typeset(labels: Iterable[str], states: Iterable[str], numbers: Iterable[str]
     {'p_s0_s1': 'p_{01}', 'p_s1_s10': 'p_{1,10}'}
     """
     states = list(states)
-    compound = {word: state for state in states if "_" in (word := _word(state)) or "[" in state}
+    compound = {word: state for state in (*others, *states) if "_" in (word := _word(state)) or "[" in state}
     digits = [re.fullmatch(r"([A-Za-z])(\d+(?:\[[\d, ]+\])?)", state) for state in states]
     if len({match and match[1] for match in digits}) == 1:
         compound |= {_word(match[0]): match[2] for match in digits if match}
@@ -253,7 +256,9 @@ def typeset(labels: Iterable[str], states: Iterable[str], numbers: Iterable[str]
         letter, _, rest = label.partition("_")
         if not compound.keys().isdisjoint(words := index.findall(rest)):
             texts = [compound.get(word, word) for word in words]
-            gap = "" if all(word in compound and len(compound[word]) == 1 for word in words) else ","
+            gap = (
+                "" if len(words) == 2 and all(word in compound and len(compound[word]) == 1 for word in words) else ","
+            )
             indices = gap.join(text if text.isdigit() else latex_words(text) for text in texts)
             found[label] = f"{latex_name(letter)}_{{{indices}}}"
     return found

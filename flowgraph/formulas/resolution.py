@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, S
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import networkx as nx
@@ -148,8 +149,18 @@ class Formulas:
             formula.numbered_states = self._names.numbered
             if len(self._model.states) <= MOST_NAMED:
                 labels = (name.name for name, _ in formula.definitions)
-                formula.latex_names = typeset(labels, self._model.states, formula.numbered_states.values())
+                numbers, others = formula.numbered_states.values(), self._other_indices(expr)
+                formula.latex_names = typeset(labels, self._model.states, numbers, others)
         return formula
+
+    def _other_indices(self, expr: sp.Expr) -> list[str]:
+        """Return the states of parts, and the events and groups that are asked about, with their complements."""
+        subjects = {node.question.subject for node in walk(expr) if isinstance(node, Measure)}
+        counts = islice(self._model.system.state_symbols(), MOST_NAMED) if self._model.system else ()
+        return [
+            *map(str, counts),
+            *(x for name in sorted(subjects) if name.isidentifier() for x in (name, f"not {name}")),
+        ]
 
     def _in_outputs(self, expr: sp.Expr) -> sp.Expr:
         return abbreviated(expr, {output.expression: output.head for output in self._printed})

@@ -112,6 +112,11 @@ def test_an_answer_calls_an_earlier_one_by_its_name():
     assert r"\mathrm{cost} = U \, " in printed("solve", "plants/bridge.sfg", "--symbolic")
 
 
+def test_the_state_of_a_part_and_an_event_of_several_words_are_one_index_each():
+    lines = printed("solve", "flehinger_parts.sfg", "frequency(pump_failure)", "--symbolic")
+    assert r"n_{\text{pump.running},\text{pump\_failure}} = " in lines
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_tex_sets_long_formulas_within_a_page(tmp_path):
     lines = printed("solve", "osaki_model2.sfg", "phi0", "--general").splitlines()
