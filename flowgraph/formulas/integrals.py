@@ -51,15 +51,18 @@ class _Multiple(NamedTuple):
 def with_integrals_joined(expr: sp.Expr) -> sp.Expr:
     """Apply these rules to every sum, and shorten each integrand."""
 
-    def rule(node: sp.Basic) -> sp.Basic:
-        if isinstance(node, Integral) and not as_transform(node):
-            body, t = node.opened()
-            return constant_outside(rewrite(body, _over_one_line), t, *node.args[2:])
-        return merged_integrals(node) if node.is_Add else node
-
-    return rewrite(expr, rule) if contains(expr, Integral) and size_of(expr) <= MAX_SIZE else expr
+    return rewrite(expr, _joined_node) if contains(expr, Integral) and size_of(expr) <= MAX_SIZE else expr
 
 
+@lru_cache(maxsize=4096)
+def _joined_node(node: sp.Basic) -> sp.Basic:
+    if isinstance(node, Integral) and not as_transform(node):
+        body, t = node.opened()
+        return constant_outside(rewrite(body, _over_one_line), t, *node.args[2:])
+    return merged_integrals(node) if node.is_Add else node
+
+
+@lru_cache(maxsize=512)
 def merged_integrals(expr: sp.Expr) -> sp.Expr:
     """Apply the rules to one sum. It stays as it is written if none of them fits."""
     multiples, others = _split(expr)
@@ -86,10 +89,13 @@ def by_parts(expr: sp.Expr) -> sp.Expr:
     """Write in survivals what a sum says of the least of several times, by one integral against each law."""
     t = sp.Dummy("t")
     multiples, others = _split(expr)
-    for first in multiples:
+    laws = {multiple.node.law for multiple in multiples} - {LEBESGUE}
+    for first in multiples if len(laws) > 1 else ():
         order, rest = _power_of_time(first.integrand(t), t)
         survival, (_, low, high) = rest * LawValue("sf", first.node.law, t), first.node.args[2:]
-        if not _may_end_a_race(first.node, order) or len(drops := _drops(survival, first.node.law, t)) < 2:
+        if not _may_end_a_race(first.node, order) or any(depends(x, t) for x in _decays(rest)):
+            continue
+        if len(drops := _drops(survival, first.node.law, t)) < 2:
             continue
         own = [m for m in multiples if m.node.law in drops and (m.node.low, m.node.high) == (low, high)]
         is_race = len(own) == len({m.node.law for m in own}) == len(drops)
@@ -144,6 +150,7 @@ def _joined(group: list[_Multiple]) -> sp.Expr:
     return constant_outside(short, t, *group[0].node.args[2:]) if is_alike or cancels else apart
 
 
+@lru_cache(maxsize=512)
 def _over_one_line(node: sp.Basic) -> sp.Basic:
     """Write a sum such as 1 - (b + a*x)/(a + b) as a*(1 - x)/(a + b), if that is shorter."""
     factors = (factor for term in node.args for factor in sp.Mul.make_args(term)) if node.is_Add else ()
@@ -157,6 +164,10 @@ def _power_of_time(body: sp.Expr, t: sp.Symbol) -> tuple[int, sp.Expr]:
     powers = (factor.as_base_exp() for factor in sp.Mul.make_args(body))
     order = next((int(k) for base, k in powers if base == t and k.is_Integer and k > 0), 0)
     return order, body / t**order
+
+
+def _decays(expr: sp.Expr) -> list[sp.Expr]:
+    return [node for node in walk(expr, lambda node: not isinstance(node, Node)) if isinstance(node, sp.exp)]
 
 
 def _may_end_a_race(node: Integral, order: int) -> bool:
