@@ -97,6 +97,16 @@ class Conditions:
         finally:
             del self._points[variable]
 
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Forget the decisions of a derivation that ends with no formula."""
+        ends, others = {core: dict(own) for core, own in self._ends.items()}, list(self._others)
+        try:
+            yield
+        except NoFormula:
+            self._ends, self._others = ends, others
+            raise
+
     def value(self, expr: sp.Expr) -> sp.Expr:
         return closed_forms(self._valued(self._at_points(sp.S(expr))))
 

@@ -9,6 +9,7 @@ The regenerative engine does the same in numbers. A cycle in which clocks differ
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from functools import cache
 
 import networkx as nx
@@ -98,7 +99,8 @@ class ClockFormulas:
         """Use the phases of Erlang clocks if all clocks then start together, and failing that the laws as they are."""
 
         def kernel_of(chosen: Table) -> SymbolicKernel:
-            return derive(self._checked(chosen), self.laws, rewards_of(chosen, subject), self._conditions)
+            with self._conditions.attempt() if self._conditions else nullcontext():
+                return derive(self._checked(chosen), self.laws, rewards_of(chosen, subject), self._conditions)
 
         in_phases = simplest(table, self._phases)
         plain = expanded(table, {clock: self._phases[clock] for clock in memoryless(self._phases)})

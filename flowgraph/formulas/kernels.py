@@ -18,7 +18,7 @@ from flowgraph.numeric.engines.transitions import TransitionTable
 Route: TypeAlias = frozenset[sp.Expr]  # the rates and chances of the arrows on one way
 
 
-TOO_DEEP_TO_EVALUATE = "its integrals would take too long to evaluate; --general gives them"
+TOO_DEEP_TO_EVALUATE = "the integrals would take too long to evaluate; --general gives them"
 
 
 class NoFormula(Exception):

@@ -8,7 +8,19 @@ from itertools import chain, count
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from flowgraph.expressions import Integral, Node, depends, rewrite, s, substitute, walk
+from flowgraph.expressions import (
+    Integral,
+    Invert,
+    Law,
+    Node,
+    contains,
+    depends,
+    rewrite,
+    s,
+    substitute,
+    transform,
+    walk,
+)
 from flowgraph.expressions.latex import latex_name, latex_words
 from flowgraph.expressions.names import canonical
 from flowgraph.formulas.integrals import holds_integral, with_integrals_joined
@@ -35,6 +47,7 @@ NOTATION = {
     "D": ("D_{i}(s)", "1 minus the transform of the return to i, through any states that were eliminated before"),
     "K": ("K_{i}(s)", "the transform of what is counted in i, and in the states that were eliminated before"),
     "X": ("X_{i}(s)", "the transform of what is counted from i on"),
+    "H": ("H(t)", "the renewal function of a law: the mean number of its times that end by t, one after another"),
     "h": ("h_{i}", "the chance to reach the goal from i"),
     "T": ("T_{i}", "the mean time to the event from i; with an index k, its k-th moment"),
     "pi": (r"\pi_{i}", "the mean number of visits to i in a cycle; in a Markov chain, its relative probability"),
@@ -177,12 +190,27 @@ class Names:
         return self._fitted(value, " " * _LONGEST_HEADING, *arguments)
 
     def _fitted(self, value: sp.Expr, heading: str, *arguments: sp.Symbol) -> sp.Expr:
+        value = rewrite(value, self._as_renewal_function) if contains(value, Invert) else value
         outer = (node for node in walk(value, lambda node: not isinstance(node, Node)) if isinstance(node, Integral))
         known = {node: name for node in outer if (name := self._integrals.get(_in_one_letter(node))) is not None}
         short, room = abbreviated(value, self._integrals | known), LINE - len(heading)
         if is_too_wide(short, room):
             short = abbreviated(short, {part: name for part, name in self._steps.items() if _is_part(name)})
         return fitted(short, room, partial(self._numbered_name, "w"), (s, *arguments))
+
+    def _as_renewal_function(self, node: sp.Basic) -> sp.Basic:
+        """Write the inverse of F(s)/(s (1 - F(s))) as H_F(t)."""
+        t = sp.Symbol("t")
+        if not isinstance(node, Invert) or depends(node.body, t):
+            return node
+        for law in (part for part in walk(node.body) if isinstance(part, Law) and part.name):
+            name = sp.Function(f"H_{_word(law.name)}")(t)
+            value = Invert.over(transform(law, s) / (s * (1 - transform(law, s))), s, t)
+            if node.body == value.body and (name.name not in self.taken or self.values.get(name) == value):
+                self._add(name, value)
+                self._spelled[name.name] = name, value
+                return name.func(node.point)
+        return node
 
     def _numbered_name(self, stem: str, value: sp.Expr, arguments: list[sp.Symbol]) -> sp.Expr:
         name = self._steps.get(value)

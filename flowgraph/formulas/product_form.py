@@ -5,6 +5,7 @@ is the binomial sum. Its frequency adds up each move's own frequency times the c
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from math import factorial, prod
 
@@ -48,9 +49,10 @@ class ProductForm:
             return sp.Add(*(term.factor * self._term(term) for term in plan.terms))
         except NoFormula:
             self.assumptions.clear()
-            if plan.joint is None:
-                raise
-        return self._term(plan.joint)
+            if plan.joint is not None:
+                with suppress(NoFormula):  # the subsystems' reason is the plainer one
+                    return self._term(plan.joint)
+            raise
 
     def _term(self, term: ModelTerm | DiagramTerm) -> sp.Expr:
         if isinstance(term, ModelTerm):

@@ -176,7 +176,7 @@ class Formulas:
                 question = replace(node.question, subject=f"not {node.question.subject}", states=others)
                 if question.condition is not None:
                     question = replace(question, condition=Negation(question.condition))
-                with suppress(NoFormula):
+                with suppress(NoFormula), self._conditions.attempt():
                     changes[total] = self._measure(Measure(Measure.asking(question, ()).args[0], node.args[1]))
         return substitute(expr, changes)
 
@@ -217,7 +217,8 @@ class Formulas:
             if is_gain(node):
                 return self._inner_gain(node)
             if isinstance(node, Measure):
-                return self._measure(node)
+                with self._conditions.attempt():
+                    return self._measure(node)
             if isinstance(node, Binder):
                 return self._binder(node)
         except NoFormula as reason:

@@ -58,6 +58,20 @@ def test_block_replacement_reads_as_in_a_textbook():
     ]
 
 
+def test_the_renewal_function_is_named_once_and_parses_back():
+    *definitions, cost = printed("flehinger_block", "cost", "--general", "--form", "shared")
+    assert "let H_life(t) = invert(life(s)/(s*(1 - life(s))), t)" in definitions
+    assert "let n_working_failure = integral(H_life(t), t ~ block)" in definitions
+    model = flowgraph.loads("\n".join([(MODELS / "flehinger_block.sfg").read_text(), *definitions]))
+    assert model.value(cost.partition(" = ")[2]) == pytest.approx(model.value("cost"), rel=1e-7)
+    assert model.value(to_text(model.formula("cost", form="shared").inline())) == pytest.approx(model.value("cost"))
+    assert sum("invert(life" in line for line in printed("flehinger_block", "--general", "--form", "shared")) == 1
+
+
+def test_a_measure_that_stays_as_it_is_has_no_conditions():
+    assert printed("flehinger_parts", "Uf", "--symbolic") == ["Uf(t) = count({lamp_failure, pump_failure}, t)"]
+
+
 def test_block_replacement_gives_the_renewal_function_of_a_uniform_life():
     model = flowgraph.load(MODELS / "flehinger_block.sfg", life="uniform(low=0, high=10)")
     assert read_back(model, "cost").value == pytest.approx((1 + 5 * math.expm1(6 / 10)) / 6, rel=1e-8)
