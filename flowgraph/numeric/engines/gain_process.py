@@ -20,6 +20,7 @@ from flowgraph.numeric.engines.semi_markov.support import end_from_transform
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.bromwich import BromwichLine
+from flowgraph.numeric.laplace.density_jumps import densities_make_atoms
 from flowgraph.numeric.laplace.dirac import NoDiracSum
 from flowgraph.numeric.laplace.domains import AtomDomain, BromwichDomain, Domain, taylor
 
@@ -110,6 +111,8 @@ class GainKernel(Kernel):
         return np.array(values, complex)[self._terms]
 
     def atoms(self, cutoff: float) -> list[tuple[int, Fraction, float]] | None:
+        if densities_make_atoms(self._process.terms):
+            return None
         domain = AtomDomain(cutoff)
         try:
             found = [domain.zero.like(gain).atoms() for gain in self._process.terms(domain)]

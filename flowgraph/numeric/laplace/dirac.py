@@ -19,7 +19,7 @@ from flowgraph.numeric.status import NumericError
 # one that grows like s unbounded, unless the model's rates are extreme. This is a heuristic.
 LARGE_S = 1e45
 UNBOUNDED_WEIGHT = 1e15
-_NEGLIGIBLE_WEIGHT = 1e-26
+NEGLIGIBLE_WEIGHT = 1e-26
 _NEGLIGIBLE_TERM = 1e-60  # of a series, which may yet be multiplied by LARGE_S
 _MAX_ATOMS = 3000  # a product takes the square of this many steps in Python
 
@@ -48,7 +48,7 @@ class DiracSum(Expansion):
         """Return the weight at each time, if this is the transform of a measure on the times from 0 on."""
         if not all(abs(weight) < UNBOUNDED_WEIGHT and time >= 0 for time, weight in self.weights.items()):
             raise NoDiracSum("a gain grows with s")
-        return {time: weight for time, weight in self.weights.items() if abs(weight) > _NEGLIGIBLE_WEIGHT}
+        return {time: weight for time, weight in self.weights.items() if abs(weight) > NEGLIGIBLE_WEIGHT}
 
     @property
     def _weight_at_zero(self) -> float:

@@ -47,7 +47,7 @@ class FilteredSeries:
     def __init__(self, measure: TimeMeasure, integrals: int, jumps: Jumps | None, horizon: float) -> None:
         self._measure, self._integrals, self._jumps = measure, integrals, jumps
         # A density may jump at any break; a mass only where atoms are not taken out.
-        self._may_jump = integrals == 0 or (integrals == 1 and (measure.may_jump or jumps is None))
+        self._may_jump = integrals == 0 or (integrals == 1 and (measure.has_unlisted_jumps or jumps is None))
         self._kinks = Kinks(measure.breaks, _KINKS_PER_HORIZON * horizon)
 
     def terms(self, line: BromwichLine, jumps: Jumps | None) -> tuple[np.ndarray, np.ndarray]:

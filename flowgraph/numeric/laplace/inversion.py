@@ -77,7 +77,7 @@ def _at_zero(measure: TimeMeasure, integrals: int) -> tuple[float, float]:
     those that are still to come. If they grow steadily instead, the limit is infinite.
     """
     jumps = measure.jumps(0.0)
-    if integrals == 1 and jumps is not None and not measure.may_jump:
+    if integrals == 1 and jumps is not None and not measure.has_unlisted_jumps:
         return jumps[1].sum(), _ORIGIN_ULPS * EPS * abs(jumps[1]).sum()
     probes = curve(measure, integrals, measure.scale * np.array(_NEAR_ZERO))
     is_finite = np.isfinite(probes.value + probes.error)  # a high power of s overflows at the earliest

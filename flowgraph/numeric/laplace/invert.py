@@ -11,14 +11,15 @@ The parameters and the time broadcast together.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Approx, Number, Operand, Plain, Quantity, lift, plain, value_of
 from flowgraph.numeric.laplace.bandwidth import MAX_CYCLE_LAWS, bandwidth_of
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.dirac import UNBOUNDED_WEIGHT, NoDiracSum
+from flowgraph.numeric.laplace.density_jumps import densities_make_atoms
+from flowgraph.numeric.laplace.dirac import LARGE_S, UNBOUNDED_WEIGHT, NoDiracSum
 from flowgraph.numeric.laplace.domains import AtomDomain, Domain, on_line
 from flowgraph.numeric.laplace.filtered_series import erfc_filter
 from flowgraph.numeric.laplace.inversion import curve
@@ -154,6 +155,7 @@ def _general_measure(function: _FunctionOfS, horizon: float) -> TimeMeasure:
         scale=min(horizon * _ASSUMED_SCALE, 1 / abs(poles).max(initial=_SLOWEST_RATE)),
         fades_after=fades_after,
         may_jump=not survey.is_complete,
+        may_jump_at_breaks=densities_make_atoms(lambda at: [cast(Operand, function(at)) * plain(LARGE_S)]),
         shift=growth + _GROWTH_MARGIN / horizon if may_grow else 0.0,
     )
 

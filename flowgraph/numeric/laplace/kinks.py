@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowgraph.numeric.laplace.time_measure import SAME_INSTANT
+
 STENCIL = np.array([1.0, 1.5, 2.0, 2.5, 3.0])  # distances from the kink, in blurs; more points would magnify noise
 _MAX_KINKS = 100_000  # with more, even the longest series would leave no room between them
 _SAME_KINK = 1e-12  # relative; what rounding leaves between equal sums
@@ -34,7 +36,7 @@ class Kinks:
         if self._places is None:  # any time may be a kink, with no room beside it
             return Neighbourhood(times, np.ones(len(times)), np.zeros(len(times)))
         # Right on a jump, the value is that from the right. Right on a kink either will do, and the left is smoother.
-        nudge = 1 + _SAME_KINK if may_jump else 1 - _SAME_KINK
+        nudge = 1 + SAME_INSTANT if may_jump else 1 - _SAME_KINK
         after = np.searchsorted(self._places, times * nudge, side="right")
         left, right = self._places[after - 1], self._places[after]
         left_is_nearer = times - left < right - times

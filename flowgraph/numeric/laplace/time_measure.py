@@ -33,12 +33,17 @@ class TimeMeasure:
     scale: float = 1.0  # its shortest time scale
     is_atomic: bool = False  # it has no density
     may_jump: bool = False  # elsewhere than `jumps` says
+    may_jump_at_breaks: bool = False  # by more than `jumps` says, but only at 0 and at the sums of the breaks
     max_terms: int = 2**20  # the most points of a line that the transform can be afforded at
     shift: float = 0.0  # its curve grows no faster than exp(shift * t), or if that is negative, dies out as fast
     accuracy: float = 1e-13  # of the transform, relative
 
     def __post_init__(self) -> None:
         self.transform = lru_cache(maxsize=_KEPT_LINES)(self.transform)
+
+    @property
+    def has_unlisted_jumps(self) -> bool:
+        return self.may_jump or self.may_jump_at_breaks
 
 
 def curve_of_jumps(jumps: Jumps | None, integrals: int, times: np.ndarray) -> np.ndarray:
