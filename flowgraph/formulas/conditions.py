@@ -16,6 +16,7 @@ from sympy.core.relational import Relational
 from flowgraph.errors import LimitError
 from flowgraph.expressions import (
     Bound,
+    Integral,
     Law,
     LawValue,
     Node,
@@ -196,6 +197,8 @@ class Conditions:
         """Decide each minimum, maximum and step of a fixed time that can be decided, but for those to `keep`."""
 
         def decided(node: sp.Basic) -> sp.Basic:
+            if isinstance(node, Integral):
+                return self._within_range(node)
             if node in keep or not _is_choice(node) or _is_bound(self._at_points(node)) or s in symbols_in(node):
                 return node
             if isinstance(node, LawValue):
@@ -210,6 +213,19 @@ class Conditions:
             return best
 
         return rewrite(expr, decided) if any(map(_is_choice, walk(expr))) else expr
+
+    def _within_range(self, node: Integral) -> sp.Expr:
+        """Work out each min(t, c) and max(t, c) in an integrand, where c is an end of the range of t."""
+        (body, t), ends = node.opened(), (node.low, node.high)
+        if node.low == -sp.oo or _is_bound(sp.Tuple(*ends)):
+            return node
+        values = {}
+        for extreme in (part for part in walk(body) if isinstance(part, (sp.Min, sp.Max))):
+            for end in (end for end in ends if set(extreme.args) == {t, end}):
+                values[extreme] = t if isinstance(extreme, sp.Min) == (end == node.high) else end
+        if not values or not (node.high == sp.oo or self._comes_first(*ends)):
+            return node
+        return node.over(substitute(body, values), t, *node.args[2:])
 
     def check_divisors(self, result: sp.Expr, *sources: sp.Expr, are_lasting: bool = False) -> None:
         """Require that nothing vanishes by which a closed form divides, and its sources did not.

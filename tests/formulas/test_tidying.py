@@ -207,3 +207,13 @@ def test_integrals_in_one_letter_are_named_with_no_capture():
     formula = model.formula("y", form="shared")
     assert formula.definitions and all(len(to_text(value)) < 150 for _, value in formula.definitions)
     assert model.value(to_text(formula.inline())) == pytest.approx(model.value("y"), rel=1e-9)
+
+
+def test_a_minimum_that_the_range_of_an_integral_decides_is_worked_out():
+    model = flowgraph.loads("""
+        dist long = fixed(1); dist short = fixed(0.3)
+        a -> b after short; a -> b rate 1; a -> c after long; b -> c after long; c -> a rate 2
+    """)
+    formula = to_text(model.formula("prob(b, 2.5)"))
+    assert "min" not in formula and "integral" not in formula
+    assert model.value(formula) == pytest.approx(model.value("prob(b, 2.5)"), rel=1e-7)
