@@ -90,8 +90,8 @@ class ClockFormulas:
             with self._conditions.attempt() if self._conditions else nullcontext():
                 return derive(self._checked(chosen), self.laws, rewards_of(chosen, subject), self._conditions)
 
-        in_phases = simplest(table, self._phases)
         plain = expanded(table, {clock: self._phases[clock] for clock in memoryless(self._phases)})
+        in_phases = simplest(table, self._phases) if plain.unequal_ages else plain
         if in_phases.running_clocks == plain.running_clocks:
             return kernel_of(plain)
         first, second = (plain, in_phases) if in_phases.unequal_ages else (in_phases, plain)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from math import factorial
 from typing import cast
 
@@ -110,8 +110,12 @@ class GainKernel(Kernel):
         values = [np.broadcast_to(value_of(gain), line.count) for gain in gains]
         return np.array(values, complex)[self._terms]
 
+    @cached_property
+    def _has_unlisted_atoms(self) -> bool:
+        return densities_make_atoms(self._process.terms)
+
     def atoms(self, cutoff: float) -> list[tuple[int, Fraction, float]] | None:
-        if densities_make_atoms(self._process.terms):
+        if self._has_unlisted_atoms:
             return None
         domain = AtomDomain(cutoff)
         try:

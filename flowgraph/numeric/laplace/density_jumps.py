@@ -18,7 +18,7 @@ from flowgraph.numeric.laws.adaptive import Integrand
 from flowgraph.numeric.laws.law import Density, Distribution
 from flowgraph.numeric.laws.quadrature import Marks
 
-_ROUNDING = 1e-12  # relative
+_ROUNDING = 1e-12  # relative; the two evaluations differ by no more unless a jump shows
 
 
 class _JumpDomain(Domain):
