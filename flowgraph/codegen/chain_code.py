@@ -18,7 +18,7 @@ from flowgraph.codegen.plain import is_rational_function
 from flowgraph.codegen.program import Program
 from flowgraph.codegen.spelling import sign_of
 from flowgraph.errors import FlowgraphError
-from flowgraph.expressions import Measure, Node, substitute, symbols_in, walk
+from flowgraph.expressions import Measure, Node, outer_parts, substitute, symbols_in, walk
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.numeric.direct import chains
 from flowgraph.numeric.engines.phases import TooManyPhases
@@ -73,7 +73,7 @@ def by_chain(expr: sp.Expr, program: Program, *, prefers_floats: bool = False) -
 
 
 def _nodes(expr: sp.Expr) -> list[sp.Expr]:
-    return [node for node in walk(expr, lambda node: not isinstance(node, Node)) if isinstance(node, Node)]
+    return [node for node in outer_parts(expr) if isinstance(node, Node)]
 
 
 def _as_sum(value: sp.Expr, rewards: dict[sp.Symbol, ChainReward]) -> ByChain | None:

@@ -25,6 +25,7 @@ from flowgraph.expressions import (
     Measure,
     Node,
     contains,
+    outer_parts,
     rewrite,
     size_of,
     substitute,
@@ -95,7 +96,7 @@ def _closed_form(expr: sp.Expr, model: Declarations) -> tuple[ClosedForm, Validi
         conditions.extend(condition for condition in formula.conditions if not is_analytic or condition.rel_op == "==")
         return formula.inline()
 
-    causal = {node: time for node in walk(expr, lambda x: not isinstance(x, Node)) if (time := _causal_time(node))}
+    causal = {node: time for node in outer_parts(expr) if (time := _causal_time(node))}
     names = {node: sp.Dummy() for node in causal}
     rest = substitute(expr, names)
     validity.add(rest)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import sympy as sp
 
 from flowgraph.codegen.closed import ClosedForm, closed_form
-from flowgraph.expressions import Invert, Measure, Node, as_line, substitute, symbols_in, walk
+from flowgraph.expressions import Invert, Measure, as_line, outer_parts, substitute, symbols_in
 from flowgraph.graph import lowest_terms
 from flowgraph.language import Declarations
 
@@ -28,7 +28,7 @@ def lower_orders(expr: sp.Expr, model: Declarations) -> dict[Zeros, ClosedForm |
     Return None if the cases are too many, or if one has no formula.
     """
     ratios: _Ratios = {}
-    for node in (node for node in _outermost(expr) if isinstance(node, Invert)):
+    for node in (node for node in outer_parts(expr) if isinstance(node, Invert)):
         body, s = node.opened()
         ratios[node] = sp.fraction(sp.together(lowest_terms(substitute(body, {s: _S}))))
     cases: dict[Zeros, ClosedForm | None] = {}
@@ -63,12 +63,8 @@ def _leading_factors(ratios: _Ratios) -> Iterator[tuple[sp.Expr, dict[sp.Symbol,
 def time_symbols(expr: sp.Expr) -> set[sp.Symbol]:
     """Return the symbols that stand only in the times of the curves."""
     times, others = set[sp.Symbol](), set[sp.Symbol]()
-    for node in _outermost(expr):
+    for node in outer_parts(expr):
         if isinstance(node, Invert) or (isinstance(node, Measure) and node.is_in_time):
             times |= symbols_in(node.args[2])
             others |= symbols_in(sp.Tuple(*node.args[:2]))
     return times - others
-
-
-def _outermost(expr: sp.Expr) -> Iterator[sp.Basic]:
-    return iter(walk(expr, lambda node: not isinstance(node, Node)))

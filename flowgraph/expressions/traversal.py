@@ -66,6 +66,11 @@ def walk(expr: sp.Basic, into: Callable[[sp.Basic], bool] = lambda node: True) -
                     stack.append(child)
 
 
+def outer_parts(expr: sp.Basic) -> Iterator[sp.Basic]:
+    """Yield each subexpression once, but for those inside an integral, a measure or another `Node`."""
+    return walk(expr, lambda node: not isinstance(node, Node))
+
+
 def size_of(expr: sp.Basic) -> int:
     """Count the subexpressions, a shared one once."""
     return sum(1 for _ in walk(expr))

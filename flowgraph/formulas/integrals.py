@@ -22,6 +22,7 @@ from flowgraph.expressions import (
     contains,
     depends,
     integral,
+    outer_parts,
     rewrite,
     signs_outside,
     size_of,
@@ -30,8 +31,8 @@ from flowgraph.expressions import (
 )
 from flowgraph.formulas.closed_forms import constant_outside
 from flowgraph.formulas.exponential_polynomials import exponential_polynomial
+from flowgraph.formulas.supports import may_be_infinite
 from flowgraph.formulas.tidying import MAX_SIZE, in_survivals, nested, written_length
-from flowgraph.formulas.timeline import may_be_infinite
 from flowgraph.graph import lowest_terms
 
 _CANCELLING = 0.6  # integrals with unlike factors are joined if the integrand is then this much shorter than its parts
@@ -110,7 +111,7 @@ def by_parts(expr: sp.Expr) -> sp.Expr:
 
 def holds_integral(expr: sp.Expr) -> bool:
     """Whether it has an integral that is written as one, and not as a law's mean or transform."""
-    outer = walk(expr, lambda node: not isinstance(node, Node))
+    outer = outer_parts(expr)
     return any(isinstance(node, Integral) and not as_transform(node) for node in outer)
 
 
@@ -167,7 +168,7 @@ def _power_of_time(body: sp.Expr, t: sp.Symbol) -> tuple[int, sp.Expr]:
 
 
 def _decays(expr: sp.Expr) -> list[sp.Expr]:
-    return [node for node in walk(expr, lambda node: not isinstance(node, Node)) if isinstance(node, sp.exp)]
+    return [node for node in outer_parts(expr) if isinstance(node, sp.exp)]
 
 
 def _may_end_a_race(node: Integral, order: int) -> bool:
@@ -181,7 +182,7 @@ def _drops(survival: sp.Expr, own: Law, t: sp.Symbol) -> dict[Law, sp.Expr]:
 
     The laws must differ, and have no atoms that could tie. A general law is taken to tie with no other.
     """
-    outer = walk(survival, lambda node: not isinstance(node, Node))
+    outer = outer_parts(survival)
     slopes = {node: _slope(node, t) for node in outer if isinstance(node, Node) and depends(node, t)}
     names = {node: sp.Dummy() for node in slopes}
     plain, back = substitute(survival, names), {name: node for node, name in names.items()}
@@ -206,7 +207,7 @@ def _slope(node: Node, t: sp.Symbol) -> sp.Expr | None:
 
 
 def _at_start(survival: sp.Expr, t: sp.Symbol) -> sp.Expr:
-    nodes = (node for node in walk(survival, lambda node: not isinstance(node, Node)) if isinstance(node, Node))
+    nodes = (node for node in outer_parts(survival) if isinstance(node, Node))
     return substitute(
         survival, {x: sp.Integer(isinstance(x, LawValue) and x.kind == "sf") for x in nodes if depends(x, t)}
     )

@@ -10,6 +10,7 @@ from flowgraph.expressions import (
     Integral,
     Invert,
     Node,
+    outer_parts,
     rewrite,
     s,
     size_of,
@@ -35,7 +36,9 @@ def fitted(value: sp.Expr, room: int, name_part: NamePart, variables: tuple[sp.S
     """
     while is_too_wide(value, room):
         excess = _width(value) - room
-        binders = (x for x in _outer(value) if isinstance(x, Invert) or (isinstance(x, Integral) and _width(x) > room))
+        binders = (
+            x for x in outer_parts(value) if isinstance(x, Invert) or (isinstance(x, Integral) and _width(x) > room)
+        )
         binder = max(binders, key=_preference, default=None)
         if binder is not None and (short := _with_shorter_body(binder, excess, name_part, variables)) != binder:
             value = substitute(value, {binder: short})
@@ -91,10 +94,6 @@ def _preference(part: sp.Expr) -> tuple[int, str]:
     return _width(part), to_text(part)
 
 
-def _outer(value: sp.Expr) -> list[sp.Expr]:
-    return list(walk(value, lambda node: not isinstance(node, Node)))
-
-
 def _with_shorter_body(node: Binder, excess: int, name_part: NamePart, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
     """Name parts of the body as functions of its variable."""
     label, taken = node.variable.label, {x.name for x in (*symbols_in(node), *variables)}
@@ -134,7 +133,7 @@ def relabelled(expr: sp.Expr, new_label: Callable[[str], str]) -> sp.Expr:
 
 def _parts(value: sp.Expr) -> list[sp.Expr]:
     """Return the sums and integrals inside a value that can stand alone, or else half its terms or factors."""
-    parts = [node for node in _outer(value) if node is not value and (node.is_Add or isinstance(node, Integral))]
+    parts = [node for node in outer_parts(value) if node is not value and (node.is_Add or isinstance(node, Integral))]
     is_flat = value.is_Mul and all(_width(part) < _SHORTEST_PART for part in parts)
     if (value.is_Add or is_flat) and len(value.args) > _MOST_UNSPLIT:
         parts.append(value.func(*value.args[len(value.args) // 2 :]))

@@ -12,9 +12,9 @@ from flowgraph.expressions import (
     Integral,
     Invert,
     Law,
-    Node,
     contains,
     depends,
+    outer_parts,
     rewrite,
     s,
     substitute,
@@ -159,7 +159,7 @@ class Names:
     def joined(self, expr: sp.Expr) -> sp.Expr:
         """Write each sum of named chances as a number, one integral or one name, if that is what it comes to."""
         changes = {}
-        for total in walk(expr, lambda node: not isinstance(node, Node)):
+        for total in outer_parts(expr):
             if total.is_Add and all(term in self.values for term in total.args):
                 spelled = self._whole(sp.Add(*(self.values[term] for term in total.args)))
                 value = in_survivals(with_integrals_joined(spelled))
@@ -191,7 +191,7 @@ class Names:
 
     def _fitted(self, value: sp.Expr, heading: str, *arguments: sp.Symbol) -> sp.Expr:
         value = rewrite(value, self._as_renewal_function) if contains(value, Invert) else value
-        outer = (node for node in walk(value, lambda node: not isinstance(node, Node)) if isinstance(node, Integral))
+        outer = (node for node in outer_parts(value) if isinstance(node, Integral))
         known = {node: name for node in outer if (name := self._integrals.get(_in_one_letter(node))) is not None}
         short, room = abbreviated(value, self._integrals | known), LINE - len(heading)
         if is_too_wide(short, room):

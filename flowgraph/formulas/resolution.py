@@ -24,6 +24,7 @@ from flowgraph.expressions import (
     Node,
     contains,
     depends,
+    outer_parts,
     s,
     size_of,
     substitute,
@@ -167,7 +168,7 @@ class Formulas:
 
     def _with_complements(self, expr: sp.Expr) -> sp.Expr:
         """Work out 1 - prob(down) as the long-run chance of the other states, which needs no subtraction."""
-        sums = (node for node in walk(expr, lambda node: not isinstance(node, Node)) if node.is_Add)
+        sums = (node for node in outer_parts(expr) if node.is_Add)
         changes = {}
         for total in (total for total in sums if len(total.args) == 2 and isinstance(1 - total, Measure)):
             node = 1 - total
@@ -184,7 +185,7 @@ class Formulas:
         closed = with_integrals_joined(with_laws_by_name(with_integrals_joined(expr), self._model))
         if closed is not expr:
             # The user's own divisors show in the formula, and need no word.
-            outer = walk(expr, lambda node: not isinstance(node, Node))
+            outer = outer_parts(expr)
             own = [node.base for node in outer if node.is_Pow and node.exp.is_negative and contains(node.base, Node)]
             tops = (sp.Mul.make_args(with_laws_by_name(base, self._model)) for base in own)
             self._conditions.check_divisors(
@@ -208,7 +209,7 @@ class Formulas:
         return not self._depth and (self._form == "shared" or self._by_states)
 
     def _resolved(self, expr: sp.Expr, *, closed: bool = True) -> sp.Expr:
-        tops = [node for node in walk(expr, lambda node: not isinstance(node, Node)) if isinstance(node, Node)]
+        tops = [node for node in outer_parts(expr) if isinstance(node, Node)]
         expr = substitute(expr, {node: self._node(node) for node in dict.fromkeys(tops)})
         return self._closed(expr) if closed else expr
 

@@ -12,12 +12,12 @@ from flowgraph.expressions import (
     Node,
     as_transform,
     depends,
+    outer_parts,
     rewrite,
     s,
     signs_outside,
     size_of,
     symbols_in,
-    walk,
 )
 from flowgraph.graph import lowest_terms
 from flowgraph.graph.trees import fold, operands
@@ -205,7 +205,7 @@ def _grouped(expr: sp.Expr) -> list[sp.Expr]:
     if not longest.is_Add or len(longest.args) > _MAX_TERMS_TO_GROUP:
         return []
     rest, forms = expr / longest, []
-    nodes = (node for node in walk(longest, lambda node: not isinstance(node, Node)) if isinstance(node, Node))
+    nodes = (node for node in outer_parts(longest) if isinstance(node, Node))
     for node in sorted(set(nodes), key=sp.default_sort_key):
         parts = [sp.Add(*terms) for terms in sp.sift(longest.args, lambda term, node=node: term.has(node), binary=True)]
         forms += [sp.Add(*(lowest_terms(part * rest) for part in parts)), sp.Add(*map(lowest_terms, parts)) * rest]
