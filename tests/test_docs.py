@@ -36,6 +36,15 @@ def test_examples(page, tmp_path, monkeypatch):
             names = test.globs
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_example_pins_rounding_noise(page):
+    """An estimate of the error, and the digits past the aim of 1e-8, differ from one processor to the next."""
+    blocks = re.findall(r"^```(?:console|pycon)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    printed = "\n".join(line for block in blocks for line in block.splitlines() if not line.startswith(("$", ">>>")))
+    assert re.findall(r"± [\d.]+e-\d+", printed) == []
+    assert [x for x in re.findall(r"\d+\.\d+", printed) if len(x.replace(".", "").lstrip("0")) > 8] == []
+
+
 def test_the_source_files_that_the_pages_name_exist():
     paths = [path.as_posix() for top in ("flowgraph", "tests", "benchmarks") for path in (ROOT / top).rglob("*.py")]
     named = {name for page in PAGES for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text(encoding="utf-8"))}

@@ -96,7 +96,7 @@ def test_the_command_writes_a_page_that_refers_to_no_other_file(tmp_path):
     )
     page = target.read_text(encoding="utf-8")
     assert (done.exit_code, done.stdout) == (0, "")
-    assert "0.66666666666" in page and "set for this report" in page
+    assert "0.66666666" in page and "set for this report" in page
     assert not re.search(r'<script|src=|href="[^#]|url\([^#]|@import', page)
     assert str(MODELS) not in page
 
