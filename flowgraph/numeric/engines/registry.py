@@ -1,7 +1,6 @@
 """The engines for clock models. A query goes to the first that has no objection, so the most exact come first."""
 
-from flowgraph.numeric.engines.ages.deadlines import DeadlineEngine
-from flowgraph.numeric.engines.ages.engine import AgeEngine
+from flowgraph.numeric.engines.ages.engine import AgeEngine, DeadlineEngine
 from flowgraph.numeric.engines.ages.recurring import RecurringAgeEngine
 from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.markov import MarkovEngine

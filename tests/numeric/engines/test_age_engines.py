@@ -7,8 +7,7 @@ import pytest
 from scipy import linalg, special
 
 from flowgraph.numeric.arithmetic.approx import lift
-from flowgraph.numeric.engines.ages.deadlines import DeadlineEngine
-from flowgraph.numeric.engines.ages.engine import AgeEngine
+from flowgraph.numeric.engines.ages.engine import AgeEngine, DeadlineEngine
 from flowgraph.numeric.engines.ages.galerkin import discretized
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Task, Watch
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable

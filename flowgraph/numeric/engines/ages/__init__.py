@@ -8,5 +8,5 @@ stationary, schedule            that matrix solved for moments and the long run,
 sweeps                          its linear systems where three or more ages run at once
 ticks, lattice                  curves with kinks, on a common lattice in time and age
 refinement                      finer and finer grids, and the error estimate
-engine, deadlines, recurring    the engines
+engine, recurring               the engines
 """

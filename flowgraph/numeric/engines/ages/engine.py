@@ -44,7 +44,7 @@ from flowgraph.numeric.engines.questions import Curve, Query, Task, Watch
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Distribution
-from flowgraph.numeric.linear.uniformization import UNIFORMIZATION
+from flowgraph.numeric.linear.uniformization import UNIFORMIZATION, jump_budget
 from flowgraph.numeric.status import Method, NumericError, OverLimit, note
 
 _NO_GRID = Method("supplementary variables, with no age that needs a grid", 1e-7, 1e-7)
@@ -67,6 +67,11 @@ _RIGID_LEVEL, _RIGID_COST = FIRST_ESTIMATE + 1, MAX_COST / 2  # there must be ro
 _PROBE_COST = MAX_COST / 20  # it must be cheap beside the result itself
 _PROBE_PERIODS = 30  # it stops here, which can only overstate the chance at a later time
 _PROBE_TIMES = np.linspace(0.8, 1, 8)  # several, since the chance varies within a period
+
+# The limits of `DeadlineEngine`
+_IN_TIME = (Task.TRANSIENT, Task.INTERVAL)
+_MOST_PERIODS = 5e4  # each deadline is a step in Python, and this many take a few seconds
+_BUDGETS = 30  # a period that recurs is crossed by one stored matrix, so a horizon may hold this many budgets of jumps
 
 _AtTimes: TypeAlias = Callable[[AgeChain, int, np.ndarray], np.ndarray]  # a curve from a chain, its level and the times
 
@@ -323,6 +328,35 @@ class AgeEngine(Engine):
         return self._refined(
             space, lambda chain, level: compute(chain, level, points), _CURVE_FLOOR, earliest, horizon, is_trial
         )[back]
+
+
+class DeadlineEngine(AgeEngine):
+    """Curves of models whose only clocks are fixed times that are certain from time 0, such as a periodic test.
+
+    Between two deadlines such a model is a Markov chain, so uniformization from one to the next is exact, and no age
+    needs a grid.
+    """
+
+    @classmethod
+    def may_be_needed(cls, outline: Outline) -> bool:
+        return outline.may_be_scheduled and not outline.tasks.isdisjoint(_IN_TIME)
+
+    def objection(self, query: Query) -> str | None:
+        if query.task not in _IN_TIME or query.horizon == np.inf:
+            return "the question has no finite horizon"
+        if not self.table.running_clocks or any(self.laws[clock].parts for clock in self.table.running_clocks):
+            return "the clocks are not fixed times alone"
+        if self.table.recurring_clocks:
+            return "a clock keeps its age when it runs out"
+        budget = jump_budget(len(self.table.states)) * (_BUDGETS if self.fixed_times else 1)
+        periods = query.horizon / min(self.fixed_times, default=np.inf)
+        if periods > _MOST_PERIODS or self.fastest_rate * query.horizon > budget:
+            return "the horizon is too long"
+        try:
+            needs_age = any(state.axes for state in self.scheduled.all)
+        except TooManyAugmentedStates as error:
+            return str(error)
+        return "a fixed time starts at a random instant" if needs_age else None
 
 
 def _by_state(chain: AgeChain, summed: bool, level: int, times: tuple[float, ...]) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 The instants at which every clock is new form a Markov renewal sequence (Choi, Kulkarni and Trivedi 1994; German 2000).
 `cycles` finds what happens between two of them, which gives a kernel, and the semi-Markov engine does the rest.
+
+A clock that keeps its age when it runs out may never let a cycle end. But a curve up to a time needs no cycle beyond
+that time, so for curves one more clock cuts such cycles off.
 """
 
 from collections.abc import Mapping
@@ -12,13 +15,15 @@ import numpy as np
 from flowgraph.numeric.engines.engine import Engine, Outline
 from flowgraph.numeric.engines.questions import Query, Task
 from flowgraph.numeric.engines.regenerative.kernel import CycleKernel
-from flowgraph.numeric.engines.regenerative.recurring import cut_off, cut_time
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
-from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.law import Distribution
 
 _MOST_INNER_ARROWS = 60  # in larger cycles, a flow for each state costs more than a few sets of states do
 _CUTS_KEPT = 2  # each holds its kernels
+_CUT = "the horizon"  # no name of a user's clock has a space
+_CUT_MARGIN = 2**0.25  # the cut lies at a power of this, so that nearby horizons share a kernel
+_CUT_AT_ZERO = 1 / 8  # of the shortest median; it stands in for a horizon of 0
 
 
 class RegenerativeEngine(SemiMarkovEngine):
@@ -53,3 +58,24 @@ class RegenerativeEngine(SemiMarkovEngine):
     def kernel_by_state(self) -> CycleKernel | None:
         is_small = np.count_nonzero(self.table.keeps_age) <= _MOST_INNER_ARROWS
         return CycleKernel(self.table, self.laws, None, pairs=False) if is_small else None
+
+
+def cut_time(table: TransitionTable[float], laws: Mapping[str, Distribution], horizon: float) -> float:
+    """Return a time beyond the horizon, and if possible before the end of any recurring clock's law."""
+    running = {(c, speed) for speeds in table.speeds for c, speed in speeds.items() if c in table.recurring_clocks}
+    ends = [time / speed for clock, speed in running for time in map(float, laws[clock].breaks())]
+    if not horizon:
+        medians = (float(part.ppf(0.5)) for clock in table.recurring_clocks for _, part in laws[clock].parts)
+        horizon = _CUT_AT_ZERO * min([*medians, *(end for end in ends if end > 0)], default=1.0)
+    rounded = _CUT_MARGIN ** np.ceil(np.log(horizon) / np.log(_CUT_MARGIN) + 1)
+    return float(min([rounded, *((horizon + end) / 2 for end in ends if end > horizon)]))
+
+
+def cut_off(
+    table: TransitionTable[float], laws: Mapping[str, Distribution], time: float
+) -> tuple[TransitionTable[float], dict[str, Distribution]]:
+    """Return the model in which a cycle that lasts so long leads to a new final state."""
+    rows = [a if table.kept(a) else a._replace(restart=(*a.restart, _CUT)) for a in table.transitions]
+    rows += [Transition(state, len(table.states), clock=_CUT) for state, speeds in enumerate(table.speeds) if speeds]
+    longer = TransitionTable.numbered(table.states.with_end(), table.start, rows)
+    return longer, {**laws, _CUT: Distribution(_CUT, atoms=[(1, time)])}

@@ -2,9 +2,6 @@
 
 The clock's survival then says nothing of the cycle's end. So the subordinated chain is followed once, with steps that
 adapt, until the chance that the cycle still lasts is negligible. The steps become edges of the mesh.
-
-A curve up to a time needs no cycle beyond that time. For curves, the cycles are therefore cut off by one more clock,
-which also serves a model that never regenerates.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +14,6 @@ from flowgraph.numeric.engines.regenerative.fixed_times import Firings
 from flowgraph.numeric.engines.regenerative.galerkin import GalerkinStepper
 from flowgraph.numeric.engines.regenerative.mesh import CycleCourse, RunningClock, fixed_times_of, sure_end
 from flowgraph.numeric.engines.regenerative.subordinated import ClockFactors, SubordinatedChain
-from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.laws.panels import panel_rule
 from flowgraph.numeric.status import NumericError
@@ -29,9 +25,6 @@ _NARROWEST = 1e-12  # relative; a narrower step has no distinct nodes
 _MOST_TRIALS = 1200  # enough for a chance that falls to the end of floats
 _LARGEST_LEFT = 1e-9  # of the chance that a cycle outlasts what can be followed
 _BESIDE = 8 * EPS  # relative; a law is read this far from an edge, at which it may jump
-
-_CUT = "the horizon"  # no name of a user's clock has a space
-_CUT_MARGIN = 2**0.25  # the cut lies at a power of this, so that nearby horizons share a kernel
 
 
 def course_of(chain: SubordinatedChain, origins: Sequence[int], where: str, least: float, cutoff: float) -> CycleCourse:
@@ -107,24 +100,3 @@ def _has_even_hazard(law: Distribution, ages: np.ndarray) -> bool:
     """Whether one panel can follow the firings between these two ages."""
     (before, after), (first, last) = law.survivors(ages)[1], law.hazard_rate(ages)
     return bool(after - before < _FEW_FIRINGS or (after < np.inf and last <= _HAZARD_GROWTH * first))
-
-
-def cut_time(table: TransitionTable[float], laws: Mapping[str, Distribution], horizon: float) -> float:
-    """Return a time beyond the horizon, and if possible before the end of any recurring clock's law."""
-    running = {(c, speed) for speeds in table.speeds for c, speed in speeds.items() if c in table.recurring_clocks}
-    ends = [time / speed for clock, speed in running for time in map(float, laws[clock].breaks())]
-    if not horizon:
-        medians = (float(part.ppf(0.5)) for clock in table.recurring_clocks for _, part in laws[clock].parts)
-        horizon = _FIRST_STEP * min([*medians, *(end for end in ends if end > 0)], default=1.0)
-    rounded = _CUT_MARGIN ** np.ceil(np.log(horizon) / np.log(_CUT_MARGIN) + 1)
-    return float(min([rounded, *((horizon + end) / 2 for end in ends if end > horizon)]))
-
-
-def cut_off(
-    table: TransitionTable[float], laws: Mapping[str, Distribution], time: float
-) -> tuple[TransitionTable[float], dict[str, Distribution]]:
-    """Return the model in which a cycle that lasts so long leads to a new final state."""
-    rows = [a if table.kept(a) else a._replace(restart=(*a.restart, _CUT)) for a in table.transitions]
-    rows += [Transition(state, len(table.states), clock=_CUT) for state, speeds in enumerate(table.speeds) if speeds]
-    longer = TransitionTable.numbered(table.states.with_end(), table.start, rows)
-    return longer, {**laws, _CUT: Distribution(_CUT, atoms=[(1, time)])}
