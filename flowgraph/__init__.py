@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
     from flowgraph.display.explain import Explanation
     from flowgraph.graph import Formula, Route
-    from flowgraph.model import Model, convert_file, from_networkx, general_policy, load, loads
-    from flowgraph.numeric.engines.flehinger import GeneralPolicy
+    from flowgraph.model import Model, convert_file, from_networkx, load, loads
+    from flowgraph.policies.general import GeneralPolicy, general_policy
     from flowgraph.results import Result
     from flowgraph.simulation import Estimate
     from flowgraph.studies.optimum import Optimum
@@ -57,12 +57,12 @@ __all__ = [
 
 # These load on first use, and SymPy and SciPy with them, so that `flowgraph --help` is quick.
 _MODULE_OF = {
-    **dict.fromkeys(("Model", "convert_file", "from_networkx", "general_policy", "load", "loads"), "model"),
+    **dict.fromkeys(("Model", "convert_file", "from_networkx", "load", "loads"), "model"),
+    **dict.fromkeys(("GeneralPolicy", "general_policy"), "policies.general"),
     "Effect": "studies.sensitivity",
     "Estimate": "simulation",
     "Explanation": "display.explain",
     "Formula": "graph",
-    "GeneralPolicy": "numeric.engines.flehinger",
     "Optimum": "studies.optimum",
     "Result": "results",
     "Route": "graph",

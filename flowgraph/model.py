@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Literal, Unpack, overload
+from typing import TYPE_CHECKING, Literal, overload
 
 import networkx as nx
 import sympy as sp
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     import graphviz
 
     from flowgraph.display.explain import Explanation
-    from flowgraph.numeric.engines.flehinger import GeneralPolicy, PolicyOptions, RemovalFunction
     from flowgraph.simulation import Estimate
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.sensitivity import Sensitivity
@@ -354,12 +353,3 @@ def convert_file(
     from flowgraph.convert import convert
 
     return convert(path, kind=kind, labels=labels, sheet=sheet, properties=properties)
-
-
-def general_policy(
-    A: "RemovalFunction", B: "RemovalFunction", /, **options: Unpack["PolicyOptions"]
-) -> "GeneralPolicy":
-    """Return Flehinger's general model of one component position, which docs/policies.md describes."""
-    from flowgraph.numeric.engines.flehinger import general_policy
-
-    return general_policy(A, B, **options)

@@ -40,9 +40,8 @@ def test_each_result_has_the_exported_class_that_its_signature_names():
         (flowgraph.general_policy, [lambda x, y: 0.0, lambda x, y: 1 - math.exp(y - x)], {}),
     ]
     for function, arguments, keywords in calls:
-        assert type(function(*arguments, **keywords)) is getattr(
-            flowgraph, inspect.signature(function).return_annotation
-        )
+        named = inspect.signature(function).return_annotation
+        assert type(function(*arguments, **keywords)) is getattr(flowgraph, getattr(named, "__name__", named))
     assert isinstance(model.sensitivity("U")["mu"], flowgraph.Effect)
     assert isinstance(loop.mason("x", "y").loops[0], flowgraph.Route)
     assert isinstance(loop.gain("x", "y", form="shared"), flowgraph.Formula)

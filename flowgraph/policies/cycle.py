@@ -1,7 +1,7 @@
-"""The time from one preventive removal to the next, on a grid: Flehinger's Theorems 3.1 and 3.2.
+"""The time from one preventive removal to the next, and the measures that follow from it, on one grid.
 
-Let M(x) be the expected number of failures by x within one cycle, and G(x) the chance that the cycle has ended by x.
-Each failure at y brings in a new component, so that
+Let M(x) be the expected number of failures by x within one cycle, and G(x) the probability that the cycle has ended by
+x. Each failure at y brings in a new component, so that by Flehinger's Theorems 3.1 and 3.2
 
     M(x) = B(x, 0) + integral of B(x, y) dM(y) over (0, x]
     G(x) = A(x, 0) + integral of A(x, y) dM(y) over (0, x]
@@ -9,26 +9,95 @@ Each failure at y brings in a new component, so that
 The first is a Volterra equation of the second kind. It is solved forwards in y by the midpoint rule, whose error goes
 as the square of the step where A and B are smooth. Jumps lie on nodes, and are kept apart as atoms.
 
-Arrays have time on their last axis: entry k is the atom at node k, or the mass in the cell from node k to k + 1.
+The preventive removals form a renewal process whose intervals have the law G. With * for convolution,
+
+    H = 1 + G + G*G + ...        Uf = M * H        Up = G * H
+
+For a cycle of length L in which N events are counted, the renewal-reward theorem gives the long run:
+
+    rate r = E[N] / E[L]         dispersion = E[(N - r L)^2] / E[L]
+
+Below, mu1 and mu2 are the moments of L, nu1 and nu2 those of N, and `mixed` is E[N L]. Arrays have time on their last
+axis: entry k belongs to node k, at the time k*step, or to the cell from node k to k + 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from flowgraph.errors import ModelError
-from flowgraph.numeric.engines.flehinger.masses import Masses
-from flowgraph.numeric.engines.flehinger.removal import NOISE, NUDGE, Array, Removal
+from flowgraph.policies.removal import NOISE, NUDGE, Array, Removal
 
-NEGLIGIBLE = 1e-11  # the chance left when a component, or the cycle, is followed no further
+_NEGLIGIBLE = 1e-11  # the probability left when a component, or the cycle, is followed no further
 MOST_CELLS = 2**20  # keeps the eight rows of one grid to 64 MB
 _ARRAY_CALL_COST, _SCALAR_CALL_COST = 200, 5  # the overhead of following one component, in evaluations
-_CYCLE_OVER = 10 * NEGLIGIBLE  # above what is dropped for one component, so that the cycle does end
-_ROUNDING = 1e-16  # of the first component's chance of failure; fewer entries than that are not followed
+_CYCLE_OVER = 10 * _NEGLIGIBLE  # above what is dropped for one component, so that the cycle does end
+_ROUNDING = 1e-16  # of the first component's probability of failure; fewer entries than that are not followed
 _FIRST_WIDTH = 16  # cells over which the first component is followed; it doubles as needed
 _PEAK_RATIO = 5  # a heuristic: two cells that hold so many times more than their neighbours hide a peak
 _JUST_INSIDE = 1e-6  # of a cell
 _WIDEST_SLACK = 0.5  # a wider one would let any value pass for a probability
+
+_TRANSFORM_NOISE = 1e-14  # what the FFT leaves at a node that has no atom
+
+
+@dataclass(frozen=True)
+class Masses:
+    """`atoms[k]` lies on node k, and `cells[k]` is spread between it and the next. So jumps stay sharp.
+
+    Both are read as the coefficients of power series, so that convolution is their product, by the FFT.
+    """
+
+    atoms: Array
+    cells: Array
+
+    def resized(self, size: int) -> "Masses":
+        return Masses(*(np.pad(part[:size], (0, max(size - len(part), 0))) for part in (self.atoms, self.cells)))
+
+    def cumulative(self) -> Array:
+        """Return the mass up to each node, its atom included."""
+        return np.cumsum(self.atoms + _shift_by_one(self.cells))
+
+    def convolved(self, other: "Masses") -> "Masses":
+        cells = _product(self.atoms + _sum_within_cells(self.cells), other.cells) + _product(self.cells, other.atoms)
+        return Masses(_product(self.atoms, other.atoms), cells)
+
+    def renewals(self) -> "Masses":
+        """Return the sum of all convolution powers, with the atom at 0 that is the zeroth."""
+        atoms = _geometric_sum(self.atoms)
+        return Masses(
+            atoms, _product(_product(atoms, self.cells), _geometric_sum(self.atoms + _sum_within_cells(self.cells)))
+        )
+
+
+def _shift_by_one(series: Array) -> Array:
+    return np.concatenate([[0.0], series[:-1]])
+
+
+def _sum_within_cells(cells: Array) -> Array:
+    # The sum of two times within cells falls half in each of two cells.
+    return (cells + _shift_by_one(cells)) / 2
+
+
+def _product(first: Array, second: Array) -> Array:
+    length = fft.next_fast_len(len(first) + len(second), real=True)
+    return fft.irfft(fft.rfft(first, length) * fft.rfft(second, length), length)[: len(first)]
+
+
+def _geometric_sum(series: Array) -> Array:
+    """Return the power series 1 / (1 - series), by Newton's iteration, which doubles the right terms at each step.
+
+    See Kung, "On computing reciprocals of power series" (1974).
+    """
+    total = np.array([1 / (1 - series[0])])
+    while len(total) < len(series):
+        total = np.pad(total, (0, min(len(total), len(series) - len(total))))
+        residual = _product(series[: len(total)], total) - total
+        residual[0] += 1
+        total = total + _product(total, residual)
+    return total
 
 
 class TooMuchWork(Exception):
@@ -100,7 +169,7 @@ class PreventiveCycle:
             running -= atoms[0, k]
             if cells[1, k] > least and running > _CYCLE_OVER:
                 cohort = self._cell_cohort(k, running)
-                again = cohort.cells[1, 0]  # the chance of a further failure in this same cell
+                again = cohort.cells[1, 0]  # the probability of a further failure in this same cell
                 if again > 1 - NOISE:
                     raise ModelError(f"a component that enters at y = {(k + 0.5) * self.step:.6g} fails at once")
                 entering = cells[1, k] / (1 - again)
@@ -130,14 +199,14 @@ class PreventiveCycle:
                 raise
             return cohort
 
-    def _followed(self, y: float, k: int, running: float, slack: float) -> tuple[Array, Array]:
+    def _follow(self, y: float, k: int, running: float, slack: float) -> tuple[Array, Array]:
         """Return A and B before and after each node, until the removal is all but sure or the horizon is reached."""
         width, left_before = self._width, 1.0
         while True:
             last = min(k + width, self.horizon)
             before, after = self._sides(y, k, last, slack)
             left = 1 - after.sum(axis=0)
-            enough = NEGLIGIBLE / running
+            enough = _NEGLIGIBLE / running
             if left_before - left[-1] <= enough and left[-1] <= slack:  # A + B has settled just short of 1
                 enough += left[-1]
             if left[-1] <= enough or last == self.horizon:
@@ -154,7 +223,7 @@ class PreventiveCycle:
     def _cohort(self, y: float, k: int, running: float, *, is_atom: bool = False) -> Cohort:
         """Follow a component from y to its removal, less closely if the cycle is unlikely to be still `running`."""
         slack = min(NOISE / running, _WIDEST_SLACK)
-        before, after = self._followed(y, k, running, slack)
+        before, after = self._follow(y, k, running, slack)
         start = np.zeros((2, 1))
         if is_atom:  # a failure at the very time of a block change is followed by that change
             start[0] = min(self._removal.at(np.array([y * (1 + NUDGE)]), y, slack)[0, 0], before[0, 0])
@@ -183,3 +252,78 @@ class PreventiveCycle:
         x[before], x[after] = nodes * (1 - NUDGE * is_fixed), nodes * (1 + NUDGE * is_fixed)
         values = self._removal.at(x * self.step, y, slack)
         return values[:, before], values[:, after]
+
+
+def counts(cycle: PreventiveCycle, size: int, *, of_failures: bool) -> Array:
+    """Return Uf or Up at the first nodes, by Theorems 3.3 and 3.4."""
+    per_cycle = cycle.failures if of_failures else cycle.preventive
+    return per_cycle.resized(size).convolved(cycle.length.resized(size).renewals()).cumulative()
+
+
+def rate(cycle: PreventiveCycle, *, of_failures: bool) -> float:
+    """Return the limit of Uf(t)/t, by Theorem 4.3(b), or that of Up(t)/t."""
+    return _moment(cycle, cycle.failures if of_failures else cycle.preventive, 0) / _moment(cycle, cycle.length, 1)
+
+
+def dispersion(cycle: PreventiveCycle, *, of_failures: bool) -> float:
+    """Return the limit of the count's variance over t, by Theorem 4.3(c), or by (f) of section 4."""
+    mu1, mu2 = _moment(cycle, cycle.length, 1), _moment(cycle, cycle.length, 2)
+    counted = cycle.failures if of_failures else cycle.preventive
+    nu1 = _moment(cycle, counted, 0)
+    if of_failures and not cycle.ends_at_failure:
+        nu2, mixed = nu1 + 2 * _moment(cycle, cycle.earlier_failures, 0), _moment(cycle, cycle.length_by_failures, 1)
+    else:  # at most one is counted, and it ends the cycle
+        nu2, mixed = nu1, _moment(cycle, counted, 1)
+    return (nu2 - 2 * nu1 / mu1 * mixed + (nu1 / mu1) ** 2 * mu2) / mu1
+
+
+def reliabilities(cycle: PreventiveCycle, ages: Sequence[int], size: int) -> Array:
+    """Return R(t; x) by Theorem 3.5: a row for each age x, and a column for each of the first nodes t."""
+    starts = cycle.length.resized(max(ages) + 1).renewals()
+    elapsed = np.arange(min(len(cycle.length.cells), max(ages) + 1))
+    began = np.array(ages)[:, None] - elapsed
+    on_node = np.where(began >= 0, starts.atoms[np.maximum(began, 0)], 0.0)
+    in_cell = np.where(began >= 1, starts.cells[np.maximum(began - 1, 0)], 0.0)
+    return _no_failure(cycle, on_node, in_cell, size)
+
+
+def limiting_reliability(cycle: PreventiveCycle, size: int) -> Array:
+    """Return the limit of R(t; x) by Theorem 4.4(b), in which cycles start at a constant rate."""
+    in_cell = np.full((1, len(cycle.length.cells)), cycle.step / _moment(cycle, cycle.length, 1))
+    return _no_failure(cycle, np.zeros_like(in_cell), in_cell, size)[0]
+
+
+def _moment(cycle: PreventiveCycle, masses: Masses, order: int) -> float:
+    nodes = np.arange(len(masses.atoms)) * cycle.step
+    return float(masses.atoms @ nodes**order + masses.cells @ (nodes + cycle.step / 2) ** order)
+
+
+def _no_failure(cycle: PreventiveCycle, on_node: Array, in_cell: Array, size: int) -> Array:
+    """Return R for each row of weights. They give the expected starts of a cycle so many steps before x."""
+    atoms, cells = np.zeros((2, 2, len(cycle.length.cells) + size + 1))
+    cycle.on_node[0][1].add_to(atoms, cells, 1.0)
+    preventive, failure = (Masses(*parts).resized(size) for parts in zip(atoms, cells))
+    first_failure = failure.convolved(preventive.renewals())  # after a preventive removal
+
+    # When, counted from x, the component that is in place at x is removed.
+    reach = min(size, len(cycle.length.cells))
+    due_atoms, due_cells = np.zeros((2, len(on_node), 2, reach))
+    for k in range(on_node.shape[1]):
+        if k and k in cycle.on_node:
+            number, cohort = cycle.on_node[k]
+            cohort.add_to(atoms, cells, number)
+        now, later = slice(k, k + reach), slice(k + 1, k + reach + 1)
+        if np.abs(on_node[:, k]).max() > _TRANSFORM_NOISE:
+            due_atoms[:, :, 1:] += on_node[:, k, None, None] * atoms[:, k + 1 : k + reach]
+            due_cells += on_node[:, k, None, None] * cells[:, now]
+        both_ends = cells[:, now] + atoms[:, later]
+        if k in cycle.in_cell:
+            number, cohort = cycle.in_cell[k]
+            cohort.add_to(atoms, cells, number)
+        due_cells += in_cell[:, k, None, None] / 2 * (both_ends + cells[:, later] + atoms[:, later])
+
+    rows = []
+    for row_atoms, row_cells in zip(due_atoms, due_cells):
+        preventive, failure = (Masses(*parts).resized(size) for parts in zip(row_atoms, row_cells))
+        rows.append(1 - failure.cumulative() - preventive.convolved(first_failure).cumulative())
+    return np.array(rows)

@@ -9,9 +9,8 @@ from scipy.special import erf, gammainc
 
 import flowgraph
 from flowgraph import LimitError, ModelError, SolveError, UsageError, general_policy
-from flowgraph.numeric.engines.flehinger import theorems
-from flowgraph.numeric.engines.flehinger.cycle import PreventiveCycle
-from flowgraph.numeric.engines.flehinger.removal import Removal
+from flowgraph.policies.cycle import PreventiveCycle, rate
+from flowgraph.policies.removal import Removal
 from tests.checks import MODELS
 
 
@@ -254,7 +253,7 @@ def test_any_time_scale(unit):
 def test_the_error_falls_as_the_square_of_the_step():
     removal = Removal(*block(erlang, 6))
     cycles = [PreventiveCycle(removal, 6 / n, n, 2 * n, 10**6, ends_at_failure=False) for n in (16, 32, 64)]
-    errors = np.array([theorems.rate(cycle, of_failures=True) - erlang_renewals(6) / 6 for cycle in cycles])
+    errors = np.array([rate(cycle, of_failures=True) - erlang_renewals(6) / 6 for cycle in cycles])
     assert errors[:-1] / errors[1:] == pytest.approx(4, rel=0.02)
 
 

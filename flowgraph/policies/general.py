@@ -1,6 +1,9 @@
 """Flehinger's general model: each result is worked out on finer grids until it settles.
 
-The grids have the steps h = period/2^k, so that each meets every fixed time. The error that is stated is
+The grids have the steps h = period/2^k, so that each meets every fixed time. Between nodes, a value comes from Newton's
+divided differences, on nodes that no fixed time separates. Across grids, Richardson's extrapolation removes the error
+in h^2, and the epsilon algorithm any other powers (P. Wynn, "On a device for computing the e_m(S_n) transformation",
+1956). The error that is stated is
 
     change of the extrapolated limit + error of interpolation + allowance for unresolved peaks + noise of A and B
 
@@ -8,20 +11,27 @@ It is a heuristic estimate, not a bound. Times may have any shapes that broadcas
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from itertools import count
-from typing import TypedDict, Unpack
+from typing import Never
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flowgraph.errors import LimitError, UsageError
-from flowgraph.numeric.engines.flehinger import theorems
-from flowgraph.numeric.engines.flehinger.cycle import MOST_CELLS, PreventiveCycle, TooMuchWork
-from flowgraph.numeric.engines.flehinger.jumps import common_period
-from flowgraph.numeric.engines.flehinger.limits import Stencil, extrapolated
-from flowgraph.numeric.engines.flehinger.removal import NOISE, Array, Removal, RemovalFunction
+from flowgraph.policies.cycle import (
+    MOST_CELLS,
+    PreventiveCycle,
+    TooMuchWork,
+    counts,
+    dispersion,
+    limiting_reliability,
+    rate,
+    reliabilities,
+)
+from flowgraph.policies.removal import NOISE, Array, Removal, RemovalFunction, common_period
 from flowgraph.results import Result
 
 _METHOD = "Flehinger's equations on a grid, extrapolated in the step"
@@ -36,18 +46,21 @@ _STENCIL_MARGIN = 14  # cells beyond the horizon: two stencils reach past it, on
 _SHORTEST_SCALE = 2.0**-60  # where the search for the median life begins; below it in any usual unit of time
 _FEWEST_GRIDS = 4  # fewer may agree by chance
 _INTERPOLATION_FALL = 8  # the most that an error of interpolation is believed to fall on one halving
-_ERROR_FLOOR = 1e-10  # of a result's unit; covers the chances that the cycle drops as negligible
+_ERROR_FLOOR = 1e-10  # of a result's unit; covers the probabilities that the cycle drops as negligible
 _BUDGETS_KEPT = 1.5  # grids are kept for later questions up to this many budgets of work, which bounds the memory
 _NEXT_GRID_COST = 2.5  # a halved step takes 2 to 4 times the work, so a grid that would fail is seldom begun
 _INNER_ERROR_GROWTH = 2  # about how much the outer interpolation can magnify the errors of the inner ones
 
+_STENCIL = 6  # nodes; the error of interpolation then falls much faster than that of the grid
+_ON_NODE = 1e-13  # relative; the rounding of a time divided by the step
 
-class PolicyOptions(TypedDict, total=False):
-    """The keywords of `general_policy`."""
-
-    fixed_times: ArrayLike
-    tolerance: float
-    max_evaluations: float
+# The errors are heuristics, since the order of convergence is not known beforehand.
+_TERMS_SAFETY = 2  # on the last two terms of Newton's series, which stand for all the rest
+_STEEP_START_SAFETY = 4  # further, in the first cell of a period
+_TAIL_OF_CHANGES = 3  # times the last change: the sum of all that follow, if each is 3/4 of the one before
+_FAST_FALL = 6  # changes that fall by this twice in a row fall faster than h^2, which gives 4
+_TRUSTED_FALL = 5  # what is then believed of that fall
+_FARTHEST_LIMIT = 2  # in last changes of the plain values; a limit that lies further off is not believed
 
 
 class GeneralPolicy:
@@ -87,29 +100,29 @@ class GeneralPolicy:
 
     def failure_rate(self) -> Result:
         """Return the failures per unit time in the long run."""
-        return self._long_run(partial(theorems.rate, of_failures=True))
+        return self._long_run(partial(rate, of_failures=True))
 
     def preventive_rate(self) -> Result:
         """Return the preventive removals per unit time in the long run."""
-        return self._long_run(partial(theorems.rate, of_failures=False))
+        return self._long_run(partial(rate, of_failures=False))
 
     def failure_dispersion(self) -> Result:
         """Return the variance of the number of failures per unit time in the long run."""
-        return self._long_run(partial(theorems.dispersion, of_failures=True))
+        return self._long_run(partial(dispersion, of_failures=True))
 
     def preventive_dispersion(self) -> Result:
         """Return the variance of the number of preventive removals per unit time in the long run."""
-        return self._long_run(partial(theorems.dispersion, of_failures=False))
+        return self._long_run(partial(dispersion, of_failures=False))
 
     def _long_run(self, measure: Callable[[PreventiveCycle], float]) -> Result:
         value, error, is_accurate = self._settle(lambda cycle: (measure(cycle), 0.0), math.inf, 0.0, 1 / self._scale)
         return Result(max(value, 0.0), error, _METHOD, is_accurate)
 
     def _counts(self, t: ArrayLike, *, of_failures: bool) -> Result:
-        curve = cache(partial(theorems.counts, of_failures=of_failures))
+        curve = cache(partial(counts, of_failures=of_failures))
 
         def read(cycle: PreventiveCycle, t: float) -> tuple[float, float]:
-            stencil = Stencil.around(t / cycle.step, cycle.per_period)
+            stencil = _Stencil.around(t / cycle.step, cycle.per_period)
             size = 2 ** max(stencil.nodes).bit_length()  # rounded up, so that the times of a curve share it
             return stencil.read(curve(cycle, size)[stencil.nodes])
 
@@ -126,7 +139,7 @@ class GeneralPolicy:
         for cycle in self._grids(horizon, t):
             latest, interpolation = read(cycle)
             values.append(latest)
-            limit, change = extrapolated(values)
+            limit, change = _limit_of_grids(values)
             size = abs(limit) + _SMALLEST * unit
             # A peak within one cell may be rounded alike on several grids, so that its error does not show.
             hidden = cycle.unresolved * cycle.step / self._scale * (size + unit)
@@ -177,12 +190,12 @@ class GeneralPolicy:
 def _read_reliability(cycle: PreventiveCycle, t: float, age: float) -> tuple[float, float]:
     """Return R(t; age) from the nodes of one grid, and the error of interpolating it."""
 
-    def around(time: float) -> Stencil:
-        return Stencil.around(time / cycle.step, cycle.per_period)
+    def around(time: float) -> _Stencil:
+        return _Stencil.around(time / cycle.step, cycle.per_period)
 
     if age == math.inf:
         stencil = around(t)
-        return stencil.read(theorems.limiting_reliability(cycle, max(stencil.nodes) + 1)[stencil.nodes])
+        return stencil.read(limiting_reliability(cycle, max(stencil.nodes) + 1)[stencil.nodes])
 
     # R has a break wherever x, t or x + t is a fixed time. Interpolating in the two nearest to one avoids all three.
     times, period = (age, t, age + t), cycle.per_period * cycle.step
@@ -191,7 +204,7 @@ def _read_reliability(cycle: PreventiveCycle, t: float, age: float) -> tuple[flo
     i, j = np.meshgrid(outer.nodes, inner.nodes, indexing="ij")
     ages, lengths = np.maximum([(j - i, i), (i, j - i), (i, j)][farthest], 0)
     distinct, rows = np.unique(ages, return_inverse=True)
-    table = theorems.reliabilities(cycle, distinct.tolist(), int(lengths.max()) + 1)[rows.reshape(i.shape), lengths]
+    table = reliabilities(cycle, distinct.tolist(), int(lengths.max()) + 1)[rows.reshape(i.shape), lengths]
     values, errors = np.transpose([inner.read(row) for row in table])
     value, error = outer.read(values)
     return value, error + _INNER_ERROR_GROWTH * errors.max()
@@ -221,11 +234,20 @@ def _times(name: str, given: ArrayLike, *, may_be_infinite: bool = False) -> Arr
     return times
 
 
-def general_policy(A: RemovalFunction, B: RemovalFunction, /, **options: Unpack[PolicyOptions]) -> GeneralPolicy:
+def general_policy(
+    A: RemovalFunction,
+    B: RemovalFunction,
+    /,
+    *,
+    fixed_times: ArrayLike = (),
+    tolerance: float = _TOLERANCE,
+    max_evaluations: float | None = None,
+    **unknown: Never,
+) -> GeneralPolicy:
     """Return the measures of a position whose components are removed preventively by A and after failure by B.
 
-    A(x, y) and B(x, y) are the chances of that removal by x for a component that entered at y < x, both counted
-    from the last preventive removal. The options are `fixed_times`, `tolerance` and `max_evaluations`.
+    A(x, y) and B(x, y) are the probabilities of that removal by x for a component that entered at y < x, both counted
+    from the last preventive removal. docs/policies.md describes the options.
 
     >>> worn = lambda x, y: 1 - math.exp(-0.1 * min(x - y, 5))
     >>> policy = general_policy(lambda x, y: (x - y >= 5) * math.exp(-0.5), worn)
@@ -234,14 +256,80 @@ def general_policy(A: RemovalFunction, B: RemovalFunction, /, **options: Unpack[
     """
     removal = Removal(A, B)
     most_evaluations = _ARRAY_EVALUATIONS if removal.is_vectorised else _SCALAR_EVALUATIONS
-    defaults: PolicyOptions = {"fixed_times": (), "tolerance": _TOLERANCE, "max_evaluations": most_evaluations}
-    if unknown := options.keys() - defaults.keys():
-        raise UsageError(f"unknown option '{min(unknown)}'", hint=f"the options are {', '.join(defaults)}")
-    chosen = defaults | options
-    fixed_times, tolerance, budget = chosen["fixed_times"], chosen["tolerance"], chosen["max_evaluations"]
+    budget = most_evaluations if max_evaluations is None else max_evaluations
+    if unknown:
+        hint = "the options are fixed_times, tolerance, max_evaluations"
+        raise UsageError(f"unknown option '{min(unknown)}'", hint=hint)
     if not (isinstance(tolerance, float) and 2 * NOISE <= tolerance < 1):
         raise UsageError(f"tolerance must be at least {2 * NOISE:g} and below 1, not {tolerance!r}")
     if not (isinstance(budget, int | float) and 1 <= budget < math.inf):
         raise UsageError(f"max_evaluations must be a positive number, not {budget!r}")
     named = [time for time in _times("fixed_times", fixed_times).ravel().tolist() if time]
     return GeneralPolicy(removal, named, tolerance, int(budget))
+
+
+@dataclass(frozen=True)
+class _Stencil:
+    """Nodes near a time with no fixed time among them, so that what is smooth there can be interpolated."""
+
+    nodes: list[int]  # the nearest first
+    position: float  # in steps
+    is_beside_start: bool = False  # of a period, where a density may be infinite
+
+    @classmethod
+    def around(cls, position: float, per_period: int) -> "_Stencil":
+        if abs(position - round(position)) <= _ON_NODE * position:
+            return cls([round(position)], round(position))
+        cell = math.floor(position)
+        start = cell - cell % per_period if per_period else 0
+        stop = start + per_period if per_period else cell + _STENCIL
+        first = max(start, min(cell - _STENCIL // 2 + 1, stop - _STENCIL))
+        nodes = sorted(range(first, min(first + _STENCIL, stop)), key=lambda node: abs(node - position))
+        return cls(nodes, position, cell == start)
+
+    def read(self, values: Array) -> tuple[float, float]:
+        """Return the interpolated value, and its error judged by the last terms of Newton's series."""
+        if self.position in self.nodes:
+            return float(values[0]), 0.0
+        nodes, differences, factor, terms = np.array(self.nodes), values, 1.0, []
+        for order, node in enumerate(self.nodes, 1):
+            terms.append(factor * differences[0])
+            differences = np.diff(differences) / (nodes[order:] - nodes[:-order])
+            factor *= self.position - node
+        error = _TERMS_SAFETY * np.abs(terms[-2:]).sum() if len(terms) > 2 else math.inf
+        if self.is_beside_start and len(terms) > 2:
+            # A power below 1 rises more steeply than any polynomial, and the terms shrink with the distance.
+            error *= _STEEP_START_SAFETY / (self.position % 1)
+        return float(sum(terms)), float(error)
+
+
+def _limit_of_grids(values: Sequence[float]) -> tuple[float, float]:
+    """Return the limit of values whose step halves each time, and its error.
+
+    The error of smooth laws goes as the square of the step. An infinite density adds powers that are not known,
+    which Wynn's epsilon algorithm removes. The sequence that has settled best gives the answer.
+    """
+    plain = np.array(values)
+    squares_removed = plain[1:] + np.diff(plain) / 3
+    sequences = [plain, squares_removed, *_epsilon_columns(plain), *_epsilon_columns(squares_removed)]
+    best = values[-1], math.inf
+    for sequence in sequences:
+        if len(sequence) >= 3 and np.isfinite(sequence[-3:]).all():
+            *earliest, earlier, last = np.abs(np.diff(sequence[-4:]))
+            # One small change may be luck, so the one before it counts too, unless the fall has been steady.
+            is_falling_fast = bool(earliest) and earlier < earliest[0] / _FAST_FALL and last < earlier / _FAST_FALL
+            error = max(_TAIL_OF_CHANGES * last, earlier / _TRUSTED_FALL if is_falling_fast else earlier)
+            # The epsilon algorithm also settles on a sequence that has not begun to converge, but far from it.
+            is_near = abs(sequence[-1] - plain[-1]) <= _FARTHEST_LIMIT * abs(plain[-1] - plain[-2])
+            if is_near and error < best[1]:
+                best = float(sequence[-1]), float(error)
+    return best
+
+
+def _epsilon_columns(sequence: Array) -> list[Array]:
+    """Return the even columns of Wynn's table, which are the accelerated sequences."""
+    columns = [np.zeros(len(sequence) + 1), sequence]
+    with np.errstate(all="ignore"):
+        while len(columns[-1]) > 1:
+            columns.append(columns[-2][1:-1] + 1 / np.diff(columns[-1]))
+    return columns[3::2]
