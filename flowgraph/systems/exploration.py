@@ -16,14 +16,22 @@ from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.engines.states import StateSpace
 from flowgraph.numeric.engines.transitions import Events, Opening, TransitionTable, chances_at_start
 from flowgraph.progress import progress
-from flowgraph.systems.branches import InstantBranches
+from flowgraph.systems.copy_lists import AgeFactor, CopyLists
 from flowgraph.systems.growth import GrowthWatch
 from flowgraph.systems.index import StateIndex
-from flowgraph.systems.instants import Instants
+from flowgraph.systems.instants import Expiry, Instants
 from flowgraph.systems.layout import SystemLayout
 from flowgraph.systems.limits import MOST_CELLS, MOST_STATES, ExplorationLimits, TooLarge
-from flowgraph.systems.rosters import AgeFactor, Rosters
-from flowgraph.systems.tabulation import Catalogue, TooManyOutcomes, alike, magnitude, smallest_type, tabulated
+from flowgraph.systems.moves import InstantBranches
+from flowgraph.systems.tabulation import (
+    Bags,
+    Catalogue,
+    TooManyOutcomes,
+    group_rows,
+    magnitude,
+    smallest_type,
+    tabulate,
+)
 from flowgraph.systems.weights import ArrowWeights
 
 _STATED = ExplorationLimits()
@@ -39,8 +47,8 @@ class TooLargeToExplore(SolveLimitError):
 class StateNames(Sequence[str]):
     """The states' names, made on demand. States with the same counts and variables add what tells them apart."""
 
-    def __init__(self, layout: SystemLayout, rosters: Rosters, index: StateIndex) -> None:
-        self._layout, self._rosters, self._index = layout, rosters, index
+    def __init__(self, layout: SystemLayout, copy_lists: CopyLists, index: StateIndex) -> None:
+        self._layout, self._copy_lists, self._index = layout, copy_lists, index
 
     def __len__(self) -> int:
         return len(self._index)
@@ -55,20 +63,20 @@ class StateNames(Sequence[str]):
         state = self._index.states([number])[:, 0]
         details = [
             word
-            for column, has_twins in self._has_twins.items()
-            if has_twins[number]
-            for word in self._rosters.described(int(state[column]))
+            for column, is_ambiguous in self._is_ambiguous.items()
+            if is_ambiguous[number]
+            for word in self._copy_lists.describe(int(state[column]))
         ]
         return self._layout.name(state) + (f" ({'; '.join(details)})" if details else "")
 
     @cached_property
-    def _has_twins(self) -> dict[int, np.ndarray]:
-        """For each roster, the states whose counts and variables also occur with another such roster."""
-        if not self._layout.rosters:
+    def _is_ambiguous(self) -> dict[int, np.ndarray]:
+        """For each column of copy lists, the states whose counts and variables also occur with another list there."""
+        if not self._layout.list_columns:
             return {}
         states = self._index.states(slice(None))
-        _, kinds = alike(np.zeros(len(self), int), *states[: self._layout.visible])
-        pairs = {column: alike(kinds, states[column])[0] for column in self._layout.rosters}
+        _, kinds = group_rows(np.zeros(len(self), int), *states[: self._layout.visible])
+        pairs = {column: group_rows(kinds, states[column])[0] for column in self._layout.list_columns}
         return {column: (np.bincount(kinds[examples]) > 1)[kinds] for column, examples in pairs.items()}
 
 
@@ -95,7 +103,7 @@ class ExploredSystem:
         return values
 
     def exact_values(self, expr: sp.Expr) -> list[sp.Expr]:
-        """Return the same as exact numbers, for formulas."""
+        """Return an expression in the state as an exact number for each state."""
         values, kinds = self._layout.functions.by_values(expr)(self._index.states(slice(None)))
         return [values[kind] for kind in kinds.tolist()]
 
@@ -107,7 +115,7 @@ def explore(
     most_states: int = MOST_STATES,
     limits: ExplorationLimits = _STATED,
 ) -> ExploredSystem:
-    """Return the system's states and arrows. `valued` puts in the values at which rates and chances are checked.
+    """Return the system's states and arrows. `valued` puts in the values at which the arrows' weights are checked.
 
     >>> from flowgraph.language import declare
     >>> model = declare("part pump times 2 { up -> down rate lambda; down -> up rate mu }")
@@ -117,7 +125,7 @@ def explore(
     """
     search = _BreadthFirst(SystemLayout(system, laws), valued, limits._replace(states=min(most_states, limits.states)))
     try:
-        return search.explored()
+        return search.run()
     except TooManyOutcomes:
         raise search.refusal("one instant can end in too many ways") from None
     except TooLarge as error:
@@ -129,24 +137,25 @@ class _BreadthFirst:
         self._layout, self._limits = layout, limits
         self._weights = ArrowWeights(layout, valued)
         self._terms = self._weights.terms
-        self._instants = Instants(layout, self._weights, Rosters(layout, limits.cohorts))
+        self._copy_lists = CopyLists(layout, limits.cohorts)
+        self._instants = Instants(layout, self._weights, self._copy_lists)
         self._index = StateIndex(layout.width)
         self._columns: dict[str, list[np.ndarray]] = defaultdict(list)
         self._parents: list[np.ndarray] = []
         self._arrows = 0
         self._growing: list[str] = []
 
-    def explored(self) -> ExploredSystem:
-        opening = self._instants.opening()
-        first_states, new = self._index.add(opening.state)
+    def run(self) -> ExploredSystem:
+        initial = self._instants.initial()
+        first_states, new = self._index.add(initial.state)
         self._parents.append(np.full(len(new), -1, np.int32))
-        self._search(GrowthWatch(self._layout, self._instants, self._terms, opening.state[:, 0]))
+        self._search(GrowthWatch(self._layout, self._instants, self._terms, initial.state[:, 0]))
         self._index.close()
         causes = self._instants.causes.items
         laws = {cause.clock.name_in_table(cause.slot): cause.clock.law for cause in causes if cause.clock}
         taken = {id(arrow.written) for arrow in self._instants.mover.taken}
         never_taken = [arrow.written for arrow in self._layout.arrows if id(arrow.written) not in taken]
-        return ExploredSystem(self._table(opening, first_states), laws, never_taken, self._layout, self._index)
+        return ExploredSystem(self._table(initial, first_states), laws, never_taken, self._layout, self._index)
 
     def refusal(self, reason: str) -> "TooLargeToExplore":
         growing = f"; {', '.join(self._growing)} may lack a bound" if self._growing else ""
@@ -157,7 +166,7 @@ class _BreadthFirst:
 
     def _search(self, growth: GrowthWatch) -> None:
         index, done, batches, next_check = self._index, 0, 0, _FIRST_GROWTH_CHECK
-        arrows = sum(len(fork.arrows) for fork in self._instants.timed)
+        arrows = sum(len(activity.arrows) for activity in self._instants.timed)
         largest = max(1, _BATCH_CELLS // max(1, self._layout.width * arrows))
         size = 1  # it starts small and adapts, since one state may have any number of successors
         with progress("states explored", len(index)) as report:
@@ -205,14 +214,14 @@ class _BreadthFirst:
         self._parents.append(source[new])
         self._arrows += len(branches)
         if magnitude(branches.factor) > LARGEST_EXACT_INTEGER:  # a larger factor goes into the term
-            large = tabulated(lambda factor: self._terms.term(sp.Integer(factor)), branches.factor)
-            branches.term, branches.factor = self._terms.joined(branches.term, large), np.ones(len(branches), int)
+            large = tabulate(lambda factor: self._terms.term(sp.Integer(factor)), branches.factor)
+            branches.term, branches.factor = self._terms.add(branches.term, large), np.ones(len(branches), int)
         sizes = {
             "factor": (branches.factor, magnitude(branches.factor)),
             "term": (branches.term, len(self._terms)),
             "cause": (branches.cause, len(self._instants.causes)),
             "events": (branches.events, len(self._instants.mover.events)),
-            "started": (started, len(self._instants.mover.rosters.restarts)),
+            "started": (started, len(self._copy_lists.restarts)),
         }
         self._columns["source"].append(source)
         self._columns["target"].append(target)
@@ -220,7 +229,7 @@ class _BreadthFirst:
             self._columns[name].append(column.astype(smallest_type(size)))
 
     def _arrow_columns(self) -> list[np.ndarray]:
-        """Join the batches of arrows, and give them up."""
+        """Return the columns of all arrows, and free the batches that they are joined from."""
         names = ("source", "target", "factor", "term", "cause", "events", "started")
         columns = [np.concatenate(self._columns.pop(name, [np.zeros(0, np.int8)])) for name in names]
         causes = self._instants.causes.items
@@ -230,53 +239,35 @@ class _BreadthFirst:
             columns = [column[order] for column in columns]
         return columns
 
-    def _table(self, opening: InstantBranches, first_states: np.ndarray) -> TransitionTable[sp.Expr]:
+    def _table(self, initial: InstantBranches, first_states: np.ndarray) -> TransitionTable[sp.Expr]:
         source, target, factor, term, cause, events, started = self._arrow_columns()
-        causes, mover = self._instants.causes.items, self._instants.mover
-        terms: Catalogue[sp.Expr | int] = Catalogue(1)
-        clocks: Catalogue[str | None] = Catalogue(None)
-        event_lists: Catalogue[Events] = Catalogue(None)
-        restarts: Catalogue[tuple[str, ...]] = Catalogue(())
-        keeps: Catalogue[tuple[tuple[str, sp.Expr | int], ...]] = Catalogue(())
-        # Every start of a clock is among the restarts, so one that may wait counts as kept by all other arrows.
-        kept = {cause.clock.name_in_table(cause.slot): 1 for cause in causes if cause.clock and cause.clock.is_kept}
-
-        def restarts_of(bag: int) -> int:
-            return restarts.number(tuple(x for x, _ in mover.rosters.restarts.members(bag) if isinstance(x, str)))
-
-        def keeps_of(bag: int) -> int:
-            factors = (x for x, _ in mover.rosters.restarts.members(bag) if isinstance(x, AgeFactor))
-            return keeps.number((*kept.items(), *factors))
-
-        def clock_of(number: int) -> int:
-            clock = causes[number].clock
-            return clocks.number(clock.name_in_table(causes[number].slot) if clock else None)
-
-        openings = [
-            Opening(state, int(factor) * self._terms.formula(term), self._events(bag))
-            for state, factor, term, bag in zip(
-                *(column.tolist() for column in (first_states, opening.factor, opening.term, opening.events))
+        causes, formula = self._instants.causes, self._terms.formula
+        codes = _TableCodes(causes.items, self._copy_lists.restarts)
+        at_start = [
+            Opening(state, int(own_factor) * formula(own_term), self._events(bag))
+            for state, own_factor, own_term, bag in zip(
+                *(column.tolist() for column in (first_states, initial.factor, initial.term, initial.events))
             )
         ]
         return TransitionTable(
-            StateSpace(StateNames(self._layout, mover.rosters, self._index)),
-            chances_at_start(openings),
+            StateSpace(StateNames(self._layout, self._copy_lists, self._index)),
+            chances_at_start(at_start),
             source.astype(np.int32, copy=False),
             target.astype(np.int32, copy=False),
-            weight=_recoded(term, lambda term: terms.number(self._terms.formula(term))),
-            clock=_recoded(cause, clock_of),
-            speed=_recoded(cause, lambda cause: terms.number(self._terms.formula(causes[cause].speed))),
-            restart=_recoded(started, restarts_of),
-            keep=_recoded(started, keeps_of) if kept else None,
-            keeps=keeps.items,
-            event=_recoded(events, lambda bag: event_lists.number(self._events(bag))),
+            weight=_recode(term, lambda term: codes.terms.number(formula(term))),
+            clock=_recode(cause, lambda cause: codes.clocks.number(causes[cause].name_in_table)),
+            speed=_recode(cause, lambda cause: codes.terms.number(formula(causes[cause].speed))),
+            restart=_recode(started, codes.restart),
+            keep=_recode(started, codes.keep) if codes.kept_clocks else None,
+            keeps=codes.keeps.items,
+            event=_recode(events, lambda bag: codes.events.number(self._events(bag))),
             hits=np.zeros(len(source), np.int8),
-            terms=terms.items,
-            clocks=clocks.items,
-            restarts=restarts.items,
-            events=event_lists.items,
+            terms=codes.terms.items,
+            clocks=codes.clocks.items,
+            restarts=codes.restarts.items,
+            events=codes.events.items,
             factor=factor if (factor != 1).any() else None,
-            openings=openings if any(own.event for own in openings) else (),
+            openings=at_start if any(own.event for own in at_start) else (),
             totals={meaning: total for total, meaning in self._weights.totals.items()},
         )
 
@@ -285,7 +276,28 @@ class _BreadthFirst:
         return names[0] if len(names) == 1 else names or None
 
 
-def _recoded(column: np.ndarray, code_of: Callable[[int], int]) -> np.ndarray:
+class _TableCodes:
+    """The lists to which the columns of a transition table refer. `started` holds what arrows do to the clocks."""
+
+    def __init__(self, causes: Sequence[Expiry], started: Bags[str | AgeFactor]) -> None:
+        self._started = started
+        self.terms: Catalogue[sp.Expr | int] = Catalogue(1)
+        self.clocks: Catalogue[str | None] = Catalogue(None)
+        self.events: Catalogue[Events] = Catalogue(None)
+        self.restarts: Catalogue[tuple[str, ...]] = Catalogue(())
+        self.keeps: Catalogue[tuple[tuple[str, sp.Expr | int], ...]] = Catalogue(())
+        # Every start of a clock is among the restarts, so one that may wait counts as kept by all other arrows.
+        self.kept_clocks = {own.clock.name_in_table(own.slot): 1 for own in causes if own.clock and own.clock.is_kept}
+
+    def restart(self, bag: int) -> int:
+        return self.restarts.number(tuple(x for x, _ in self._started.members(bag) if isinstance(x, str)))
+
+    def keep(self, bag: int) -> int:
+        factors = (x for x, _ in self._started.members(bag) if isinstance(x, AgeFactor))
+        return self.keeps.number((*self.kept_clocks.items(), *factors))
+
+
+def _recode(column: np.ndarray, code_of: Callable[[int], int]) -> np.ndarray:
     """Return a column with new codes, which are asked only for the values that it holds."""
     is_used = np.zeros(int(column.max(initial=0)) + 1, bool)
     is_used[column] = True

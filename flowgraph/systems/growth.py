@@ -15,7 +15,7 @@ from flowgraph.systems.instants import Instants
 from flowgraph.systems.layout import SystemLayout
 from flowgraph.systems.limits import MOST_STATES, TooLarge
 from flowgraph.systems.tabulation import TooManyOutcomes
-from flowgraph.systems.terms import Terms
+from flowgraph.systems.weights import Terms
 
 _LONGEST_PATH = 64  # moves
 _PATHS_TRIED = 6  # for each variable, from the shortest

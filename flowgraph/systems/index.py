@@ -30,11 +30,11 @@ class _Packing:
         self.low, self.high = low, low + self._mask
         self._strides = (np.arange(self.words)[:, None] == self._word) * (1 << self._shift)
 
-    def packed(self, states: np.ndarray) -> np.ndarray:
-        """Return (states, words). The sums wrap around, but their true values fit."""
+    def pack(self, states: np.ndarray) -> np.ndarray:
+        """Return the keys, as (states, words). The sums wrap around, but their true values fit."""
         return np.einsum("wc,cn->nw", self._strides, states, order="C") - self._strides @ self.low
 
-    def unpacked(self, keys: np.ndarray) -> np.ndarray:
+    def unpack(self, keys: np.ndarray) -> np.ndarray:
         return ((keys.T[self._word] >> self._shift[:, None]) & self._mask[:, None]) + self.low[:, None]
 
 
@@ -54,7 +54,8 @@ def _run_of(keys: np.ndarray, numbers: np.ndarray) -> _Run:
 
 
 class StateIndex:
-    """
+    """Numbers the distinct states in the order of their batches.
+
     >>> index = StateIndex(2)
     >>> index.add(np.array([[0, 7, 0], [1, -3, 1]]))[0].tolist(), index.states(slice(None)).T.tolist()
     ([1, 0, 1], [[7, -3], [0, 1]])
@@ -74,12 +75,12 @@ class StateIndex:
         return self._packing.words
 
     def states(self, numbers: slice | np.ndarray | list[int]) -> np.ndarray:
-        return self._packing.unpacked(self._keys[: self._size][numbers])
+        return self._packing.unpack(self._keys[: self._size][numbers])
 
     def add(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each state's number, and for each number that is new a place where its state stands in the batch."""
         self._make_room(states.min(axis=1), states.max(axis=1))
-        packed = self._packing.packed(states)
+        packed = self._packing.pack(states)
         order = np.argsort(_comparable(packed))
         in_order = _comparable(packed)[order]
         is_first = np.concatenate([[True], in_order[1:] != in_order[:-1]])
@@ -121,5 +122,5 @@ class StateIndex:
             low = np.where(low < old.low, np.minimum(low, 2 * old.low - old.high - 1), old.low)
             self._packing = _Packing(low, np.maximum(high, old.high))
             pieces = np.array_split(self._keys[: self._size], self._size // _REPACKED_AT_ONCE + 1)
-            self._keys = np.concatenate([self._packing.packed(old.unpacked(piece)) for piece in pieces])
+            self._keys = np.concatenate([self._packing.pack(old.unpack(piece)) for piece in pieces])
             self._runs = [_run_of(_comparable(self._keys), np.arange(self._size, dtype=np.int32))]

@@ -12,17 +12,15 @@ import numpy as np
 
 from flowgraph.errors import ModelError
 from flowgraph.language.system import Trigger
-from flowgraph.systems.branches import InstantBranches
-from flowgraph.systems.layout import Fork, PartClock, SiteArrow, SystemLayout
+from flowgraph.systems.copy_lists import CopyLists
+from flowgraph.systems.layout import Activity, LocalArrow, PartClock, SystemLayout
 from flowgraph.systems.limits import MOST_MOVES
-from flowgraph.systems.moves import Mover
-from flowgraph.systems.rosters import Rosters
-from flowgraph.systems.tabulation import Catalogue, Whole, branched, tabulated
-from flowgraph.systems.terms import EMPTY
+from flowgraph.systems.moves import InstantBranches, Mover
+from flowgraph.systems.tabulation import EMPTY, Catalogue, Whole, tabulate, tabulate_outcomes
 from flowgraph.systems.weights import ArrowWeights
 
 _UNWATCHED_MOVES = 8  # nearly every instant is over by then, and is spared the search for a cycle
-_MOVES_PER_COPY = 10
+_MOVES_PER_COPY = 10  # allowed in one instant besides MOST_MOVES, since every copy may move at once
 
 
 class Expiry(NamedTuple):
@@ -33,187 +31,220 @@ class Expiry(NamedTuple):
     slot: int = 0
     speed: int = EMPTY
 
+    @property
+    def name_in_table(self) -> str | None:
+        return self.clock.name_in_table(self.slot) if self.clock else None
+
 
 class Instants:
-    def __init__(self, layout: SystemLayout, weights: ArrowWeights, rosters: Rosters) -> None:
-        self._layout, self._weights, self._terms = layout, weights, weights.terms
-        self.mover, self._rosters = Mover(layout, weights, rosters), rosters
-        self.causes = Catalogue(Expiry())
-        self.timed = [fork for fork in layout.forks if fork.trigger in (Trigger.RATE, Trigger.AFTER)]
-        at_once = [(arrow, fork) for fork in layout.forks if fork.trigger is Trigger.NOW for arrow in fork.arrows]
-        self._at_once = sorted(at_once, key=lambda pair: pair[0].order)
-        self._most_moves = MOST_MOVES + _MOVES_PER_COPY * sum(site.copies for site in layout.first_sites())
+    """Finds the successors of a batch of states. `causes` numbers the expiries of general clocks that it has met."""
 
-    def opening(self) -> InstantBranches:
+    def __init__(self, layout: SystemLayout, weights: ArrowWeights, copy_lists: CopyLists) -> None:
+        self._layout, self._weights, self._terms = layout, weights, weights.terms
+        self.mover, self._copy_lists = Mover(layout, weights, copy_lists), copy_lists
+        self.causes = Catalogue(Expiry())
+        self.timed = [activity for activity in layout.activities if activity.trigger in (Trigger.RATE, Trigger.AFTER)]
+        at_once = [
+            (arrow, activity)
+            for activity in layout.activities
+            if activity.trigger is Trigger.NOW
+            for arrow in activity.arrows
+        ]
+        self._at_once = sorted(at_once, key=lambda pair: pair[0].order)
+        self._most_moves = MOST_MOVES + _MOVES_PER_COPY * sum(local.copies for local in layout.initial_states())
+
+    def initial(self) -> InstantBranches:
         """Return the ways in which time 0 can end."""
         layout, state = self._layout, np.zeros((self._layout.width, 1), np.int64)
-        for site in layout.first_sites():
-            if site.column is not None:
-                state[site.column] = site.copies
-            if site.roster is not None:
-                state[site.roster] = self._rosters.started(site, state[site.roster].item())
+        for local in layout.initial_states():
+            if local.column is not None:
+                state[local.column] = local.copies
+            if local.list_column is not None:
+                state[local.list_column] = self._copy_lists.add_part(local, state[local.list_column].item())
         for name, variable in layout.system.variables.items():
             state[layout.variables[name]] = variable.start
-        branches = self._settled(self.mover.finished(self.mover.begun(state, np.arange(1)), state))
+        branches = self._settle(self.mover.finish(self.mover.begin(state, np.arange(1)), state))
         self.mover.start_clocks(branches.state)
         return branches
 
     def leaving(self, states: np.ndarray) -> tuple[InstantBranches, np.ndarray]:
         """Return the ways in which the next instant can end, and for each the bag of the clocks that start anew."""
-        pieces = [piece for fork in self.timed for piece in self._first_arrows(fork, states)]
-        branches = self.mover.joined(pieces or [self.mover.begun(states, np.arange(0))])
-        branches = self._settled(self.mover.finished(branches, states))
+        pieces = [piece for activity in self.timed for piece in self._first_arrows(activity, states)]
+        branches = self.mover.concatenate(pieces or [self.mover.begin(states, np.arange(0))])
+        branches = self._settle(self.mover.finish(branches, states))
         return branches, self.mover.start_clocks(branches.state)
 
-    def _open_rows(self, fork: Fork, states: np.ndarray) -> np.ndarray:
-        """Return the states in which some copy has an arrow of the fork."""
-        site = fork.site
-        if site.column is None:
-            return self._weights.is_open(fork, states).nonzero()[0]
-        rows = states[site.column].nonzero()[0]
-        if fork.needed:
-            rows = rows[tabulated(partial(self._rosters.copies, fork), states[site.roster, rows]) > 0]
-        if all(arrow.holds for arrow in fork.arrows):
-            rows = rows[self._weights.is_open(fork, states.take(rows, axis=1))]
+    def _enabled_rows(self, activity: Activity, states: np.ndarray) -> np.ndarray:
+        """Return the states in which the activity is enabled for some copy."""
+        local = activity.local
+        if local.column is None:
+            return self._weights.is_enabled(activity, states).nonzero()[0]
+        rows = states[local.column].nonzero()[0]
+        if activity.needed:
+            rows = rows[tabulate(partial(self._copy_lists.copies, activity), states[local.list_column, rows]) > 0]
+        if all(arrow.holds for arrow in activity.arrows):
+            rows = rows[self._weights.is_enabled(activity, states.take(rows, axis=1))]
         return rows
 
-    def _first_arrows(self, fork: Fork, states: np.ndarray) -> Iterator[InstantBranches]:
-        rows = self._open_rows(fork, states)
+    def _first_arrows(self, activity: Activity, states: np.ndarray) -> Iterator[InstantBranches]:
+        rows = self._enabled_rows(activity, states)
         if not len(rows):
             return
-        if fork.clock is None:
-            yield self._departed(fork, fork.arrows[0], states, *self._weights.rate(fork.arrows[0], states, rows))[0]
+        if activity.clock is None:
+            yield self._take_arrow(
+                activity, activity.arrows[0], states, *self._weights.rate(activity.arrows[0], states, rows)
+            )[0]
             return
         own = states.take(rows, axis=1)
-        chances, speeds = self._weights.chances(fork, own), self._weights.speeds(fork, own)
+        probabilities, speeds = self._weights.probabilities(activity, own), self._weights.speeds(activity, own)
         is_running = speeds != self._terms.zero
-        if fork.clock.phases is None:
-            yield from self._standing(fork, states, rows[~is_running])
-            yield from self._expiries(fork, states, rows[is_running], chances[:, is_running], speeds[is_running])
-        elif (phase_rate := self._weights.phase_rate(fork, own[:, 0])) != self._terms.zero:
-            rates = self._terms.joined(speeds[is_running], phase_rate)
-            yield from self._phases(fork, fork.clock, states, rows[is_running], chances[:, is_running], rates)
-
-    def _departed(
-        self, fork: Fork, arrow: SiteArrow, states: np.ndarray, rows: np.ndarray, factor: Whole, term: Whole
-    ) -> tuple[InstantBranches, np.ndarray]:
-        """Let one copy take an arrow, in each way that it can. Also return the slot of its clock."""
-        site, branches, slots = fork.site, self.mover.begun(states, rows, factor, term), rows[:0]
-        if site.roster is not None:
-            departures = partial(self._rosters.departures, fork, arrow)
-            own, (rosters, ways, slots) = branched(
-                departures, 3, branches.state[site.roster], most=self.mover.most_branches
+        if activity.clock.phases is None:
+            yield from self._paused_clocks(activity, states, rows[~is_running])
+            yield from self._expiries(
+                activity, states, rows[is_running], probabilities[:, is_running], speeds[is_running]
             )
-            branches = branches.taken(own)
-            branches.state[site.roster] = rosters
+        elif (phase_rate := self._weights.phase_rate(activity, own[:, 0])) != self._terms.zero:
+            rates = self._terms.add(speeds[is_running], phase_rate)
+            yield from self._phases(
+                activity, activity.clock, states, rows[is_running], probabilities[:, is_running], rates
+            )
+
+    def _take_arrow(
+        self, activity: Activity, arrow: LocalArrow, states: np.ndarray, rows: np.ndarray, factor: Whole, term: Whole
+    ) -> tuple[InstantBranches, np.ndarray]:
+        """Return a branch for each way in which one copy can take an arrow, and the slots of those copies' clocks."""
+        local, branches, slots = activity.local, self.mover.begin(states, rows, factor, term), rows[:0]
+        if local.list_column is not None:
+            departures = partial(self._copy_lists.departures, activity, arrow)
+            own, (copy_lists, ways, slots) = tabulate_outcomes(
+                departures, 3, branches.state[local.list_column], most=self.mover.most_branches
+            )
+            branches = branches.take(own)
+            branches.state[local.list_column] = copy_lists
             branches.scale(ways)
-        elif site.copies > 1:
-            branches.scale(branches.state[site.number].copy())
+        elif local.copies > 1:
+            branches.scale(branches.state[local.number].copy())
         self.mover.take(arrow, branches)
         return branches, slots
 
     def _phases(
-        self, fork: Fork, clock: PartClock, states: np.ndarray, rows: np.ndarray, chances: np.ndarray, rates: np.ndarray
+        self,
+        activity: Activity,
+        clock: PartClock,
+        states: np.ndarray,
+        rows: np.ndarray,
+        probabilities: np.ndarray,
+        rates: np.ndarray,
     ) -> Iterator[InstantBranches]:
         """Yield the ends of the phases of an exponential or an Erlang clock."""
-        for arrow, chance in zip(fork.arrows, chances):
-            is_possible = chance != self._terms.zero
-            term = self._terms.joined(rates[is_possible], chance[is_possible])
-            yield self._departed(fork, arrow, states, rows[is_possible], 1, term)[0]
+        for arrow, probability in zip(activity.arrows, probabilities):
+            is_possible = probability != self._terms.zero
+            term = self._terms.add(rates[is_possible], probability[is_possible])
+            yield self._take_arrow(activity, arrow, states, rows[is_possible], 1, term)[0]
         if clock.has_age:
-            advances = partial(self._rosters.advances, fork, clock)
-            own, (rosters, ways) = branched(advances, 2, states[fork.site.roster, rows], most=self.mover.most_branches)
-            branches = self.mover.begun(states, rows[own], ways, rates[own])
-            branches.state[fork.site.roster] = rosters
+            advances = partial(self._copy_lists.advances, activity, clock)
+            own, (copy_lists, ways) = tabulate_outcomes(
+                advances, 2, states[activity.local.list_column, rows], most=self.mover.most_branches
+            )
+            branches = self.mover.begin(states, rows[own], ways, rates[own])
+            branches.state[activity.local.list_column] = copy_lists
             yield branches
 
     def _expiries(
-        self, fork: Fork, states: np.ndarray, rows: np.ndarray, chances: np.ndarray, speeds: np.ndarray
+        self, activity: Activity, states: np.ndarray, rows: np.ndarray, probabilities: np.ndarray, speeds: np.ndarray
     ) -> Iterator[InstantBranches]:
         """Yield the arrows of a general clock."""
-        for arrow, chance in zip(fork.arrows, chances):
-            is_possible = chance != self._terms.zero
-            branches, slots = self._departed(fork, arrow, states, rows[is_possible], 1, chance[is_possible])
+        for arrow, probability in zip(activity.arrows, probabilities):
+            is_possible = probability != self._terms.zero
+            branches, slots = self._take_arrow(activity, arrow, states, rows[is_possible], 1, probability[is_possible])
             own_speeds = speeds[rows.searchsorted(branches.origin)]
-            branches.cause = tabulated(partial(self._cause, arrow), slots, own_speeds)
+            branches.cause = tabulate(partial(self._cause, arrow), slots, own_speeds)
             yield branches
 
-    def _standing(self, fork: Fork, states: np.ndarray, rows: np.ndarray) -> Iterator[InstantBranches]:
+    def _paused_clocks(self, activity: Activity, states: np.ndarray, rows: np.ndarray) -> Iterator[InstantBranches]:
         """Yield a loop for each general clock at speed 0, which tells the table that the clock keeps its age here."""
         if len(rows):
-            slots = partial(self._rosters.slots, fork)
-            own, (slot,) = branched(slots, 1, states[fork.site.roster, rows], most=self.mover.most_branches)
-            branches = self.mover.begun(states, rows[own])
-            branches.cause = tabulated(lambda slot: self._cause(fork.arrows[0], slot, self._terms.zero), slot)
+            slots = partial(self._copy_lists.slots, activity)
+            own, (slot,) = tabulate_outcomes(
+                slots, 1, states[activity.local.list_column, rows], most=self.mover.most_branches
+            )
+            branches = self.mover.begin(states, rows[own])
+            branches.cause = tabulate(lambda slot: self._cause(activity.arrows[0], slot, self._terms.zero), slot)
             yield branches
 
-    def _cause(self, arrow: SiteArrow, slot: int, speed: int) -> int:
+    def _cause(self, arrow: LocalArrow, slot: int, speed: int) -> int:
         return self.causes.number(Expiry(arrow.order, arrow.clock, slot, speed))
 
-    def _settled(self, branches: InstantBranches) -> InstantBranches:
-        """Make moves by `now` arrows until none is left."""
+    def _settle(self, branches: InstantBranches) -> InstantBranches:
+        """Return the branches after all their moves by `now` arrows."""
         if not self._at_once:
             return branches
         done, watch = [], _CycleWatch(self._layout, self._most_moves)
         while True:
             if branches.events.any():
-                branches.events = tabulated(self.mover.events.after_move, branches.events)
+                branches.events = tabulate(self.mover.events.after_move, branches.events)
             before, is_left = branches.state, np.ones(len(branches), bool)
             branches.before = np.arange(len(branches))
             pieces: list[InstantBranches] = []
-            for arrow, fork in self._at_once:
-                if is_left.any() and (own := list(self._moves_at_once(arrow, fork, branches, is_left))):
+            for arrow, activity in self._at_once:
+                if is_left.any() and (own := list(self._moves_at_once(arrow, activity, branches, is_left))):
                     watch.note(arrow, own[0])
                     pieces += own
             done.append(branches.where(is_left) if pieces else branches)
             if not pieces:
                 break
-            branches = self.mover.finished(self.mover.joined(pieces), before)
+            branches = self.mover.finish(self.mover.concatenate(pieces), before)
             branches.before = np.zeros(len(branches), np.intp)
-            branches = branches.merged()
+            branches = branches.merge_equal()
             watch.check(branches)
-        settled = self.mover.joined(done)
+        settled = self.mover.concatenate(done)
         settled.before = np.zeros(len(settled), np.intp)
-        return settled.merged() if len(done) > 1 else settled
+        return settled.merge_equal() if len(done) > 1 else settled
 
     def _moves_at_once(
-        self, first: SiteArrow, fork: Fork, branches: InstantBranches, is_left: np.ndarray
+        self, first: LocalArrow, activity: Activity, branches: InstantBranches, is_left: np.ndarray
     ) -> Iterator[InstantBranches]:
         """Yield the moves of the branches in which this is the first `now` arrow, and strike those from `is_left`."""
-        site, states = fork.site, branches.state
-        rows = np.flatnonzero(is_left if site.column is None else is_left & (states[site.column] > 0))
+        local, states = activity.local, branches.state
+        rows = np.flatnonzero(is_left if local.column is None else is_left & (states[local.column] > 0))
         cohorts = rows
-        if site.roster is not None:
-            cohorts = tabulated(partial(self._rosters.senior, fork, first), states[site.roster, rows])
+        if local.list_column is not None:
+            cohorts = tabulate(
+                partial(self._copy_lists.first_in_line, activity, first), states[local.list_column, rows]
+            )
             rows, cohorts = rows[cohorts >= 0], cohorts[cohorts >= 0]
         exists = self._weights.exists(first, states.take(rows, axis=1))
         rows, cohorts = rows[exists], cohorts[exists]
         if not len(rows):
             return
         is_left[rows] = False
-        for arrow, chance in zip(fork.arrows, self._weights.chances(fork, states.take(rows, axis=1))):
-            is_possible = chance != self._terms.zero
-            moved = branches.taken(rows[is_possible])
-            moved.term = self._terms.joined(moved.term, chance[is_possible])
-            if site.roster is not None:
-                first_moved = partial(self._rosters.first_moved, arrow)
-                moved.state[site.roster] = tabulated(first_moved, moved.state[site.roster], cohorts[is_possible])
+        for arrow, probability in zip(
+            activity.arrows, self._weights.probabilities(activity, states.take(rows, axis=1))
+        ):
+            is_possible = probability != self._terms.zero
+            moved = branches.take(rows[is_possible])
+            moved.term = self._terms.add(moved.term, probability[is_possible])
+            if local.list_column is not None:
+                move_first = partial(self._copy_lists.move_first, arrow)
+                moved.state[local.list_column] = tabulate(
+                    move_first, moved.state[local.list_column], cohorts[is_possible]
+                )
             self.mover.take(arrow, moved)
             if len(moved):
                 yield moved
 
 
 class _CycleWatch:
-    """Follows the branches from one origin. If they make more moves than they meet states, some state comes again."""
+    """Detects a cycle of `now` arrows: the branches from one origin then make more moves than they meet states."""
 
     def __init__(self, layout: SystemLayout, most_moves: int) -> None:
         self._layout, self._most_moves = layout, most_moves
         self._moves = self._watched_moves = 0
         self._origin = -1
         self._met: dict[bytes, None] = {}
-        self._arrows: list[SiteArrow] = []
+        self._arrows: list[LocalArrow] = []
 
-    def note(self, arrow: SiteArrow, moved: InstantBranches) -> None:
+    def note(self, arrow: LocalArrow, moved: InstantBranches) -> None:
         if self._origin >= 0 and self._origin in moved.origin:
             self._arrows.append(arrow)
 

@@ -1,7 +1,7 @@
 """How a system's state is laid out as a column of whole numbers, and which arrows act together.
 
-A state holds the number of copies in each state of each part, then the variables, and then the number of each roster.
-A roster (`rosters.py`) lists the copies that a count does not describe: those that queue, or whose clock has an age.
+A state holds the number of copies in each local state, then the variables, and then the number of each copy list. Such
+a list (`copy_lists.py`) has the copies that a count does not describe: those that queue, or whose clock has an age.
 """
 
 from collections import defaultdict
@@ -49,8 +49,8 @@ class PartClock:
 
 
 @dataclass(eq=False)
-class Site:
-    """A state of a part. The rules have a site too, with one copy that never leaves it."""
+class LocalState:
+    """A state of one part. The rules have one too, with a single copy that never leaves it."""
 
     number: int
     name: str
@@ -58,34 +58,37 @@ class Site:
     copies: int  # of its part
     column: int | None  # of its count
     needs: frozenset[str] = frozenset()
-    roster: int | None = None  # the column of the roster that lists its copies, if one does
+    list_column: int | None = None  # where the number of the list with its copies stands, if they are listed
     has_seniority: bool = False  # whether it matters which copy came first
 
 
 @dataclass(eq=False)
-class SiteArrow:
+class LocalArrow:
     """An arrow, with its conditions and updates ready for arrays."""
 
     order: int
     written: PartArrow
-    source: Site
-    target: Site
+    source: LocalState
+    target: LocalState
     clock: PartClock | None
     holds: OnStates | None  # None if it has no condition
     updates: list[tuple[str, int, OnStates]]  # each variable's name, column and new value
 
 
 @dataclass(eq=False)
-class Fork:
-    """The arrows from one site that share a cause, for the copies that hold `held` of the resources that they need."""
+class Activity:
+    """The arrows from one local state that share a cause, as the cases of an activity in a stochastic activity network.
+
+    It applies to the copies that hold `held` of the `needed` resources, and is enabled where some arrow exists.
+    """
 
     cause: str  # as written, such as "after life"
     needed: frozenset[str]
     held: frozenset[str]
-    arrows: list[SiteArrow] = field(default_factory=list)
+    arrows: list[LocalArrow] = field(default_factory=list)
 
     @property
-    def site(self) -> Site:
+    def local(self) -> LocalState:
         return self.arrows[0].source
 
     @property
@@ -105,39 +108,41 @@ class SystemLayout:
         self.system = system
         self._parts = [part for part in system.parts.values() if part.copies]
         arrows = [arrow for arrow in system.arrows if arrow.part is None or system.parts[arrow.part].copies]
-        self._site_of = self._make_sites(arrows)
-        self.sites = list(self._site_of.values())
-        first_variable = len(self.sites) - 1
+        self._local_state_of = self._make_local_states(arrows)
+        self.local_states = list(self._local_state_of.values())
+        first_variable = len(self.local_states) - 1
         self.variables = {name: first_variable + k for k, name in enumerate(system.variables)}
         self.visible = first_variable + len(self.variables)  # the columns that expressions can read
         self._clock_of = self._make_clocks(arrows, laws)
         self.clocks = list(self._clock_of.values())
-        self.rosters = self._assign_rosters(arrows)
-        self.width = self.visible + len(self.rosters)
+        self.list_columns = self._assign_list_columns(arrows)
+        self.width = self.visible + len(self.list_columns)
         self.functions = StateFunctions(self._readers())
-        self.arrows = [self._prepared(order, arrow) for order, arrow in enumerate(arrows)]
-        self.forks = list(self._forks())
+        self.arrows = [self._prepare(order, arrow) for order, arrow in enumerate(arrows)]
+        self.activities = list(self._activities())
 
-    def first_sites(self) -> list[Site]:
-        """Return the site at which each part starts, and that of the rules."""
-        return [*(self._site_of[part.name, part.start] for part in self._parts), self.sites[-1]]
+    def initial_states(self) -> list[LocalState]:
+        """Return the local state at which each part starts, and that of the rules."""
+        return [*(self._local_state_of[part.name, part.start] for part in self._parts), self.local_states[-1]]
 
     def name(self, state: np.ndarray) -> str:
-        """Return text such as "pump.running=2, valve.shut, stock=1", which leaves out the empty sites."""
+        """Return text such as "pump.running=2, valve.shut, stock=1", which leaves out the counts of 0."""
         values = state.tolist()
-        counts = [(site, values[site.number]) for site in self.sites[:-1]]
-        words = [site.name + (f"={count}" if site.copies > 1 else "") for site, count in counts if count]
+        counts = [(local, values[local.number]) for local in self.local_states[:-1]]
+        words = [local.name + (f"={count}" if local.copies > 1 else "") for local, count in counts if count]
         return ", ".join([*words, *(f"{name}={values[column]}" for name, column in self.variables.items())]) or "start"
 
-    def _make_sites(self, arrows: list[PartArrow]) -> dict[tuple[str | None, str], Site]:
-        sites: dict[tuple[str | None, str], Site] = {}
+    def _make_local_states(self, arrows: list[PartArrow]) -> dict[tuple[str | None, str], LocalState]:
+        local_states: dict[tuple[str | None, str], LocalState] = {}
         for rank, part in enumerate(self._parts):
             for state in part.states:
-                sites[part.name, state] = Site(len(sites), part.count(state).name, rank, part.copies, len(sites))
-        sites[None, ""] = Site(len(sites), "rules", len(self._parts), 1, None)
+                local_states[part.name, state] = LocalState(
+                    len(local_states), part.count(state).name, rank, part.copies, len(local_states)
+                )
+        local_states[None, ""] = LocalState(len(local_states), "rules", len(self._parts), 1, None)
         for arrow in arrows:
-            sites[arrow.part, arrow.source].needs |= {arrow.needs} if arrow.needs else set()
-        return sites
+            local_states[arrow.part, arrow.source].needs |= {arrow.needs} if arrow.needs else set()
+        return local_states
 
     def _make_clocks(
         self, arrows: list[PartArrow], laws: Mapping[str, Law]
@@ -163,52 +168,54 @@ class SystemLayout:
         needed = {arrow.needs for arrow in arrows}
         return min(part.copies, sum(self.system.resources[name].units if name else part.copies for name in needed))
 
-    def _assign_rosters(self, arrows: list[PartArrow]) -> list[int]:
-        """Give one roster to each set of parts that resources join, and return the rosters' columns."""
+    def _assign_list_columns(self, arrows: list[PartArrow]) -> list[int]:
+        """Give one copy list to each set of parts that resources join, and return the lists' columns."""
         aging = {
-            self._site_of[arrow.part, arrow.source]
+            self._local_state_of[arrow.part, arrow.source]
             for arrow in arrows
             if arrow.clock and self._clock_of[arrow.part, arrow.clock].has_age
         }
         keeping = {part for (part, _), clock in self._clock_of.items() if clock.is_kept}
-        aging |= {site for (part, _), site in self._site_of.items() if part in keeping}
-        listed = [site for site in self.sites if site.needs or site in aging]
+        aging |= {local for (part, _), local in self._local_state_of.items() if part in keeping}
+        listed = [local for local in self.local_states if local.needs or local in aging]
         joined = nx.utils.UnionFind()
-        for site in listed:
-            joined.union(site.rank, *site.needs)
+        for local in listed:
+            joined.union(local.rank, *local.needs)
         columns: dict[int | str, int] = {}
-        for site in listed:
-            site.roster = columns.setdefault(joined[site.rank], self.visible + len(columns))
+        for local in listed:
+            local.list_column = columns.setdefault(joined[local.rank], self.visible + len(columns))
         for arrow in (arrow for arrow in arrows if arrow.trigger is Trigger.NOW):
-            site = self._site_of[arrow.part, arrow.source]
-            site.has_seniority = site.roster is not None and site.copies > 1
+            local = self._local_state_of[arrow.part, arrow.source]
+            local.has_seniority = local.list_column is not None and local.copies > 1
         return list(columns.values())
 
     def _readers(self) -> dict[StateSymbol, OnStates]:
         readers: dict[StateSymbol, OnStates] = dict.fromkeys(self.system.state_symbols(), _nothing)
         for part in self._parts:
-            readers |= {part.count(state): itemgetter(self._site_of[part.name, state].number) for state in part.states}
+            readers |= {
+                part.count(state): itemgetter(self._local_state_of[part.name, state].number) for state in part.states
+            }
         readers |= {x.symbol: itemgetter(self.variables[name]) for name, x in self.system.variables.items()}
         return readers | {resource.busy: self._busy(resource) for resource in self.system.resources.values()}
 
     def _busy(self, resource: Resource) -> OnStates:
-        """No unit is idle while a copy waits, so the counts tell how many are in use."""
-        asking = [site.number for site in self.sites if resource.name in site.needs]
+        """Return the reader of the units in use. The counts tell this, since no unit is idle while a copy waits."""
+        asking = [local.number for local in self.local_states if resource.name in local.needs]
         return lambda states: np.minimum(states[asking].sum(axis=0), resource.units)
 
-    def _prepared(self, order: int, arrow: PartArrow) -> SiteArrow:
-        return SiteArrow(
+    def _prepare(self, order: int, arrow: PartArrow) -> LocalArrow:
+        return LocalArrow(
             order,
             arrow,
-            self._site_of[arrow.part, arrow.source],
-            self._site_of[arrow.part, arrow.target],
+            self._local_state_of[arrow.part, arrow.source],
+            self._local_state_of[arrow.part, arrow.target],
             self._clock_of.get((arrow.part, arrow.clock)),
             None if arrow.condition == 1 else self.functions.holds(arrow.condition),
             [(name, self.variables[name], self.functions.whole(value)) for name, value in arrow.updates],
         )
 
-    def _forks(self) -> Iterator[Fork]:
-        sharing: dict[tuple[Site, str, int | None], list[SiteArrow]] = defaultdict(list)
+    def _activities(self) -> Iterator[Activity]:
+        sharing: dict[tuple[LocalState, str, int | None], list[LocalArrow]] = defaultdict(list)
         for arrow in self.arrows:
             written = arrow.written
             is_alone = written.trigger is Trigger.RATE or (written.trigger is Trigger.NOW and not written.has_share)
@@ -219,7 +226,7 @@ class SystemLayout:
             needed = sorted({arrow.written.needs for arrow in arrows if arrow.written.needs})
             for held in (held for size in range(len(needed) + 1) for held in combinations(needed, size)):
                 if usable := [arrow for arrow in arrows if arrow.written.needs in (None, *held)]:
-                    yield Fork(cause, frozenset(needed), frozenset(held), usable)
+                    yield Activity(cause, frozenset(needed), frozenset(held), usable)
 
 
 def _nothing(states: np.ndarray) -> np.ndarray:

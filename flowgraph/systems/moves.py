@@ -5,6 +5,8 @@ resources are handed out, and the clocks that no longer run lose their age.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
@@ -12,110 +14,205 @@ import sympy as sp
 
 from flowgraph.expressions import to_text
 from flowgraph.language.system import StateVariable, Trigger
-from flowgraph.systems.branches import InstantBranches
-from flowgraph.systems.layout import Fork, SiteArrow, SystemLayout
+from flowgraph.numeric.engines.transitions import LATER_MOVES
+from flowgraph.systems.copy_lists import CopyLists, sharings
+from flowgraph.systems.layout import Activity, LocalArrow, SystemLayout
 from flowgraph.systems.limits import LARGEST_VALUE, MOST_CELLS
-from flowgraph.systems.rosters import Rosters, sharings
 from flowgraph.systems.state_functions import NotWhole, OnStates
-from flowgraph.systems.tabulation import Catalogue, TooManyOutcomes, Whole, branched, magnitude, tabulated
-from flowgraph.systems.terms import EventBags
+from flowgraph.systems.tabulation import (
+    Bags,
+    Catalogue,
+    TooManyOutcomes,
+    Whole,
+    exact_product,
+    group_rows,
+    magnitude,
+    tabulate,
+    tabulate_outcomes,
+)
 from flowgraph.systems.weights import ArrowWeights
 
-_REMEMBERED = 2**15  # results of each method on rosters; a level mostly meets those of the levels just before it
+_SAFE_FACTOR = 2**32  # the sum of a batch of these fits 64 bits
+_REMEMBERED = 2**15  # results of each method on copy lists; a level mostly meets those of the levels just before
 _MOST_WAYS = 2**31  # a larger binomial coefficient goes into the term, since a column cannot hold every one
 
 
-class Mover:
-    """`taken` collects the arrows that some branch has taken."""
+@dataclass(slots=True)
+class InstantBranches:
+    """The ways that an instant can go, side by side along the last axis of each array.
 
-    def __init__(self, layout: SystemLayout, weights: ArrowWeights, rosters: Rosters) -> None:
+    A branch's weight is its factor times its term.
+    """
+
+    state: np.ndarray  # (columns, branches)
+    origin: np.ndarray  # the state of the batch in which the instant began
+    before: np.ndarray  # the state before the present move, in the batch of that move
+    cause: np.ndarray  # the clock that ran out, if a general one did
+    factor: np.ndarray
+    term: np.ndarray
+    events: np.ndarray  # a bag of all the events so far
+    pending: np.ndarray  # the events of the present move that are still to be followed
+    arrived: np.ndarray  # (local states with `on` arrows, branches): the copies that came in this move
+
+    @classmethod
+    def at(
+        cls, states: np.ndarray, rows: np.ndarray, local_states: int, factor: Whole = 1, term: Whole = 0
+    ) -> "InstantBranches":
+        """Begin an instant in some states of a batch."""
+        cause, factors, terms, events, pending = np.zeros((5, len(rows)), np.int64)
+        terms += term
+        arrived = np.zeros((local_states, len(rows)), np.int64)
+        return cls(states.take(rows, axis=1), rows, rows, cause, factors + factor, terms, events, pending, arrived)
+
+    @classmethod
+    def concatenate(cls, pieces: Sequence["InstantBranches"]) -> "InstantBranches":
+        if len(pieces) == 1:
+            return pieces[0]
+        return cls(*(np.concatenate([getattr(piece, name) for piece in pieces], axis=-1) for name in cls.__slots__))
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    def take(self, rows: np.ndarray) -> "InstantBranches":
+        return InstantBranches(*(getattr(self, name).take(rows, axis=-1) for name in self.__slots__))
+
+    def where(self, is_kept: np.ndarray) -> "InstantBranches":
+        return self.take(np.flatnonzero(is_kept))
+
+    def scale(self, factor: Whole) -> None:
+        self.factor = np.asarray(exact_product(factor, self.factor))
+
+    def merge_equal(self) -> "InstantBranches":
+        """Join the branches that differ in their factor alone, so that n tosses of a coin make n + 1 and not 2^n."""
+        keys = [self.origin, self.before, self.cause, self.term, self.events, self.pending, *self.state, *self.arrived]
+        examples, kinds = group_rows(*keys)
+        if len(examples) == len(self):
+            return self
+        merged = self.take(examples)
+        merged.factor = np.zeros(len(examples), object if magnitude(self.factor) > _SAFE_FACTOR else np.int64)
+        np.add.at(merged.factor, kinds, self.factor.astype(merged.factor.dtype))
+        return merged
+
+
+class EventBags(Bags[str | tuple[str, ...]]):
+    """The events of an instant, in as much order as `until` needs: they are cut after each move that has a new name.
+
+    Those up to the latest cut are one member. Between cuts they have no order, so that branches can still be merged.
+    """
+
+    def names(self, bag: int) -> tuple[str, ...]:
+        earlier, later = self._split(bag)
+        return earlier + later if later else earlier[:-1]
+
+    def after_move(self, bag: int) -> int:
+        earlier, later = self._split(bag)
+        return bag if set(later) <= set(earlier) else self.of((*earlier, *later, LATER_MOVES))
+
+    def _split(self, bag: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        members = self.members(bag)
+        earlier = next((member for member, _ in members if isinstance(member, tuple)), ())
+        return earlier, tuple(name for name, times in members if isinstance(name, str) for _ in range(times))
+
+
+class Mover:
+    """Makes one move in many branches at once. `taken` collects the arrows that some branch has taken."""
+
+    def __init__(self, layout: SystemLayout, weights: ArrowWeights, copy_lists: CopyLists) -> None:
         self._layout, self._weights, self._terms = layout, weights, weights.terms
-        self.rosters = rosters
+        self.copy_lists = copy_lists
         self.events = EventBags()
-        self.taken: set[SiteArrow] = set()
+        self.taken: set[LocalArrow] = set()
         self.most_branches = MOST_CELLS // (layout.width + len(InstantBranches.__slots__))
-        self._followers: dict[str, list[Fork]] = defaultdict(list)
-        self._aging: dict[int, list[Fork]] = {roster: [] for roster in layout.rosters}
-        for fork in layout.forks:
-            if fork.trigger is Trigger.ON:
-                self._followers[fork.cause.removeprefix("on ")].append(fork)
-            if fork.clock and fork.clock.has_age and fork.site.roster is not None:
-                self._aging[fork.site.roster].append(fork)
-        following = dict.fromkeys(fork.site for forks in self._followers.values() for fork in forks)
-        self._arrivals = {site: k for k, site in enumerate(site for site in following if site.roster is None)}
+        self._followers: dict[str, list[Activity]] = defaultdict(list)
+        self._aging: dict[int, list[Activity]] = {column: [] for column in layout.list_columns}
+        for activity in layout.activities:
+            if activity.trigger is Trigger.ON:
+                self._followers[activity.cause.removeprefix("on ")].append(activity)
+            if activity.clock and activity.clock.has_age and activity.local.list_column is not None:
+                self._aging[activity.local.list_column].append(activity)
+        following = dict.fromkeys(activity.local for activities in self._followers.values() for activity in activities)
+        self._arrivals = {local: k for k, local in enumerate(local for local in following if local.list_column is None)}
         self._queues: Catalogue[tuple[str, ...]] = Catalogue(())
         remembered = lru_cache(maxsize=_REMEMBERED)
-        self._closed = {column: remembered(partial(self.rosters.closed, own)) for column, own in self._aging.items()}
-        self._clocked = {column: remembered(partial(self.rosters.clocked, own)) for column, own in self._aging.items()}
+        self._end_move = {
+            column: remembered(partial(self.copy_lists.end_move, own)) for column, own in self._aging.items()
+        }
+        self._end_instant = {
+            column: remembered(partial(self.copy_lists.end_instant, own)) for column, own in self._aging.items()
+        }
         self._outcomes = remembered(self._list_outcomes)
 
-    def begun(self, states: np.ndarray, rows: np.ndarray, factor: Whole = 1, term: Whole = 0) -> InstantBranches:
+    def begin(self, states: np.ndarray, rows: np.ndarray, factor: Whole = 1, term: Whole = 0) -> InstantBranches:
         return InstantBranches.at(states, rows, len(self._arrivals), factor, term)
 
-    def joined(self, pieces: list[InstantBranches]) -> InstantBranches:
+    def concatenate(self, pieces: list[InstantBranches]) -> InstantBranches:
         if sum(map(len, pieces)) > self.most_branches:
             raise TooManyOutcomes
-        return InstantBranches.joined(pieces)
+        return InstantBranches.concatenate(pieces)
 
-    def take(self, arrow: SiteArrow, branches: InstantBranches) -> None:
-        """Begin a move: one copy takes an arrow. If a roster lists its source, it has been moved in that already."""
+    def take(self, arrow: LocalArrow, branches: InstantBranches) -> None:
+        """Begin a move, in which one copy takes an arrow. The caller has moved it in the copy list of its source."""
         if len(branches):
             values = [self._new_values(arrow, name, function, branches.state) for name, _, function in arrow.updates]
             for (_, column, _), own in zip(arrow.updates, values):
                 branches.state[column] = own
             self._pass(arrow, branches, 1)
 
-    def _pass(self, arrow: SiteArrow, branches: InstantBranches, copies: Whole) -> None:
+    def _pass(self, arrow: LocalArrow, branches: InstantBranches, copies: Whole) -> None:
         """Let so many copies go along an arrow, and note its event."""
         self.taken.add(arrow)
         state, source, target, event = branches.state, arrow.source, arrow.target, arrow.written.event
-        each = np.full(len(branches), copies) if event or target.roster is not None else np.zeros(0)
+        each = np.full(len(branches), copies) if event or target.list_column is not None else np.zeros(0)
         if source.column is not None:
             state[source.column] -= copies
             state[target.column] += copies
-        if source.roster is None and target.roster is not None:
-            state[target.roster] = tabulated(partial(self.rosters.entered, arrow), state[target.roster], each)
+        if source.list_column is None and target.list_column is not None:
+            state[target.list_column] = tabulate(
+                partial(self.copy_lists.add_copies, arrow), state[target.list_column], each
+            )
         if target in self._arrivals:
             branches.arrived[self._arrivals[target]] += copies
         if event:
-            bags = self.events.of(event) if isinstance(copies, int) else tabulated(partial(self.events.of, event), each)
-            branches.events = self.events.joined(branches.events, bags)
+            bags = self.events.of(event) if isinstance(copies, int) else tabulate(partial(self.events.of, event), each)
+            branches.events = self.events.add(branches.events, bags)
         if event in self._followers:
-            branches.pending = tabulated(partial(self._queued, event), branches.pending, each)
+            branches.pending = tabulate(partial(self._enqueue, event), branches.pending, each)
 
-    def finished(self, branches: InstantBranches, before: np.ndarray) -> InstantBranches:
+    def finish(self, branches: InstantBranches, before: np.ndarray) -> InstantBranches:
         """Follow the events of the arrows that have been taken, and end the move."""
         if self._followers:
-            branches = self._followed(branches, before)
+            branches = self._follow_events(branches, before)
             branches.arrived[:] = 0
-        for column, closed in self._closed.items():
-            branches.state[column] = tabulated(closed, branches.state[column], *self._running(column, branches.state))
+        for column, end_move in self._end_move.items():
+            branches.state[column] = tabulate(end_move, branches.state[column], *self._running(column, branches.state))
         return branches
 
     def start_clocks(self, states: np.ndarray) -> np.ndarray:
         """End an instant in these states. Return for each the bag of the table's clocks that start anew."""
         started = np.zeros(states.shape[1], np.int64)
-        for column, clocked in self._clocked.items():
-            if len(started) and any(fork.clock and fork.clock.phases is None for fork in self._aging[column]):
-                states[column], own = tabulated(clocked, states[column], *self._running(column, states)).T
-                started = self.rosters.restarts.joined(started, own)
+        for column, end_instant in self._end_instant.items():
+            if len(started) and any(
+                activity.clock and activity.clock.phases is None for activity in self._aging[column]
+            ):
+                states[column], own = tabulate(end_instant, states[column], *self._running(column, states)).T
+                started = self.copy_lists.restarts.add(started, own)
         return started
 
     def _running(self, column: int, states: np.ndarray) -> list[np.ndarray]:
-        """Return where each of a roster's forks on a clock has an arrow."""
+        """Return where each activity on a clock with an age is enabled, for the copies of one list."""
         running = []
-        for fork in self._aging[column]:
+        for activity in self._aging[column]:
             exists = np.ones(states.shape[1], bool)
-            if all(arrow.holds for arrow in fork.arrows):
-                exists = exists if fork.site.column is None else states[fork.site.column] > 0
-                exists[exists] = self._weights.is_open(fork, states[:, exists])
+            if all(arrow.holds for arrow in activity.arrows):
+                exists = exists if activity.local.column is None else states[activity.local.column] > 0
+                exists[exists] = self._weights.is_enabled(activity, states[:, exists])
             running.append(exists)
         return running
 
-    def _queued(self, event: str, queue: int, times: int) -> int:
+    def _enqueue(self, event: str, queue: int, times: int) -> int:
         return self._queues.number(self._queues[queue] + (event,) * times)
 
-    def _new_values(self, arrow: SiteArrow, name: str, function: OnStates, states: np.ndarray) -> np.ndarray:
+    def _new_values(self, arrow: LocalArrow, name: str, function: OnStates, states: np.ndarray) -> np.ndarray:
         try:
             values = function(states)
         except NotWhole as error:
@@ -129,7 +226,7 @@ class Mover:
             raise self._weights.fault(arrow, states[:, np.argmax(abs(values))], message, hint)
         return values.copy()
 
-    def _check_range(self, arrow: SiteArrow, variable: StateVariable, values: np.ndarray, states: np.ndarray) -> None:
+    def _check_range(self, arrow: LocalArrow, variable: StateVariable, values: np.ndarray, states: np.ndarray) -> None:
         if variable.bounds is None:
             return
         low, high = variable.bounds
@@ -139,7 +236,7 @@ class Mover:
             raise self._weights.fault(arrow, states[:, row], message, "guard the arrow with 'when', or widen the range")
 
     def _update_for_each(
-        self, arrow: SiteArrow, branches: InstantBranches, before: np.ndarray, copies: np.ndarray
+        self, arrow: LocalArrow, branches: InstantBranches, before: np.ndarray, copies: np.ndarray
     ) -> None:
         """Set variables from the state before the move. Each has its own latest value, so that counters add up."""
         for name, column, function in arrow.updates:
@@ -149,59 +246,70 @@ class Mover:
                 states[column] = branches.state[column, rows]
                 branches.state[column, rows] = self._new_values(arrow, name, function, states)
 
-    def _followed(self, branches: InstantBranches, before: np.ndarray) -> InstantBranches:
+    def _follow_events(self, branches: InstantBranches, before: np.ndarray) -> InstantBranches:
         """Offer each occurrence of an event, first in and first out, to the copies that have not moved."""
         done, events = [], list(self._followers)
         while branches.pending.any():
             done.append(branches.where(branches.pending == 0))
             branches = branches.where(branches.pending != 0)
-            heads = tabulated(lambda queue: events.index(self._queues[queue][0]), branches.pending)
-            branches.pending = tabulated(lambda queue: self._queues.number(self._queues[queue][1:]), branches.pending)
+            heads = tabulate(lambda queue: events.index(self._queues[queue][0]), branches.pending)
+            branches.pending = tabulate(lambda queue: self._queues.number(self._queues[queue][1:]), branches.pending)
             pieces = []
             for head in np.unique(heads).tolist():
                 piece = branches.where(heads == head)
-                for fork in self._followers[events[head]]:
-                    piece = self._offered(fork, piece, before)
+                for activity in self._followers[events[head]]:
+                    piece = self._offer_event(activity, piece, before)
                 pieces.append(piece)
-            branches = self.joined(pieces).merged()
-        return self.joined([*done, branches])
+            branches = self.concatenate(pieces).merge_equal()
+        return self.concatenate([*done, branches])
 
-    def _offered(self, fork: Fork, branches: InstantBranches, before: np.ndarray) -> InstantBranches:
-        site, state = fork.site, branches.state
-        if site.roster is None:
-            pool = copies = state[site.number] - branches.arrived[self._arrivals[site]]
+    def _offer_event(self, activity: Activity, branches: InstantBranches, before: np.ndarray) -> InstantBranches:
+        local, state = activity.local, branches.state
+        if local.list_column is None:
+            pool = copies = state[local.number] - branches.arrived[self._arrivals[local]]
         else:
-            pool, copies = state[site.roster], tabulated(partial(self.rosters.copies, fork), state[site.roster])
-        is_open = copies > 0
-        is_open[is_open] = self._weights.is_open(fork, before[:, branches.before[is_open]])
-        if not is_open.any():
+            pool, copies = (
+                state[local.list_column],
+                tabulate(partial(self.copy_lists.copies, activity), state[local.list_column]),
+            )
+        is_enabled = copies > 0
+        is_enabled[is_enabled] = self._weights.is_enabled(activity, before[:, branches.before[is_enabled]])
+        if not is_enabled.any():
             return branches
-        chances = self._weights.chances(fork, before[:, branches.before[is_open]])
-        rows, (pools, ways, terms, *numbers) = branched(
-            partial(self._outcomes, fork), 3 + len(fork.arrows), pool[is_open], *chances, most=self.most_branches
+        probabilities = self._weights.probabilities(activity, before[:, branches.before[is_enabled]])
+        rows, (pools, ways, terms, *numbers) = tabulate_outcomes(
+            partial(self._outcomes, activity),
+            3 + len(activity.arrows),
+            pool[is_enabled],
+            *probabilities,
+            most=self.most_branches,
         )
-        moved = branches.taken(np.flatnonzero(is_open)[rows])
+        moved = branches.take(np.flatnonzero(is_enabled)[rows])
         moved.scale(ways)
-        moved.term = self._terms.joined(moved.term, terms)
-        if site.roster is not None:
-            moved.state[site.roster] = pools
-        for arrow, number in zip(fork.arrows, numbers):
+        moved.term = self._terms.add(moved.term, terms)
+        if local.list_column is not None:
+            moved.state[local.list_column] = pools
+        for arrow, number in zip(activity.arrows, numbers):
             if number.any():
                 self._update_for_each(arrow, moved, before, number)
                 self._pass(arrow, moved, number)
-        return self.joined([branches.where(~is_open), moved])
+        return self.concatenate([branches.where(~is_enabled), moved])
 
-    def _list_outcomes(self, fork: Fork, pool: int, *chances: int) -> list[tuple[int, ...]]:
-        """List how a number of copies, or those of a roster, can follow: the roster, factor, term and numbers."""
-        is_possible = [chance != self._terms.zero for chance in chances]
-        if fork.site.roster is None:
+    def _list_outcomes(self, activity: Activity, pool: int, *probabilities: int) -> list[tuple[int, ...]]:
+        """List how the copies can react to an event: the new list, factor, term, and copies on each arrow.
+
+        `pool` is a copy list if the local state has one, and otherwise a number of copies.
+        """
+        is_possible = [probability != self._terms.zero for probability in probabilities]
+        found: Iterator[tuple[int, int, tuple[int, ...]]]
+        if activity.local.list_column is None:
             found = ((pool, ways, numbers) for ways, numbers in sharings(pool, is_possible))
         else:
-            found = (outcome for outcome in self.rosters.followings(fork, pool, is_possible))
+            found = self.copy_lists.reactions(activity, pool, is_possible)
         outcomes = []
-        for roster, ways, numbers in found:
-            powers = list(zip(chances, numbers))
+        for copy_list, ways, numbers in found:
+            powers = list(zip(probabilities, numbers))
             if ways > _MOST_WAYS:
                 ways, powers = 1, [*powers, (self._terms.term(sp.Integer(ways)), 1)]
-            outcomes.append((roster, ways, self._terms.sum_of(powers), *numbers[:-1]))
+            outcomes.append((copy_list, ways, self._terms.sum_of(powers), *numbers[:-1]))
         return outcomes

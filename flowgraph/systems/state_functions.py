@@ -42,11 +42,11 @@ def over_denominator(expr: sp.Expr) -> tuple[sp.Expr, int]:
 
 
 class StateFunctions:
-    """`readers` gives the values of each symbol in a batch."""
+    """Turns expressions into functions of a batch of states. `readers` gives the values of each symbol in a batch."""
 
     def __init__(self, readers: Mapping[StateSymbol, OnStates]) -> None:
         self._readers = readers
-        self._on_arrays = cache(self._compiled)
+        self._on_arrays = cache(self._compile)
 
     def holds(self, condition: sp.Expr) -> OnStates:
         """Return the function that says where a condition holds. Later operands are spared where an earlier decides."""
@@ -112,7 +112,7 @@ class StateFunctions:
 
         return by_values
 
-    def factored(self, expr: sp.Expr) -> tuple[OnStates | None, sp.Expr]:
+    def split_whole_factor(self, expr: sp.Expr) -> tuple[OnStates | None, sp.Expr]:
         """Split a product into a whole number from the state, if it has one, and the rest."""
         wholes, rest = [], []
         for factor in sp.Mul.make_args(expr):
@@ -124,7 +124,7 @@ class StateFunctions:
                 rest.append(factor)
         return (self.whole(sp.Mul(*wholes)) if wholes else None), sp.Mul(*rest)
 
-    def _compiled(self, node: sp.Basic) -> _OnStates | None:
+    def _compile(self, node: sp.Basic) -> _OnStates | None:
         """Return the function on arrays for an expression that is a whole number in every state, or else None."""
         if node.is_Integer:
             number = int(node)
@@ -135,22 +135,22 @@ class StateFunctions:
             test = self._test(node)
             return None if test is None else lambda states: test(states) * 1
         if isinstance(node, (sp.floor, sp.ceiling)):
-            return self._rounded(node)
+            return self._rounding(node)
         operands = [function for argument in node.args if (function := self._on_arrays(argument))]
         if not operands or len(operands) < len(node.args):
             return None
         if node.is_Pow and node.exp.is_Integer and 0 < node.exp <= _HIGHEST_POWER:
-            return _folded(exact_product, operands[:1] * int(node.exp))
+            return _fold(exact_product, operands[:1] * int(node.exp))
         if isinstance(node, sp.Mod) and node.args[1].is_Integer and node.args[1] != 0:
-            return _folded(np.mod, operands)
+            return _fold(np.mod, operands)
         if isinstance(node, Choice):
             return lambda states: np.where(*(operand(states) for operand in operands))
         if node.func in _UNARY:
             return lambda states: _UNARY[node.func](operands[0](states))
         combine = add if node.is_Add else exact_product if node.is_Mul else _ELEMENTWISE.get(node.func)
-        return _folded(combine, operands) if combine else None
+        return _fold(combine, operands) if combine else None
 
-    def _rounded(self, node: sp.Expr) -> _OnStates | None:
+    def _rounding(self, node: sp.Expr) -> _OnStates | None:
         scaled, denominator = over_denominator(node.args[0])
         numerator, sign = self._on_arrays(scaled), 1 if isinstance(node, sp.floor) else -1
         return None if numerator is None else lambda states: sign * (sign * numerator(states) // denominator)
@@ -170,10 +170,10 @@ class StateFunctions:
             return None
         if isinstance(node, Negation):
             return lambda states: np.logical_not(operands[0](states))
-        return _folded(np.logical_and if isinstance(node, AllOf) else np.logical_or, operands)
+        return _fold(np.logical_and if isinstance(node, AllOf) else np.logical_or, operands)
 
 
-def _folded(combine: Callable[..., Whole], operands: list[_OnStates]) -> _OnStates:
+def _fold(combine: Callable[..., Whole], operands: list[_OnStates]) -> _OnStates:
     return lambda states: reduce(combine, [operand(states) for operand in operands])
 
 

@@ -92,7 +92,7 @@ def _gates_of(root: sp.Expr, owners: Mapping[StateSymbol, Subsystem]) -> list[_G
         for operand in expr.args:
             if not state_symbols(operand):
                 if gate.fold:
-                    gate.constant = _folded(gate.fold, gate.constant, [_plain(operand)])
+                    gate.constant = _fold_all(gate.fold, gate.constant, [_plain(operand)])
             elif expr.is_Add and (own := own_term(operand, owners)):
                 gate.terms[own[0]] = gate.terms.get(own[0], 0) + own[1]
             else:
@@ -107,7 +107,7 @@ def _plain(value: sp.Expr) -> _Value:
     return int(value) if value.is_Integer else Fraction(value.p, value.q) if value.is_Rational else value
 
 
-def _folded(fold: Callable[[_Value, _Value], _Value], first: _Value | None, others: Sequence[_Value]) -> _Value:
+def _fold_all(fold: Callable[[_Value, _Value], _Value], first: _Value | None, others: Sequence[_Value]) -> _Value:
     return reduce(fold, others) if first is None else reduce(fold, others, first)
 
 
@@ -121,7 +121,7 @@ class _Reading(NamedTuple):
 
 class _Sweep:
     def __init__(self, gates: list[_Gate]) -> None:
-        self._gates, self._applied = gates, cache(_applied)
+        self._gates, self._gate_value = gates, cache(_gate_value)
         readings = _readings(gates)
         self._kinds = list(dict.fromkeys(reading.kind for reading in readings))
         self._classes: dict[SubsystemModel, np.ndarray] = {}
@@ -129,7 +129,7 @@ class _Sweep:
         for kind in self._kinds:
             self._classify(kind, {term for own in readings if own.kind is kind for term in own.terms.values()})
         self._readings = [piece for reading in readings for piece in self._pieces(reading)]
-        self._touched = self._scheduled()
+        self._touched = self._schedule()
 
     def _classify(self, kind: SubsystemModel, terms: set[sp.Expr]) -> None:
         """Put a kind's states into one class where all these terms agree."""
@@ -143,7 +143,7 @@ class _Sweep:
         is_large = comb(reading.copies + int(self._classes[reading.kind].max()), reading.copies) > _MOST_OUTCOMES
         return [reading._replace(copies=1)] * reading.copies if is_large else [reading]
 
-    def _scheduled(self) -> list[list[tuple[_Gate, list[_Gate]]]]:
+    def _schedule(self) -> list[list[tuple[_Gate, list[_Gate]]]]:
         """Return for each layer the gates that it changes, each with the inputs that it then takes in."""
         layers: dict[_Gate, list[int]] = defaultdict(list)
         for number, reading in enumerate(self._readings):
@@ -174,14 +174,16 @@ class _Sweep:
             found: dict[tuple[_Value, ...], int] = {}
             onward = np.empty((len(nodes), len(outcomes)), np.intp)
             for row, node in zip(onward, nodes):
-                after = (self._advanced(dict(zip(held, node)), touched, terms) for terms in outcomes)
+                after = (self._advance(dict(zip(held, node)), touched, terms) for terms in outcomes)
                 row[:] = [found.setdefault(tuple([values[gate] for gate in kept]), len(found)) for values in after]
             layers.append(DiagramLayer(self._kinds.index(reading.kind), reading.copies, onward))
             held, nodes = kept, list(found)
         values = [sp.S(value) for (value,) in nodes]
         if not all(value.is_number and value.is_real for value in values):
             raise NoDiagram
-        return StructureFunction(self._kinds, [self._classes[kind] for kind in self._kinds], _merged(layers), values)
+        return StructureFunction(
+            self._kinds, [self._classes[kind] for kind in self._kinds], _merge_equal_nodes(layers), values
+        )
 
     def _outcomes(self, reading: _Reading) -> list[dict[_Gate, _Value]]:
         """Return what each outcome adds to the gates."""
@@ -191,16 +193,16 @@ class _Sweep:
             by_class = [counts @ values for values in by_class]
         return [dict(zip(reading.terms, row)) for row in zip(*by_class)]
 
-    def _advanced(
+    def _advance(
         self, values: dict[_Gate, _Value], touched: list[tuple[_Gate, list[_Gate]]], terms: dict[_Gate, _Value]
     ) -> dict[_Gate, _Value]:
         for gate, operands in touched:
             taken = [values[operand] for operand in operands]
             if gate.fold is None:
-                values[gate] = self._applied(gate, *taken)
+                values[gate] = self._gate_value(gate, *taken)
             else:
                 taken += [terms[gate]] if gate in terms else []
-                values[gate] = _folded(gate.fold, values.get(gate, gate.constant), taken)
+                values[gate] = _fold_all(gate.fold, values.get(gate, gate.constant), taken)
         return values
 
 
@@ -218,7 +220,7 @@ def _readings(gates: Sequence[_Gate]) -> list[_Reading]:
     return list(readings.values())
 
 
-def _applied(gate: _Gate, *values: _Value) -> _Value:
+def _gate_value(gate: _Gate, *values: _Value) -> _Value:
     known = {operand.expr: value for operand, value in zip(gate.inputs, values)}
     if isinstance(gate.expr, Comparison):
         sides = [known[side] if side in known else _plain(side) for side in (gate.expr.left, gate.expr.right)]
@@ -227,7 +229,7 @@ def _applied(gate: _Gate, *values: _Value) -> _Value:
     return _plain(substitute(gate.expr, {expr: sp.S(value) for expr, value in known.items()}))
 
 
-def _merged(layers: list[DiagramLayer]) -> list[DiagramLayer]:
+def _merge_equal_nodes(layers: list[DiagramLayer]) -> list[DiagramLayer]:
     merged: list[DiagramLayer] = []
     numbers = np.arange(layers[-1].onward.max() + 1)
     for layer in reversed(layers):

@@ -1,12 +1,16 @@
-"""Plain Python functions applied to columns of whole numbers, once for each distinct row."""
+"""Python objects as numbers in a column, and plain functions applied to such columns, once for each distinct row."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cache
 from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 Item = TypeVar("Item", bound=Hashable)
 Whole: TypeAlias = np.ndarray | int  # a whole number for each row, or one for all
+
+EMPTY = 0  # the number of the empty bag
 
 _FEW_ROWS = 24  # below this, a dict is quicker than the calls to NumPy
 _DENSE_SPAN = 4  # possible keys for each row; up to this many, marking them is quicker than sorting
@@ -37,7 +41,46 @@ class Catalogue(Generic[Item]):
         return number
 
 
-def alike(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class Bags(Generic[Item]):
+    """Gives each distinct multiset a number, so that a column can hold a product of formulas, or some events.
+
+    >>> bags = Bags()
+    >>> bags.members(bags.sum_of([(bags.of("failure"), 2), (bags.of("shock"), 1)]))
+    [('failure', 2), ('shock', 1)]
+    """
+
+    def __init__(self) -> None:
+        self._members: Catalogue[Item | None] = Catalogue(None)
+        self._bags: Catalogue[tuple[tuple[int, int], ...]] = Catalogue(())
+        self._pair = cache(lambda a, b: self.sum_of([(a, 1), (b, 1)]))
+
+    def __len__(self) -> int:
+        return len(self._bags)
+
+    def of(self, member: Item | None, times: int = 1) -> int:
+        is_empty = member is None or not times
+        return EMPTY if is_empty else self._bags.number(((self._members.number(member), times),))
+
+    def members(self, bag: int) -> list[tuple[Item, int]]:
+        return [(member, times) for k, times in self._bags[bag] if (member := self._members[k]) is not None]
+
+    def sum_of(self, bags: Iterable[tuple[int, int]]) -> int:
+        """Return the bag that holds each of these so many times."""
+        total: Counter[int] = Counter()
+        for bag, repeats in bags:
+            for member, times in self._bags[bag] if repeats else ():
+                total[member] += times * repeats
+        return self._bags.number(tuple(sorted(total.items())))
+
+    def add(self, a: np.ndarray, b: Whole) -> np.ndarray:
+        """Return the sum of two bags, row by row."""
+        if not np.any(b):
+            return a
+        other = np.broadcast_to(b, a.shape)
+        return tabulate(self._pair, a, other) if a.any() else other.copy()
+
+
+def group_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one row of each kind, and for every row the place of its kind among those."""
     size = len(columns[0])
     key, span = np.zeros(size, np.int64), 1
@@ -64,26 +107,26 @@ def distinct(*columns: np.ndarray) -> tuple[list[tuple[int, ...]], np.ndarray]:
         places: dict[tuple[int, ...], int] = {}
         kinds = [places.setdefault(row, len(places)) for row in zip(*(column.tolist() for column in columns))]
         return list(places), np.array(kinds, np.intp)
-    examples, kind_of = alike(*columns)
+    examples, kind_of = group_rows(*columns)
     return list(zip(*(column[examples].tolist() for column in columns))), kind_of
 
 
-def tabulated(function: Callable[..., int | tuple[int, ...]], *columns: np.ndarray) -> np.ndarray:
+def tabulate(function: Callable[..., int | tuple[int, ...]], *columns: np.ndarray) -> np.ndarray:
     """Return the function's value for each row.
 
-    >>> tabulated(max, np.array([1, 5, 1]), np.array([2, 3, 2])).tolist()
+    >>> tabulate(max, np.array([1, 5, 1]), np.array([2, 3, 2])).tolist()
     [2, 5, 2]
     """
     rows, kinds = distinct(*columns)
     return np.array([function(*row) for row in rows], np.int64)[kinds]
 
 
-def branched(
+def tabulate_outcomes(
     function: Callable[..., Sequence[tuple[int, ...]]], width: int, *columns: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For a function that lists outcomes of `width` numbers, return each outcome's row, and the outcomes as columns.
 
-    >>> rows, (halves,) = branched(lambda n: [(k,) for k in range(n)], 1, np.array([2, 0, 1]), most=9)
+    >>> rows, (halves,) = tabulate_outcomes(lambda n: [(k,) for k in range(n)], 1, np.array([2, 0, 1]), most=9)
     >>> rows.tolist(), halves.tolist()
     ([0, 0, 2], [0, 1, 0])
     """

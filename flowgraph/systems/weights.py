@@ -1,7 +1,8 @@
-"""The rates, chances and speeds of arrows in given states, and the faults that they can have there."""
+"""The rates, probabilities and speeds of arrows in given states, and the faults that they can have there."""
 
 from collections.abc import Callable
 from functools import cache
+from math import nan
 
 import numpy as np
 import sympy as sp
@@ -10,29 +11,63 @@ from flowgraph.errors import ModelError
 from flowgraph.expressions import state_symbols, to_text
 from flowgraph.language.system import Trigger
 from flowgraph.numeric.arithmetic.chances import share_fault
-from flowgraph.systems.layout import Fork, SiteArrow, SystemLayout
+from flowgraph.systems.layout import Activity, LocalArrow, SystemLayout
 from flowgraph.systems.state_functions import NotWhole
-from flowgraph.systems.tabulation import Whole, distinct
-from flowgraph.systems.terms import EMPTY, Terms
+from flowgraph.systems.tabulation import EMPTY, Bags, Whole, distinct
 
 _GUARD_HINT = "keep the arrow out of that state with 'when'"
 _SHARE_HINT = "arrows that share it each need 'with PROB', or conditions that exclude each other"
 
 
+class Terms(Bags[sp.Expr]):
+    """Numbered products of formulas in the parameters, called terms. The term `EMPTY` is 1.
+
+    SymPy multiplies out only those that end up in the table. `valued` puts in the model's own values, at which the
+    terms are checked.
+    """
+
+    def __init__(self, valued: Callable[[sp.Expr], sp.Expr]) -> None:
+        super().__init__()
+        self._valued = valued
+        self.zero = self.term(sp.S.Zero)
+        self.value = cache(self._value)
+
+    def term(self, formula: sp.Expr) -> int:
+        return EMPTY if formula == 1 else self.of(formula)
+
+    def formula(self, term: int) -> sp.Expr:
+        return sp.Mul(*(base**power for base, power in self.members(term)))
+
+    def _value(self, term: int) -> complex | None:
+        """Return the term's number at the model's values, or None if it has none yet."""
+        number = self._valued(self.formula(term))
+        if not number.is_number:
+            return None
+        return complex(number) if number.is_finite else nan
+
+    def is_wrong(self, term: int) -> bool:
+        """Whether the term is known to be no finite number of 0 or more."""
+        value = self.value(term)
+        return value is not None and not (value.imag == 0 and value.real >= 0)
+
+
 class ArrowWeights:
-    """`totals` collects the sums of chances that are 1 only by the values of the parameters, each with its meaning."""
+    """Gives the weights of arrows as terms, and checks them.
+
+    `totals` collects the sums of probabilities that are 1 only by the values of the parameters, each with its meaning.
+    """
 
     def __init__(self, layout: SystemLayout, valued: Callable[[sp.Expr], sp.Expr]) -> None:
         self._layout, self.terms = layout, Terms(valued)
         self.totals: dict[sp.Expr, str] = {}
-        self._by_values, self._factored = cache(layout.functions.by_values), cache(layout.functions.factored)
+        self._by_values, self._split = cache(layout.functions.by_values), cache(layout.functions.split_whole_factor)
         self._is_constant = cache(lambda expr: not state_symbols(expr))
-        self._rests: dict[tuple[Fork, tuple[int, ...]], int] = {}
+        self._remainders: dict[tuple[Activity, tuple[int, ...]], int] = {}
 
-    def fault(self, arrow: SiteArrow, state: np.ndarray, message: str, hint: str = _GUARD_HINT) -> ModelError:
+    def fault(self, arrow: LocalArrow, state: np.ndarray, message: str, hint: str = _GUARD_HINT) -> ModelError:
         return ModelError(f"in state {self._layout.name(state)}, {message}", arrow.written.place, hint)
 
-    def exists(self, arrow: SiteArrow, states: np.ndarray) -> np.ndarray:
+    def exists(self, arrow: LocalArrow, states: np.ndarray) -> np.ndarray:
         """Return where the arrow's condition holds."""
         try:
             return np.ones(states.shape[1], bool) if arrow.holds is None else arrow.holds(states)
@@ -40,15 +75,15 @@ class ArrowWeights:
             hint = "it may divide by zero; test for that first, as in: x > 0 and y/x < 2"
             raise self.fault(arrow, error.state, "this condition has no value", hint) from None
 
-    def is_open(self, fork: Fork, states: np.ndarray) -> np.ndarray:
-        """Return where some arrow of the fork exists."""
-        return np.logical_or.reduce([self.exists(arrow, states) for arrow in fork.arrows])
+    def is_enabled(self, activity: Activity, states: np.ndarray) -> np.ndarray:
+        """Return where some arrow of the activity exists."""
+        return np.logical_or.reduce([self.exists(arrow, states) for arrow in activity.arrows])
 
-    def rate(self, arrow: SiteArrow, states: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Whole, Whole]:
+    def rate(self, arrow: LocalArrow, states: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Whole, Whole]:
         """Return those of the rows in which the rate is not 0, and its factor and term there."""
-        whole, rest = self._factored(arrow.written.rate)
+        whole, rest = self._split(arrow.written.rate)
         if whole is None and self._is_constant(rest):
-            term = self._checked(arrow, "rate", rest, states[:, rows[0]])
+            term = self._checked_term(arrow, "rate", rest, states[:, rows[0]])
             return (rows[:0] if term == self.terms.zero else rows), 1, term
         factor = whole(states.take(rows, axis=1)) if whole else np.ones(len(rows), np.int64)
         if factor.min() <= 0:
@@ -68,25 +103,25 @@ class ArrowWeights:
         is_positive = terms != self.terms.zero
         return rows[is_positive], factor[is_positive], terms[is_positive]
 
-    def chances(self, fork: Fork, states: np.ndarray) -> np.ndarray:
-        """Return the chance of each arrow, and last that of none, as terms (arrows + 1, states). The fork is open."""
-        chances = np.full((len(fork.arrows) + 1, states.shape[1]), self.terms.zero)
-        for own, arrow in zip(chances, fork.arrows):
+    def probabilities(self, activity: Activity, states: np.ndarray) -> np.ndarray:
+        """Return the probability of each arrow of an enabled activity, and then of none, as terms (rows, states)."""
+        probabilities = np.full((len(activity.arrows) + 1, states.shape[1]), self.terms.zero)
+        for own, arrow in zip(probabilities, activity.arrows):
             exists = self.exists(arrow, states)
             own[exists] = self._term(arrow, "probability", arrow.written.probability, states[:, exists])
-        keys, kinds = distinct(*chances[:-1])
+        keys, kinds = distinct(*probabilities[:-1])
         for kind, key in enumerate(keys):
-            if (fork, key) not in self._rests:
-                self._rests[fork, key] = self._rest(fork, key, states[:, np.argmax(kinds == kind)])
-        chances[-1] = np.array([self._rests[fork, key] for key in keys], np.int64)[kinds]
-        return chances
+            if (activity, key) not in self._remainders:
+                self._remainders[activity, key] = self._remainder(activity, key, states[:, np.argmax(kinds == kind)])
+        probabilities[-1] = np.array([self._remainders[activity, key] for key in keys], np.int64)[kinds]
+        return probabilities
 
-    def speeds(self, fork: Fork, states: np.ndarray) -> np.ndarray:
-        """Return the speed of the fork's clock, as terms. The fork is open."""
-        if len({arrow.written.speed for arrow in fork.arrows}) == 1:
-            return self._term(fork.arrows[0], "speed", fork.arrows[0].written.speed, states)
+    def speeds(self, activity: Activity, states: np.ndarray) -> np.ndarray:
+        """Return the speed of an enabled activity's clock, as terms."""
+        if len({arrow.written.speed for arrow in activity.arrows}) == 1:
+            return self._term(activity.arrows[0], "speed", activity.arrows[0].written.speed, states)
         speeds = np.full(states.shape[1], -1)
-        for arrow in fork.arrows:
+        for arrow in activity.arrows:
             rows = np.flatnonzero(self.exists(arrow, states))
             own = self._term(arrow, "speed", arrow.written.speed, states[:, rows])
             for row in rows[(speeds[rows] >= 0) & (speeds[rows] != own)][:1]:
@@ -95,35 +130,39 @@ class ArrowWeights:
             speeds[rows] = own
         return speeds
 
-    def phase_rate(self, fork: Fork, state: np.ndarray) -> int:
-        """Return the term for the rate of each phase of the fork's clock."""
-        arrow = fork.arrows[0]
-        return self._checked(arrow, f"rate of {arrow.written.clock}", arrow.clock.rate, state) if arrow.clock else EMPTY
+    def phase_rate(self, activity: Activity, state: np.ndarray) -> int:
+        """Return the term for the rate of each phase of the activity's clock."""
+        arrow = activity.arrows[0]
+        return (
+            self._checked_term(arrow, f"rate of {arrow.written.clock}", arrow.clock.rate, state)
+            if arrow.clock
+            else EMPTY
+        )
 
-    def _term(self, arrow: SiteArrow, role: str, expr: sp.Expr, states: np.ndarray) -> np.ndarray:
+    def _term(self, arrow: LocalArrow, role: str, expr: sp.Expr, states: np.ndarray) -> np.ndarray:
         values, kinds = self._by_values(expr)(states)
         terms = [self.terms.term(value) for value in values]
         for kind in (kind for kind, term in enumerate(terms) if self.terms.is_wrong(term)):
-            self._checked(arrow, role, values[kind], states[:, np.argmax(kinds == kind)])
+            self._checked_term(arrow, role, values[kind], states[:, np.argmax(kinds == kind)])
         return np.array(terms, np.int64)[kinds]
 
-    def _checked(self, arrow: SiteArrow, role: str, formula: sp.Expr, state: np.ndarray) -> int:
+    def _checked_term(self, arrow: LocalArrow, role: str, formula: sp.Expr, state: np.ndarray) -> int:
         term = self.terms.term(formula)
         if (value := self.terms.value(term)) is not None and self.terms.is_wrong(term):
             shown = "has no finite value" if value != value else f"is {value if value.imag else value.real:g}"
             raise self.fault(arrow, state, f"the {role} must be 0 or more and finite, but it {shown}")
         return term
 
-    def _rest(self, fork: Fork, chances: tuple[int, ...], state: np.ndarray) -> int:
-        """Return the term for the chance that a copy takes none of the arrows, which only an event may leave."""
-        total = sp.Add(*map(self.terms.formula, chances))
-        value, may_stay = self.terms.value(self.terms.term(total)), fork.trigger is Trigger.ON
+    def _remainder(self, activity: Activity, probabilities: tuple[int, ...], state: np.ndarray) -> int:
+        """Return the term for the probability that a copy takes no arrow, which must be 0 except for an `on` arrow."""
+        total = sp.Add(*map(self.terms.formula, probabilities))
+        value, may_stay = self.terms.value(self.terms.term(total)), activity.trigger is Trigger.ON
         is_one = value is not None and not share_fault("", "", value.real)
-        where = f" from {fork.site.name}" if fork.site.column is not None else ""
-        what = f"the probabilities of '{fork.cause}'{where}"
+        where = f" from {activity.local.name}" if activity.local.column is not None else ""
+        what = f"the probabilities of '{activity.cause}'{where}"
         if value is not None and not is_one and (value.real > 1 or not may_stay):
             message = f"{what} add up to {value.real:.12g}, {'over 1' if value.real > 1 else 'not 1'}"
-            raise self.fault(fork.arrows[-1], state, message, _SHARE_HINT)
+            raise self.fault(activity.arrows[-1], state, message, _SHARE_HINT)
         if may_stay:
             return self.terms.zero if is_one and total.is_number else self.terms.term(1 - total)
         if not total.is_number:
