@@ -3,8 +3,8 @@
 The runs follow the declarations and use nothing of the derivation, so they check the solver.
 """
 
+from flowgraph.simulation.batches import split_precision
 from flowgraph.simulation.estimates import Estimate, Verdict
 from flowgraph.simulation.expressions import require_clocks, simulate
-from flowgraph.simulation.precision import split_precision
 
 __all__ = ["Estimate", "Verdict", "require_clocks", "simulate", "split_precision"]

@@ -1,15 +1,33 @@
-"""What the `estimator` of a measure in `flowgraph.measures` builds on."""
+"""What the `estimator` of a measure in `flowgraph.measures` builds on.
+
+From an expression's measures to their estimators' queries, and to the experiment that suits each.
+"""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple, cast
 
 import sympy as sp
 
 from flowgraph.errors import SolveError
+from flowgraph.expressions import Bound, Measure, Question, contains, symbols_in, walk
+from flowgraph.measures import MEASURES, Argument, Meaning
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation import statistics
-from flowgraph.simulation.simulable import Simulable
-from flowgraph.simulation.statistics import NamedSubject, RunQuery, Statistic
+from flowgraph.simulation.experiment import ExperimentKind
+from flowgraph.simulation.long_run import LongRunExperiment
+from flowgraph.simulation.passage import PassageExperiment
+from flowgraph.simulation.simulable import Simulable, number_of
+from flowgraph.simulation.statistics import (
+    IntervalRisk,
+    NamedSubject,
+    PassageStatistic,
+    RunQuery,
+    Statistic,
+    TimelineStatistic,
+)
+from flowgraph.simulation.timeline import TimelineExperiment
+from flowgraph.solver import Solver
 
 
 class RunStatistics:
@@ -80,3 +98,87 @@ class RunStatistics:
         symbol = next(self._symbols)
         self.queries[symbol] = RunQuery(self._measure, self._subject, statistic, self._until)
         return symbol
+
+
+class Start(NamedTuple):
+    """What sets a measure's system apart: other values for parameters, and another first state."""
+
+    bindings: frozenset[tuple[sp.Symbol, sp.Expr]]
+    origin: str | None
+
+
+def measures_in(expr: sp.Expr) -> list[Measure]:
+    """Return the measures in an order that depends on them alone, once it is sure that runs can estimate them."""
+    measures = {node for node in walk(expr) if isinstance(node, Measure)}
+    for measure in measures:
+        if measure.kind.watch is Watch.NODE:
+            raise SolveError(
+                f"{measure.question.kind} belongs to the derived graph, so it cannot be simulated",
+                hint="passage(EVENT) can",
+            )
+        if any(isinstance(symbol, Bound) for symbol in symbols_in(measure)):
+            raise SolveError(
+                "a measure under diff, limit, integral or invert cannot be simulated",
+                hint="simulate it at a few values instead",
+            )
+        if any(contains(part, Measure) for part in measure.args[1:]):
+            raise SolveError(
+                "a measure that depends on another cannot be simulated", hint="put in a number for the inner one"
+            )
+    return sorted(measures, key=lambda measure: (measure.args[0].key, str(measure.args[1:])))
+
+
+def start_of(solver: Solver, measure: Measure) -> Start:
+    origin = measure.question.origin
+    return Start(frozenset(measure.bindings.items()), None if origin == solver.model.start else origin)
+
+
+def estimator_of(
+    solver: Solver, system: Simulable, measure: Measure, symbols: Iterator[sp.Symbol]
+) -> tuple[sp.Expr, dict[sp.Symbol, RunQuery[Statistic]]]:
+    """Return the measure as a formula in statistics, and the query that each of its symbols stands for."""
+    question, kind = measure.question, measure.kind
+    if kind.estimator is None:
+        raise SolveError(f"{question.kind} has no estimator, so it cannot be simulated", hint="use solve")
+    numbers = [number_of(solver, value) for value in measure.arguments]
+    arguments = [_checked(question.kind, argument, number) for argument, number in zip(kind.arguments, numbers)]
+    subject = _subject(question, question.includes_start and kind.watch is Watch.FIRST and not kind.takes(Meaning.AGE))
+    until = question.until and _subject(question.until, question.until.includes_start)
+    runs = RunStatistics(system, question.kind, subject, until, symbols)
+    return kind.estimator(runs, *arguments), runs.queries
+
+
+def _subject(question: Question, includes_start: bool) -> NamedSubject:
+    level = question.condition if question.reward is None else question.reward
+    is_reward = question.reward is not None or question.weights is not None
+    return NamedSubject(
+        question.subject, question.events, question.states, includes_start, level, question.weights, is_reward
+    )
+
+
+def _checked(measure: str, argument: Argument, number: complex) -> float:
+    """Return the number, if it suits the argument's meaning. The reader has already checked an order."""
+    value, meaning = number.real, argument.meaning
+    if number.imag or math.isnan(value):
+        raise SolveError(f"{measure} can be simulated for real arguments only")
+    if meaning is Meaning.DISCOUNT and not 0 <= value < math.inf:
+        raise SolveError(f"a discount must be 0 or more, and finite, but it is {value:g}")
+    has_whole_future = MEASURES[measure].takes(Meaning.DISCOUNT)
+    if meaning in (Meaning.TIME, Meaning.TRANSFORM) and math.isinf(value) and not has_whole_future:
+        raise SolveError(f"{measure} needs a finite argument", hint="reach, prob and frequency give the limits")
+    if meaning in (Meaning.TIME, Meaning.AGE) and value < 0 and not argument.may_be_negative:
+        raise SolveError(f"a time must be 0 or more, but it is {value:g}")
+    if meaning is Meaning.PROBABILITY and not 0 <= value <= 1:
+        raise SolveError(f"a {measure}'s probability must be from 0 to 1, but it is {value:g}")
+    return value
+
+
+def experiment_for(statistic: Statistic) -> ExperimentKind:
+    """Return the kind of experiment that estimates the statistic. Each takes only the queries that this gives it."""
+    kind: type[PassageExperiment | TimelineExperiment | LongRunExperiment] = LongRunExperiment
+    is_at_infinite_age = isinstance(statistic, IntervalRisk) and statistic.age == math.inf
+    if isinstance(statistic, PassageStatistic):
+        kind = PassageExperiment
+    elif isinstance(statistic, TimelineStatistic) and not is_at_infinite_age:
+        kind = TimelineExperiment
+    return cast(ExperimentKind, kind)

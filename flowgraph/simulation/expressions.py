@@ -22,11 +22,10 @@ import sympy as sp
 from flowgraph.errors import FlowgraphError, SolveError, UsageError
 from flowgraph.expressions import substitute
 from flowgraph.simulation.averages import Averages
-from flowgraph.simulation.batches import Recipe, Stream, averages_of, usual_runs
+from flowgraph.simulation.batches import Recipe, Stream, averages_of, share_of, to_precision, usual_runs
 from flowgraph.simulation.estimates import Estimate
+from flowgraph.simulation.estimators import Start, estimator_of, experiment_for, measures_in, start_of
 from flowgraph.simulation.experiment import Experiment, ExperimentKind, Reading
-from flowgraph.simulation.precision import share_of, to_precision
-from flowgraph.simulation.queries import Start, estimator_of, experiment_for, measures_in, start_of
 from flowgraph.simulation.statistics import NamedSubject, PassageStatistic, RunQuery, Statistic
 from flowgraph.solver import Solver
 

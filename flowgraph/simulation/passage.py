@@ -4,6 +4,12 @@
 
 The density is thus estimated by conditional Monte Carlo (Asmussen and Glynn, Stochastic Simulation, chapter V).
 An array of times has one entry for each run, which is infinite where the subject did not occur.
+
+A quantile in fixed memory: trial runs place a grid about it, and all runs give the cdf F on that grid.
+
+    estimate - quantile = (p - estimated F at the quantile) / density, to first order
+
+This is Bahadur's representation (A note on quantiles in large samples, 1966), and gives the error.
 """
 
 import math
@@ -14,8 +20,7 @@ import numpy as np
 
 from flowgraph.errors import SolveError
 from flowgraph.simulation.averages import Averages, Columns
-from flowgraph.simulation.experiment import TRIAL_RUNS, Reading, mean_reading
-from flowgraph.simulation.quantiles import grid_about, quantile_reading, trial_size
+from flowgraph.simulation.experiment import FEWEST_TELLING_RUNS, TRIAL_RUNS, Reading, mean_reading, too_rare
 from flowgraph.simulation.simulable import Simulable, TooLong
 from flowgraph.simulation.statistics import (
     PassageDensity,
@@ -25,6 +30,7 @@ from flowgraph.simulation.statistics import (
     PassageStatistic,
     PassageVariance,
     RunQuery,
+    Statistic,
 )
 from flowgraph.simulation.timing import FOREVER
 
@@ -32,6 +38,14 @@ PassageQuery = RunQuery[PassageStatistic]
 
 _NEGLIGIBLE_EXPONENT = 60.0  # exp(-60) is 1e-26, far below what any number of runs can resolve
 _FEWEST_TELLING_SHARE = 1 / 50  # a heuristic: a growing weight whose mean rests on fewer of the runs may have none
+
+_TRIAL_RUNS_BEYOND = 100  # trial runs on the rarer side of the quantile, which place it to a tenth of that chance
+_TRIAL_SIZES = (1024, 2**17)  # the least places a median to 2% in chance, and the most bounds the memory
+_GRID_REACH = 8  # standard errors of the trial's rank on each side, which the quantile all but never leaves
+_POINTS = 25  # two thirds of such a standard error apart, over which the cdf is nearly straight
+_SLIVER = 1e-11  # more than the rounding in a sum of fixed times
+_JUMP = 3 * _SLIVER  # the pair about a point is two slivers apart, and rounding may add to that
+_REACH = 3.0  # standard errors of the cdf over which its slope is taken
 
 
 def _reading_time(statistic: PassageStatistic) -> float:
@@ -151,3 +165,47 @@ class PassageExperiment:
             spread = (reading.quantity - averages["offset"] * averages["offset"]) * bessel_correction
             reading = replace(reading, quantity=spread, doubt=reading.doubt if spread.value else None)
         return reading.scaled(self._scale(system, order))
+
+
+def trial_size(chance: float) -> int:
+    return int(np.clip(_TRIAL_RUNS_BEYOND / min(chance, 1 - chance), *_TRIAL_SIZES))
+
+
+def grid_about(chance: float, times: np.ndarray) -> np.ndarray:
+    """Return times that almost surely have the quantile between them, with a pair about each possible jump."""
+    ordered = np.sort(times)
+    spread = _GRID_REACH * math.sqrt(chance * (1 - chance) * len(times))
+    ranks = np.rint(chance * len(times) + np.linspace(-spread, spread, _POINTS)).clip(0, len(times) - 1)
+    points = ordered[ranks.astype(int)]
+    points = np.append(points[np.isfinite(points)], ordered[np.isfinite(ordered)][-1:] if np.isinf(points[-1]) else [])
+    return np.unique([0.0, *(points * (1 - _SLIVER)), *(points * (1 + _SLIVER)), FOREVER])
+
+
+def quantile_reading(
+    query: RunQuery[Statistic], chance: float, grid: np.ndarray, averages: Averages
+) -> Reading | float:
+    runs = averages.runs
+    if round(beyond := min(chance, 1 - chance) * runs) < FEWEST_TELLING_RUNS:
+        raise too_rare(query, beyond, runs)
+    below = [averages[query, k] for k in range(len(grid))]
+    cdf = np.array([share.value for share in below])
+
+    def time_at(level: float) -> float:
+        k = int(np.searchsorted(cdf, level))
+        if k in (0, len(grid)):
+            return math.inf if k else 0.0
+        is_jump = grid[k] - grid[k - 1] < _JUMP * grid[k]
+        return grid[k - 1 : k + 1].mean() if is_jump else np.interp(level, cdf[k - 1 : k + 1], grid[k - 1 : k + 1])
+
+    margin = _REACH * math.sqrt(chance * (1 - chance) / runs)
+    low, middle, high = (time_at(chance + side * margin) for side in (-1, 0, 1))
+    if low == math.inf:
+        return low
+    if high > grid[-2]:
+        raise SolveError(
+            f"the quantile of {query.subject.text} for p = {chance:g} lies too far in the tail to be estimated",
+            hint="p may be too close to the chance that the event occurs at all; use solve",
+        )
+    nearest = below[int(np.argmin(abs(cdf - chance)))]
+    slope = max(high - middle, middle - low) / margin  # the steeper side, which allows for a gap in the times
+    return Reading((nearest - nearest.value) * -slope + middle)

@@ -1,4 +1,11 @@
-"""Clocks as things to draw times from, in a unit of time that keeps fixed times exact."""
+"""Clocks as things to draw times from, in a unit of time that keeps fixed times exact.
+
+The life x that is left at an age a, for an exponential variate E with mean 1:
+
+    S(a + x) = S(a) exp(-E),   or, where S underflows,   integral of the hazard over (a, a + x) = E
+
+Ages and variates have one entry for each draw.
+"""
 
 import math
 from collections.abc import Collection
@@ -6,8 +13,7 @@ from collections.abc import Collection
 import numpy as np
 
 from flowgraph.numeric.arithmetic.times import common_division
-from flowgraph.numeric.laws.law import Distribution
-from flowgraph.simulation.residuals import life_left
+from flowgraph.numeric.laws.law import Density, Distribution
 
 SAME_INSTANT = 2.0**-42  # times that differ by less than this share of themselves are tied
 FOREVER = 1e280  # stands for an infinite time, and leaves room to multiply it
@@ -19,6 +25,10 @@ _CHANCE_ROUNDING = 1e-15  # a smaller chance of never running out is what roundi
 _FAR_DECADE = (1e30, 1e31)  # in typical lives; only a tail that is a power is still above 0 there
 _FINEST_DIVISION = 10**7  # of the shortest time; with more parts, unrelated times would seem to have a common unit
 _SAME_RATIO = 1e-15  # relative; the rounding of two times and of their quotient
+
+_NEAR_UNDERFLOW = 1e-200  # below this survival, the hazard takes over
+_TOLERANCE = 1e-6  # on the cumulative hazard that a draw spends; no number of runs could show so small a bias
+_NEWTON_STEPS = 12  # far out the hazard changes little within one life, so a few would do
 
 
 def common_unit(durations: Collection[float]) -> float:
@@ -122,3 +132,26 @@ class Clock:
         if len(self._weights) == len(self._parts) == 1 and not np.isfinite(hazard).all():  # far out, both underflow
             hazard = self._parts[0].hazard(times)
         return hazard * self._unit
+
+
+def life_left(part: Density, ages: np.ndarray, variates: np.ndarray) -> np.ndarray:
+    """Return the life that is left, or NaN where the law's own functions are too rough to give it."""
+    survival = part.sf(ages)
+    target = survival * np.exp(-variates)
+    ends = part.isf(target)
+    is_endless = part.sf(np.finfo(float).max) >= target
+    is_right = (survival > _NEAR_UNDERFLOW) & (is_endless | (abs(np.log(part.sf(ends) / target)) < _TOLERANCE))
+    left = np.where(is_endless, np.inf, ends - ages)
+    if not is_right.all():
+        left[~is_right] = _by_hazard(part, ages[~is_right], variates[~is_right])
+    return left
+
+
+def _by_hazard(part: Density, ages: np.ndarray, variates: np.ndarray) -> np.ndarray:
+    left = variates / part.hazard(ages)
+    for _ in range(_NEWTON_STEPS):
+        excess = part.integrated_hazard(ages, left) - variates
+        if (abs(excess) < _TOLERANCE).all():
+            break
+        left = left - excess / part.hazard(ages + left)
+    return np.where(abs(excess) < _TOLERANCE, left, np.nan)

@@ -9,9 +9,8 @@ from scipy import special, stats
 import flowgraph
 from flowgraph import AccuracyWarning, SolveError, UsageError
 from flowgraph.numeric.laws.from_scipy import FromScipy
-from flowgraph.simulation import precision
-from flowgraph.simulation.residuals import life_left
-from flowgraph.simulation.timing import Clock
+from flowgraph.simulation import batches
+from flowgraph.simulation.timing import Clock, life_left
 from tests.simulation.closed_forms import assert_always, assert_estimates, estimate
 
 UNIT = "up -> down rate 1 as failure; down -> up rate 3 as repair"
@@ -131,7 +130,7 @@ class TestPrecision:
         assert found == estimate(UNIT, expression, found.runs)
 
     def test_it_says_so_if_the_work_would_be_too_much(self, monkeypatch):
-        monkeypatch.setattr(precision, "MOST_WORK", 60_000)
+        monkeypatch.setattr(batches, "MOST_WORK", 60_000)
         with pytest.warns(AccuracyWarning, match=r"not 0.1%, at the limit of 10,000 runs; it needs --runs 4\d{6} "):
             assert estimate(UNIT, "mean(down)", None, precision="0.1%").runs == 10_000
 

@@ -13,7 +13,7 @@ from flowgraph.results import Result
 from flowgraph.simulation import Estimate, Verdict, batches
 from flowgraph.simulation.averages import Averages
 from flowgraph.simulation.flat import runs
-from flowgraph.simulation.flat.tables import Lotteries
+from flowgraph.simulation.flat.runs import Lotteries
 
 UNIT = "param a = 1, b = 3; up -> down rate a as failure; down -> up rate b; output share(a) = prob(down)"
 WEAR = "dist F = weibull(shape=2, scale=3); new -> worn after F"

@@ -12,11 +12,11 @@ from flowgraph.numeric.arithmetic.approx import Approx, Operand, Quantity, stack
 from flowgraph.numeric.engines.at_start import AtStart
 from flowgraph.numeric.engines.engine import Engine, Process
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Watch
-from flowgraph.numeric.engines.semi_markov.discounting import discounted_curve, discounted_total
 from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
 from flowgraph.numeric.engines.semi_markov.kernel import DELAYS_SUMMED, Kernel, Role, Survey
-from flowgraph.numeric.engines.semi_markov.support import end_from_transform
+from flowgraph.numeric.engines.semi_markov.passage import end_from_transform
+from flowgraph.numeric.engines.semi_markov.totals import discounted_curve, discounted_total
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.bromwich import BromwichLine

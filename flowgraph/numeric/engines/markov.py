@@ -23,8 +23,8 @@ from flowgraph.numeric.engines.engine import Outline
 from flowgraph.numeric.engines.questions import Curve, Query, Task, Watch
 from flowgraph.numeric.engines.rate_chain import RateChain
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
+from flowgraph.numeric.engines.semi_markov.kernel import RateKernel
 from flowgraph.numeric.engines.semi_markov.passage import variance_with_aim
-from flowgraph.numeric.engines.semi_markov.rates import RateKernel
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Distribution

@@ -3,19 +3,22 @@
 The rules count as one more part, with one copy and one state. The states of all parts are numbered in one series, and
 so are the copies. Each copy has `width` slots for its clocks. Its `rate` arrows share one exponential clock with mean
 1, whose speed is the sum of their rates. Tables of arrows are padded with a last arrow that never exists.
+
+A flat model as a system of one part, whose clocks can keep their ages.
 """
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from functools import cache
 
 import numpy as np
 import sympy as sp
 
-from flowgraph.errors import SolveLimitError
+from flowgraph.errors import Place, SolveLimitError
 from flowgraph.expressions import state_symbols, substitute
-from flowgraph.language.system import PartArrow, Trigger
-from flowgraph.simulation.parts.single import ONLY_PART, as_one_part
+from flowgraph.language.declarations import Declarations
+from flowgraph.language.system import PartArrow, PartSystem, SystemPart, Trigger
 from flowgraph.simulation.parts.terms import Term, TermCompiler
 from flowgraph.simulation.simulable import number_of
 from flowgraph.simulation.statistics import NamedSubject
@@ -24,6 +27,8 @@ from flowgraph.solver import Solver
 
 MOST_SLOTS = 20_000  # clocks in one run; the trial runs then take about 300 MB
 RATES = -1  # in place of a clock's number, for the clock that the rates share
+
+ONLY_PART = "model"
 
 
 class Layout:
@@ -161,3 +166,17 @@ def _too_many(clocks: int) -> SolveLimitError:
         f"a run would have {clocks:,} clocks, and at most {MOST_SLOTS:,} can be simulated",
         hint="count alike units with rates in a var, and change it by rules",
     )
+
+
+def as_one_part(model: Declarations, origin: str | None) -> PartSystem:
+    arrows = [
+        PartArrow(
+            **{field.name: getattr(branch, field.name) for field in fields(branch)},
+            part=ONLY_PART,
+            trigger=Trigger.AFTER if branch.clock else Trigger.RATE,
+        )
+        for branch in model.branches
+    ]
+    start, place = origin or model.start or "", Place(model.file, 1, 1)
+    part = SystemPart(ONLY_PART, 1, dict.fromkeys(model.states), start, place, arrows)
+    return PartSystem({ONLY_PART: part}, arrows=arrows)

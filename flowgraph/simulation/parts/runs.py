@@ -11,7 +11,7 @@ import numpy as np
 
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.parts.layout import RATES, Layout
-from flowgraph.simulation.parts.moves import Plant, Taken
+from flowgraph.simulation.parts.plant import Plant, Taken
 from flowgraph.simulation.simulable import Tally, TooLong, no_density
 from flowgraph.simulation.statistics import NamedSubject
 from flowgraph.simulation.timing import SAME_INSTANT, discounted_length

@@ -8,7 +8,7 @@ from scipy import linalg, special
 
 from flowgraph.numeric.arithmetic.approx import lift
 from flowgraph.numeric.engines.ages.engine import AgeEngine, DeadlineEngine
-from flowgraph.numeric.engines.ages.galerkin import discretized
+from flowgraph.numeric.engines.ages.grid import discretized
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Task, Watch
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.densities import Gamma, Weibull

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, special
 
 import flowgraph
-from flowgraph.numeric.engines.ages.galerkin import discretized
+from flowgraph.numeric.engines.ages.grid import discretized
 from flowgraph.numeric.laws.densities import Weibull
 from tests.checks import MODELS, assert_right
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from flowgraph.numeric.arithmetic.approx import lift
 from flowgraph.numeric.engines.questions import Curve, Subject
 from flowgraph.numeric.engines.regenerative.engine import RegenerativeEngine
-from flowgraph.numeric.engines.regenerative.galerkin import GalerkinStepper
+from flowgraph.numeric.engines.regenerative.stepping import GalerkinStepper
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.families import fixed_law, weibull_law
 from flowgraph.numeric.laws.panels import panel_rule

@@ -7,18 +7,48 @@ An augmented state with k axes stands for a density in k ages. To keep k small, 
 - Fixed clocks that start together, or one at the end of another, keep exact distances. Their age is a timer that runs
   to the next of their deadlines, so ties stay exact.
 - For curves in time, the fixed clocks whose deadlines are certain from time 0 need no age at all: they are scheduled.
+
+The search for all augmented states that can be reached, and for the steps between them.
+
+The search is breadth first. A step begins with an exponential arrow, a clock with a density, a timer or a scheduled
+deadline. It goes on through every arrow whose clock then has no time left, in written order, so each step ends in an
+augmented state in which time passes. A clock that starts draws one atom or one density of its law at once. This is
+the state space of a generalized semi-Markov process: see Glynn, "A GSMP formalism for discrete event systems" (1989).
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from fractions import Fraction
+from functools import cache, partial
+from itertools import combinations, count, product
+from math import prod
 from typing import NamedTuple
 
-from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.numeric.engines.zones import ArrowTaken
-from flowgraph.numeric.laws.law import Density
+import numpy as np
+
+from flowgraph.numeric.arithmetic.approx import Approx
+from flowgraph.numeric.arithmetic.times import exact_time
+from flowgraph.numeric.engines.phases import MAX_PHASE_STATES
+from flowgraph.numeric.engines.transitions import Transition, TransitionTable
+from flowgraph.numeric.engines.zones import ArrowTaken, supports
+from flowgraph.numeric.laws.law import Density, Distribution, Faster
+from flowgraph.numeric.status import NumericError, OverLimit
 
 Deadline = tuple[str, Fraction]  # a fixed clock, and a time: what it has left, or in a schedule its whole length
 TIMER = ""  # in place of a clock's name: the next deadline of the fixed clocks on an axis
+
+_MOST_AUGMENTED_STATES = 60_000  # beyond the model's own states; finding this many takes some seconds
+FEW_AGES = 2  # with a third, LU factors are nearly dense, and the grids must be coarser
+_MOST_AGES = 4  # with a fifth, even the coarsest grids are far too large, so the search need not go on
+
+# Arrows taken within one instant. A longer run of them, or a wider tree, is taken for a cycle that takes no time.
+_MAX_INSTANT_STEPS, _MAX_INSTANT_BRANCHES = 200, 20_000
+_LONG_RUN_OF_STEPS, _NEGLIGIBLE_WEIGHT = 20, 1e-30  # a cycle that may be left is followed until it no longer counts
+
+_NO_SOURCE = -1  # of the steps at time 0
+_Piece = tuple[Approx, Approx | Density]  # a chance, and the atom or the density of a law that is drawn with it
 
 
 def has_one_speed(table: TransitionTable[float], clock: str) -> bool:
@@ -73,3 +103,260 @@ class Step(NamedTuple):
     started: frozenset[Deadline]  # the clocks that it schedules
     moves: tuple[ArrowTaken, ...]  # the arrows that it takes
     place: int  # tells apart steps that are otherwise alike
+
+
+class TooManyAges(OverLimit):
+    """The grids of one augmented state would be too large."""
+
+    def __init__(self, state: str, axes: Iterable[Axis]) -> None:
+        clocks = ", ".join(" with ".join(axis.clocks) for axis in axes)
+        super().__init__(
+            f"in state {state}, the clocks {clocks} each need an age, and their grids would be too large; simulate "
+            f"can estimate this, and Erlang laws are solved exactly if they make at most {MAX_PHASE_STATES:,} states",
+            state=state,
+        )
+
+
+class TooManyAugmentedStates(OverLimit):
+    """The fixed times make too many distinct distances."""
+
+
+class Sharing(Enum):
+    """Fixed clocks that start together always share a timer. These are the choices for the clocks with densities."""
+
+    NONE = auto()
+    DENSITIES = auto()  # with each other
+    ALL = auto()  # and with the timer
+
+
+@dataclass(frozen=True)
+class _Instant:
+    """An augmented state while the arrows of one instant are taken."""
+
+    state: int
+    axes: tuple[tuple[Axis, int | None], ...]
+    scheduled: frozenset[Deadline]
+    fresh: Mapping[str, Fraction] = field(default_factory=dict)  # fixed clocks timed from this instant
+    born: Mapping[str, Density] = field(default_factory=dict)  # the other steady clocks that start now
+    weight: float = 1.0
+    hits: int = 0
+    steps: int = 0
+    moves: tuple[ArrowTaken, ...] = ()
+
+
+class AugmentedStates:
+    """All that can be reached. Without `rigid`, fixed clocks that start at different times do not share a timer.
+
+    `sharing` says which clocks that start together have one axis. That saves an age where they run together, but makes
+    more augmented states once they part, since each keeps the cells that suited them all.
+
+    `first` holds the steps at time 0, `at_deadline` those that a set of scheduled clocks causes, and `steps` the rest.
+    """
+
+    def __init__(
+        self,
+        table: TransitionTable[float],
+        laws: Mapping[str, Distribution],
+        *,
+        schedule: bool,
+        rigid: bool = True,
+        sharing: Sharing = Sharing.DENSITIES,
+        limit: int = _MOST_AUGMENTED_STATES,
+    ) -> None:
+        self.table, self._laws, self._limit, self.is_rigid, self._sharing = table, laws, limit, rigid, sharing
+        self._faster = cache(lambda part, speed: part if speed == 1 else Faster(part, speed))
+        speeds: dict[str, set[float]] = {}
+        for running in table.speeds:
+            for clock, speed in running.items():
+                speeds.setdefault(clock, set()).add(speed)
+        self._steady = {clock: min(found) for clock, found in speeds.items() if len(found) == 1 and min(found) > 0}
+        self._pacers = _pacers(table) if table.recurring_clocks else {}
+        self._places = count()
+        self.all: list[AugmentedState] = []
+        self._number: dict[AugmentedState, int] = {}
+        self.steps: list[Step] = []
+        self.at_deadline: dict[tuple[int, frozenset[Deadline]], list[Step]] = {}
+        self.first: list[Step] = []
+        for state, chance in table.start.items():
+            begun = self._start_clocks(_Instant(state, (), frozenset(), weight=chance), list(table.speeds[state]), None)
+            self.first += self._settled(begun, _NO_SOURCE, None, schedule=schedule)
+        for number, augmented in enumerate(self.all):
+            self._explore(number, augmented)
+
+    @property
+    def most_ages(self) -> int:
+        return max(len(augmented.axes) for augmented in self.all)
+
+    @property
+    def has_many_ages(self) -> bool:
+        return self.most_ages > FEW_AGES
+
+    def _explore(self, number: int, augmented: AugmentedState) -> None:
+        state, axes, scheduled = augmented
+        now = _Instant(state, tuple((axis, k) for k, axis in enumerate(axes)), scheduled)
+        arrows = self.table.leaving[state]
+        for arrow in arrows:
+            if arrow.clock is None:
+                self.steps += self._settled(self._follow(now, arrow), number, None)
+        for k in range(len(axes)):
+            self.steps += self._firings(number, now, k)
+        for size in range(1, len(scheduled) + 1):
+            for due in map(frozenset, combinations(scheduled, size)):
+                expired = replace(now, scheduled=scheduled - due, fresh={clock: Fraction(0) for clock, _ in due})
+                self.at_deadline[number, due] = list(self._settled([expired], number, None, schedule=True))
+
+    def _firings(self, number: int, now: _Instant, k: int) -> Iterator[Step]:
+        """Yield the steps that begin when a clock on axis k runs out."""
+        axis, _ = now.axes[k]
+        running = replace(now, weight=self.table.speeds[now.state].get(axis.unsteady, 1.0))
+        if not running.weight:
+            return
+        for clock, _ in axis.parts:
+            arrows = [arrow for arrow in self.table.leaving[now.state] if arrow.clock == clock]
+            outcomes = [outcome for arrow in arrows for outcome in self._follow(running, arrow)]
+            yield from self._settled(outcomes, number, (k, clock))
+        if axis.members:
+            yield from self._settled([_timer_run_out(running, k, rigid=self.is_rigid)], number, (k, TIMER))
+
+    def _follow(self, now: _Instant, arrow: Transition[int, float]) -> Iterator[_Instant]:
+        """Take an arrow: drop the clocks that lose their age, and start the new ones."""
+        kept = self.table.kept(arrow)
+        after = _Instant(
+            arrow.target,
+            tuple((axis.keeping(kept), k) for axis, k in now.axes),
+            frozenset(deadline for deadline in now.scheduled if deadline[0] in kept),
+            {clock: left for clock, left in now.fresh.items() if clock in kept},
+            {clock: part for clock, part in now.born.items() if clock in kept},
+            now.weight * arrow.weight,
+            now.hits + arrow.hits,
+            now.steps + 1,
+            now.moves,
+        )
+        return self._start_clocks(
+            after, [clock for clock in self.table.speeds[arrow.target] if clock not in kept], arrow
+        )
+
+    def _start_clocks(
+        self, now: _Instant, clocks: list[str], arrow: Transition[int, float] | None
+    ) -> Iterator[_Instant]:
+        """Yield an outcome for each choice of an atom or a density from each clock's law."""
+        options: list[list[_Piece]] = [[*self._laws[clock].atoms, *self._laws[clock].parts] for clock in clocks]
+        ranges = [[(clock, support) for support in supports(self._laws[clock])] for clock in clocks]
+        for choice, draws in zip(product(*options), product(*ranges)):
+            new: list[Axis] = []
+            fresh, born = dict(now.fresh), dict(now.born)
+            for clock, (_, piece) in zip(clocks, choice):
+                speed, pacer = self._steady.get(clock), self._pacers.get(clock, clock)
+                if isinstance(piece, Density) and speed:
+                    born[clock] = self._faster(piece, speed)
+                elif isinstance(piece, Density):
+                    new = _joined(new, Axis.new({clock: piece}, {}, pacer))
+                elif piece.value == 0 or (np.isfinite(piece.value) and speed):
+                    fresh[clock] = exact_time(float(piece.value) / (speed or 1))
+                elif np.isfinite(piece.value):
+                    new = _joined(new, Axis.new({}, {clock: exact_time(float(piece.value))}, pacer))
+            weight = now.weight * prod(float(chance.value) for chance, _ in choice)
+            yield replace(
+                now,
+                axes=(*now.axes, *((axis, None) for axis in new)),
+                fresh=fresh,
+                born=born,
+                weight=weight,
+                moves=(*now.moves, ArrowTaken(arrow, draws)),
+            )
+
+    def _settled(
+        self, outcomes: Iterable[_Instant], source: int, fired: tuple[int, str] | None, *, schedule: bool = False
+    ) -> Iterator[Step]:
+        """Take the arrows of every clock that has no time left, and give the steps that result."""
+        pending = list(outcomes)
+        while pending:
+            now = pending.pop()
+            arrows = self.table.leaving[now.state]
+            due = next((arrow.clock for arrow in arrows if arrow.clock and now.fresh.get(arrow.clock) == 0), None)
+            if due is None:
+                yield self._step(now, source, fired, schedule)
+            elif now.steps > _MAX_INSTANT_STEPS or len(pending) > _MAX_INSTANT_BRANCHES:
+                state = self.table.states.written(now.state)
+                raise NumericError(f"the cycle through state {state} and the clock {due} takes no time", state=state)
+            elif now.steps < _LONG_RUN_OF_STEPS or now.weight > _NEGLIGIBLE_WEIGHT:
+                pending += [outcome for arrow in arrows if arrow.clock == due for outcome in self._follow(now, arrow)]
+
+    def _step(self, now: _Instant, source: int, fired: tuple[int, str] | None, schedule: bool) -> Step:
+        """End the instant: the clocks that started in it get their axes, or are scheduled."""
+        started, timed = (frozenset(now.fresh.items()), {}) if schedule else (frozenset(), now.fresh)
+        new = [Axis.new(parts, members, rigid=self.is_rigid) for parts, members in self._groups(now.born, timed)]
+        every = (*now.axes, *((axis, None) for axis in new))
+        axes = sorted((pair for pair in every if pair[0].clocks), key=lambda pair: pair[0].clocks)
+        augmented = AugmentedState(now.state, tuple(axis for axis, _ in axes), now.scheduled | started)
+        target, carried = self._numbered(augmented), tuple(k for _, k in axes)
+        return Step(source, target, now.weight, fired, carried, now.hits, started, now.moves, next(self._places))
+
+    def _groups(
+        self, born: Mapping[str, Density], timed: Mapping[str, Fraction]
+    ) -> list[tuple[Mapping[str, Density], Mapping[str, Fraction]]]:
+        if self._sharing is Sharing.ALL:
+            return [(born, timed)]
+        if self._sharing is Sharing.DENSITIES:
+            return [(born, {}), ({}, timed)]
+        return [*(({clock: part}, {}) for clock, part in born.items()), ({}, timed)]
+
+    def _numbered(self, augmented: AugmentedState) -> int:
+        if augmented not in self._number:
+            if sum(bool(axis.parts) for axis in augmented.axes) > _MOST_AGES:
+                raise TooManyAges(self.table.states.written(augmented.state), augmented.axes)
+            if len(self.all) >= self._limit + len(self.table.states):
+                raise TooManyAugmentedStates(
+                    "the fixed times never fall into a short common period; simulate can estimate this"
+                )
+            self._number[augmented] = len(self.all)
+            self.all.append(augmented)
+        return self._number[augmented]
+
+
+def _pacers(table: TransitionTable[float]) -> dict[str, str]:
+    """Return for each clock of one speed the first that runs and waits in just the same states."""
+    firsts: dict[tuple[float | None, ...], str] = {}
+    clocks = (clock for clock in table.running_clocks if has_one_speed(table, clock))
+    return {clock: firsts.setdefault(tuple(speeds.get(clock) for speeds in table.speeds), clock) for clock in clocks}
+
+
+def _joined(axes: list[Axis], new: Axis) -> list[Axis]:
+    """Add an unsteady axis, or join it to one of the same pace. Such an axis holds at most one fixed time."""
+    for k, axis in enumerate(axes):
+        if axis.unsteady == new.unsteady and not (axis.members and new.members):
+            joined = Axis.new(dict(axis.parts + new.parts), dict(axis.members + new.members), new.unsteady)
+            return [*axes[:k], joined, *axes[k + 1 :]]
+    return [*axes, new]
+
+
+def _timer_run_out(now: _Instant, k: int, *, rigid: bool) -> _Instant:
+    """Return the instant at which the timer of axis k ends. Its fixed clocks are timed afresh from then."""
+    axis, _ = now.axes[k]
+    fresh = {clock: time - axis.length for clock, time in axis.members if rigid or time == axis.length}
+    staying = axis.keeping([clock for clock in axis.clocks if clock not in fresh])
+    staying = staying._replace(length=min((time for _, time in staying.members), default=Fraction(0)))
+    return replace(now, axes=(*now.axes[:k], (staying, k), *now.axes[k + 1 :]), fresh=fresh)
+
+
+def with_fewest_ages(
+    table: TransitionTable[float],
+    laws: Mapping[str, Distribution],
+    *,
+    schedule: bool,
+    rigid: bool = True,
+    limit: int = _MOST_AUGMENTED_STATES,
+) -> AugmentedStates:
+    """Explore with timers apart from densities. If that needs many ages at once, share no more than saves an age."""
+    explored = partial(AugmentedStates, table, laws, schedule=schedule, rigid=rigid, limit=limit)
+    space = explored(sharing=Sharing.DENSITIES)
+    if not (space.has_many_ages or table.recurring_clocks):
+        return space
+    if (joint := explored(sharing=Sharing.ALL)).most_ages < space.most_ages:
+        return joint
+    if not space.has_many_ages:
+        return space
+    with suppress(OverLimit):
+        if (apart := explored(sharing=Sharing.NONE)).most_ages == space.most_ages:
+            return apart
+    return space

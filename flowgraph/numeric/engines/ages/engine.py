@@ -21,12 +21,10 @@ import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Approx, Values
 from flowgraph.numeric.arithmetic.times import common_period, common_step, exact_time
+from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, TooManyAugmentedStates, with_fewest_ages
 from flowgraph.numeric.engines.ages.chain import MAX_COST, TOO_RARE, AgeChain
-from flowgraph.numeric.engines.ages.exploration import AugmentedStates, TooManyAugmentedStates, with_fewest_ages
-from flowgraph.numeric.engines.ages.latest import latest_occurrence
+from flowgraph.numeric.engines.ages.grid import Resolution
 from flowgraph.numeric.engines.ages.lattice import CurveQuestion, Lattices, can_tick, has_kinks
-from flowgraph.numeric.engines.ages.mesh import Resolution
-from flowgraph.numeric.engines.ages.possible import with_possible_steps
 from flowgraph.numeric.engines.ages.refinement import (
     FIRST_ESTIMATE,
     OnChain,
@@ -36,9 +34,13 @@ from flowgraph.numeric.engines.ages.refinement import (
     promised_aim,
 )
 from flowgraph.numeric.engines.ages.schedule import Schedule
-from flowgraph.numeric.engines.ages.stationary import AgeLongRun, AgePassage
-from flowgraph.numeric.engines.ages.tails import has_infinite_moment, refuse_endless_stays
-from flowgraph.numeric.engines.ages.whole_future import AgeFuture
+from flowgraph.numeric.engines.ages.stationary import AgeFuture, AgeLongRun, AgePassage
+from flowgraph.numeric.engines.ages.supports import (
+    has_infinite_moment,
+    latest_occurrence,
+    refuse_endless_stays,
+    with_possible_steps,
+)
 from flowgraph.numeric.engines.engine import Engine, Outline
 from flowgraph.numeric.engines.questions import Curve, Query, Task, Watch
 from flowgraph.numeric.engines.states import StateSet

@@ -25,8 +25,7 @@ import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.arithmetic.times import common_step, exact_time
-from flowgraph.numeric.engines.ages.augmented_states import Axis, has_one_speed
-from flowgraph.numeric.engines.ages.exploration import AugmentedStates
+from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Axis, has_one_speed
 from flowgraph.numeric.engines.ages.ticks import AxisNodes, Rounding, TickChain, followed
 from flowgraph.numeric.engines.questions import Curve, Watch
 from flowgraph.numeric.engines.states import StateSet

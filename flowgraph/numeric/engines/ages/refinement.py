@@ -17,10 +17,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, Values
+from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates
 from flowgraph.numeric.engines.ages.chain import MAX_COST, AgeChain
-from flowgraph.numeric.engines.ages.exploration import AugmentedStates
+from flowgraph.numeric.engines.ages.grid import LEVELS, Resolution
 from flowgraph.numeric.engines.ages.lattice import LatticeEstimate, has_kinks
-from flowgraph.numeric.engines.ages.mesh import LEVELS, Resolution
 from flowgraph.numeric.engines.ages.sweeps import NoConvergence
 from flowgraph.numeric.linear.krylov import Unsettled
 from flowgraph.numeric.status import NumericError

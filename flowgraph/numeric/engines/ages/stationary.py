@@ -9,6 +9,15 @@ frequency is r = 1 C_1 p. The variance per unit time is 1 C_2 p + 2 (1 C_1 d), w
 
 Vectors have one entry for each node that takes part. Rates between nodes are signed, so what can be reached is decided
 on the graph of augmented states.
+
+The expected reward of the whole future on an age chain.
+
+With T the part of Q among the states that lead to a reward, a the first mass and r the rates of earning, the total is
+
+    r (-T)^-1 a.
+
+It is infinite if a recurrent state earns, which is read from the graph of augmented states. Vectors have one entry for
+each node that takes part. See Neuts, Matrix-Geometric Solutions in Stochastic Models (1981).
 """
 
 from functools import cached_property, lru_cache
@@ -20,9 +29,9 @@ import numpy as np
 from scipy import sparse
 
 from flowgraph.numeric.arithmetic.approx import Values
-from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedState, Step
+from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedState, AugmentedStates, Step
 from flowgraph.numeric.engines.ages.chain import TOO_RARE, AgeChain
-from flowgraph.numeric.engines.ages.possible import can_occur, links_of
+from flowgraph.numeric.engines.ages.supports import can_occur, links_of
 from flowgraph.numeric.linear.connectivity import closed_classes, reachable
 from flowgraph.numeric.linear.sparse_lu import Solve
 from flowgraph.numeric.status import NumericError
@@ -175,3 +184,23 @@ def _refuse_locked_timers(chain: AgeChain, classes: np.ndarray) -> None:
             f"in state {name}, the fixed clocks {clocks} run for ever at a random distance; simulate can estimate this"
         )
         raise NumericError(message, state=name)
+
+
+class AgeFuture:
+    """The reward is the time in the table's states, by their `weights`, or without those the occurrences after 0."""
+
+    def __init__(self, space: AugmentedStates, weights: np.ndarray | None) -> None:
+        self._weights, count = weights, len(space.all)
+        if weights is None:
+            self.earns = np.isin(np.arange(count), [step.source for step in space.steps if step.hits])
+        else:
+            self.earns = weights[[augmented.state for augmented in space.all]] > 0
+        sources, targets = links_of(space.steps)
+        self.recurs = bool(np.any(self.earns & (closed_classes(count, sources, targets) >= 0)))
+        self._matters = reachable(count, targets, sources, np.flatnonzero(self.earns))
+
+    def total(self, chain: AgeChain) -> float:
+        steps, nodes = chain.space.steps, np.flatnonzero(chain.spread(self._matters))
+        rates = chain.matrix(steps, float).sum(axis=0) if self._weights is None else chain.by_node(self._weights)
+        q = sparse.csc_array((chain.ageing() + chain.matrix(steps))[nodes][:, nodes])
+        return float(rates[nodes] @ chain.solver(-q, nodes)(chain.initial_mass(lambda hits: 1)[nodes]))

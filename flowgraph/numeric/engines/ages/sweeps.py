@@ -27,7 +27,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from flowgraph.numeric.engines.ages.galerkin import AgeMatrices
+from flowgraph.numeric.engines.ages.grid import AgeMatrices
 from flowgraph.numeric.linear.sparse_lu import Solve
 from flowgraph.numeric.status import NumericError
 

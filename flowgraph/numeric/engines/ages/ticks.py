@@ -26,10 +26,9 @@ import numpy as np
 from scipy import sparse
 
 from flowgraph.numeric.arithmetic.times import common_step, exact_time
-from flowgraph.numeric.engines.ages.augmented_states import TIMER, Axis, Step, has_one_speed
-from flowgraph.numeric.engines.ages.blocks import AgeBlocks, Entries
-from flowgraph.numeric.engines.ages.exploration import AugmentedStates
-from flowgraph.numeric.engines.ages.galerkin import AgeMatrices
+from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedStates, Axis, Step, has_one_speed
+from flowgraph.numeric.engines.ages.chain import AgeBlocks, Entries
+from flowgraph.numeric.engines.ages.grid import AgeMatrices
 from flowgraph.numeric.laws.law import Density
 
 _LAST_SURVIVAL = 1e-15  # an age ends here, as on the finest grids

@@ -1,6 +1,9 @@
 """Clock models as Markov regenerative processes.
 
-`subordinated` states the equations that hold between two regenerations, `mesh` and `galerkin` integrate them, and
-`fixed_times` gives their jumps. `cycles` joins these into the global and local kernels, which `kernel` hands on.
-`recurring` finds how long a cycle lasts when a clock holds its age on running out.
+subordinated    the equations that hold between two regenerations
+stepping        one step of their solution in time, and their jump at a fixed time
+time_mesh       the panels on which they are solved, and how long a cycle lasts
+cycles          the global and local kernels of one subordinated chain
+kernel, engine  the kernel of the whole model, for the semi-Markov engine
+work            the kernel of fixed amounts of work at varying speeds
 """

@@ -19,11 +19,15 @@ import numpy as np
 from scipy import sparse
 
 from flowgraph.numeric.arithmetic.approx import EPS
-from flowgraph.numeric.engines.regenerative.fixed_times import Firings
-from flowgraph.numeric.engines.regenerative.galerkin import GalerkinStepper
-from flowgraph.numeric.engines.regenerative.mesh import DEEPEST_CHANCE, LEAST_CHANCE, CycleCourse, CycleMesh
-from flowgraph.numeric.engines.regenerative.recurring import course_of
+from flowgraph.numeric.engines.regenerative.stepping import Firings, GalerkinStepper
 from flowgraph.numeric.engines.regenerative.subordinated import Outlet, SubordinatedChain
+from flowgraph.numeric.engines.regenerative.time_mesh import (
+    DEEPEST_CHANCE,
+    LEAST_CHANCE,
+    CycleCourse,
+    CycleMesh,
+    course_of,
+)
 from flowgraph.numeric.engines.semi_markov.kernel import Role
 from flowgraph.numeric.laws.panels import PANEL_NODES, Panels, halved, panel_rule
 from flowgraph.numeric.linear.squaring import LEAST_NORMAL

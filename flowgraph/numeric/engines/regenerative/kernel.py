@@ -15,10 +15,8 @@ from scipy.sparse import csgraph
 from flowgraph.numeric.arithmetic.approx import Approx
 from flowgraph.numeric.arithmetic.times import CUTOFF_SLACK
 from flowgraph.numeric.engines.regenerative.cycles import Cycle
-from flowgraph.numeric.engines.regenerative.faint import possible_outlets
-from flowgraph.numeric.engines.regenerative.subordinated import SubordinatedChain
-from flowgraph.numeric.engines.semi_markov.kernel import KernelAtom, Survey
-from flowgraph.numeric.engines.semi_markov.rates import RateKernel
+from flowgraph.numeric.engines.regenerative.subordinated import SubordinatedChain, possible_outlets
+from flowgraph.numeric.engines.semi_markov.kernel import KernelAtom, RateKernel, Survey
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.engines.zones import Zones
 from flowgraph.numeric.laplace.bromwich import BromwichLine

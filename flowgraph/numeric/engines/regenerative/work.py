@@ -24,8 +24,7 @@ from flowgraph.numeric.arithmetic.times import CUTOFF_SLACK, exact_time
 from flowgraph.numeric.engines.engine import Outline
 from flowgraph.numeric.engines.questions import Query, Task
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
-from flowgraph.numeric.engines.semi_markov.kernel import KernelAtom, Role, Survey
-from flowgraph.numeric.engines.semi_markov.rates import RateKernel
+from flowgraph.numeric.engines.semi_markov.kernel import KernelAtom, RateKernel, Role, Survey
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laws.law import Distribution

@@ -16,18 +16,23 @@ from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Curve, Watch
 from flowgraph.numeric.engines.semi_markov.interval import interval_risk
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel
-from flowgraph.numeric.engines.semi_markov.lattice import Lattice
 from flowgraph.numeric.engines.semi_markov.long_run import (
     RenewalReward,
     long_run_dispersion,
     long_run_frequency,
     long_run_share,
 )
-from flowgraph.numeric.engines.semi_markov.passage import node_gain, passage_chance, passage_moment, passage_transform
-from flowgraph.numeric.engines.semi_markov.support import latest_occurrence
+from flowgraph.numeric.engines.semi_markov.passage import (
+    latest_occurrence,
+    node_gain,
+    passage_chance,
+    passage_moment,
+    passage_transform,
+)
+from flowgraph.numeric.engines.semi_markov.periodic import Lattice
 from flowgraph.numeric.engines.semi_markov.tilting import TiltedCurve, lacks_digits
+from flowgraph.numeric.engines.semi_markov.totals import future_total
 from flowgraph.numeric.engines.semi_markov.transient import RenewalEquations, Unknown
-from flowgraph.numeric.engines.semi_markov.whole_future import future_total
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.inversion import curve as inverted

@@ -18,9 +18,8 @@ from collections.abc import Callable
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, UNDERFLOW, Approx, probability
-from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain
+from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain, propagated
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel, Role
-from flowgraph.numeric.engines.semi_markov.propagation import propagated
 from flowgraph.numeric.linear.connectivity import closed_classes, weight_matrix
 from flowgraph.numeric.linear.homes import busiest
 from flowgraph.numeric.linear.solvers import chain_solver, is_large

@@ -2,6 +2,10 @@
 
 A move is one arrow, with the `on` arrows that follow its event and theirs. All are chosen by the state before it, so a
 copy takes at most one. Cell `run * copies + copy` is one copy in one run, and a move is given by cells and arrows.
+
+The clocks of all copies in many runs. Slot `(run * copies + copy) * width + k` is a copy's k-th clock.
+
+Who holds the units of a resource in many runs, and who waits. Cell `run * copies + copy` is one copy in one run.
 """
 
 from collections.abc import Iterator
@@ -11,13 +15,16 @@ import numpy as np
 
 from flowgraph.errors import SolveError
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
-from flowgraph.simulation.parts.clocks import ABSENT, ClockBank
-from flowgraph.simulation.parts.layout import Layout
-from flowgraph.simulation.parts.queues import ResourceQueue
+from flowgraph.simulation.parts.layout import RATES, Layout
 from flowgraph.simulation.timing import SAME_INSTANT, snapped
 
 _ROUNDING = 1e-12  # what a sum of chances, or two ways to work out one speed, may be off by
 _LAST = np.iinfo(np.int64).max
+
+ABSENT = -1.0  # in place of the speed of a clock that has no arrow
+
+_NOT_WAITING = np.iinfo(np.int64).max
+_RANK = 2**48  # more than any ticket, so that a part's priority comes before the order of arrival
 
 
 class Taken(NamedTuple):
@@ -286,3 +293,119 @@ def _by_arrow(taken: Taken) -> Iterator[tuple[int, np.ndarray]]:
 def _ranks(ordered: np.ndarray) -> np.ndarray:
     """Return how many equal entries come before each."""
     return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
+
+
+class ClockBank:
+    """A clock that is absent may still hold an age, from which it goes on when it next runs."""
+
+    def __init__(self, layout: Layout, rng: np.random.Generator, now: np.ndarray) -> None:
+        self._layout, self._rng, self._now = layout, rng, now
+        self.per_run = len(layout.clock_of_slot)
+        size = len(now) * self.per_run
+        self.speed, self.due = np.full(size, ABSENT), np.full(size, np.inf)
+        self.drawn_at, self._life = np.zeros(size), np.zeros(size)
+        # Its age and the life left to it at the time `_since`. A life that is still to be drawn is NaN.
+        self._since, self._age, self._left = np.zeros(size), np.zeros(size), np.full(size, np.nan)
+
+    def ages(self, slots: np.ndarray) -> np.ndarray:
+        elapsed = self._now[slots // self.per_run] - self._since[slots]
+        return self._age[slots] + elapsed * self.speed[slots].clip(0)
+
+    def clear(self, slots: np.ndarray) -> None:
+        """Make these clocks start anew when they next run."""
+        self.speed[slots], self.due[slots], self._left[slots], self._age[slots] = ABSENT, np.inf, np.nan, 0.0
+
+    def run_out(self, slots: np.ndarray, is_kept: np.ndarray) -> None:
+        self.clear(slots)
+        self._age[slots[is_kept]] = self._life[slots[is_kept]]
+
+    def keep(self, slots: np.ndarray, factors: np.ndarray) -> None:
+        """Make these clocks go on from their ages times the factors when they next run."""
+        self._pause(slots)
+        self._age[slots] *= factors
+        self._left[slots[factors != 1]] = np.nan
+
+    def set_speeds(self, slots: np.ndarray, speeds: np.ndarray) -> None:
+        """Apply the rule for clocks: one that runs on both sides of a move keeps its age."""
+        old = self.speed[slots]
+        (changed,) = (old != speeds).nonzero()
+        slots, speeds, was_present = slots[changed], speeds[changed], old[changed] != ABSENT
+        if was_present.any():
+            is_present = speeds != ABSENT
+            self.clear(slots[~is_present])
+            self._pause(slots[is_present & was_present])
+            slots, speeds = slots[is_present], speeds[is_present]
+        now, left = self._now[slots // self.per_run], self._left[slots]
+        (new,) = np.isnan(left).nonzero()
+        left[new] = self._draw(slots[new], now[new])
+        self.speed[slots], self._since[slots], self._left[slots] = speeds, now, left
+        self.due[slots] = np.where(speeds > 0, now + left / speeds, np.inf)
+
+    def _pause(self, slots: np.ndarray) -> None:
+        now, speed = self._now[slots // self.per_run], self.speed[slots]
+        wait = self.due[slots] - now
+        wait *= wait > now * SAME_INSTANT  # a clock that lost a tie is still due at once
+        self._left[slots] = np.where(speed > 0, wait * speed, self._left[slots])
+        self._age[slots] = self.ages(slots)
+        self.speed[slots], self.due[slots] = ABSENT, np.inf
+
+    def _draw(self, slots: np.ndarray, now: np.ndarray) -> np.ndarray:
+        layout, lives, ages = self._layout, np.empty(len(slots)), self._age[slots]
+        clocks = layout.clock_of_slot[slots % self.per_run]
+        is_used = (ages > 0) & layout.has_memory[clocks]
+        for index in np.flatnonzero(np.bincount(clocks - RATES)) + RATES:
+            (own,) = ((clocks == index) & ~is_used).nonzero()
+            if index == RATES:
+                lives[own] = self._rng.standard_exponential(len(own)) / layout.unit
+            elif len(own):
+                lives[own] = layout.clocks[index].draw(self._rng, now[own])
+        for index in np.unique(clocks[is_used]) if is_used.any() else ():
+            (own,) = ((clocks == index) & is_used).nonzero()
+            lives[own] = layout.clocks[index].draw_beyond(self._rng, now[own], ages[own])
+            if np.isnan(lives[own]).any():
+                raise self._outlived(layout.clocks[index].name, ages[own][np.isnan(lives[own])][0])
+        self._life[slots], self.drawn_at[slots] = ages + lives, now
+        return lives
+
+    def _outlived(self, clock: str, age: float) -> SolveError:
+        return SolveError(
+            f"the clock {clock} is kept at age {age * self._layout.unit:.6g}, where its law leaves no life to draw",
+            next((arrow.place for arrow in self._layout.arrows if clock in dict(arrow.keep)), None),
+            "at the end of its law it would run out again and again; restart it, or keep it at a factor below 1",
+        )
+
+
+class ResourceQueue:
+    """The runs own `holds`, of shape (resources, cells), and `values`, of shape (state symbols, runs)."""
+
+    def __init__(self, layout: Layout, index: int, holds: np.ndarray, values: np.ndarray) -> None:
+        resource = list(layout.system.resources.values())[index]
+        self._units, self._asks, self._copies = resource.units, layout.asks[index], layout.copies
+        self._ranks = layout.owner_of_copy.astype(np.int64) * (_RANK * resource.by_priority)
+        self._busy_row = layout.rows[resource.busy]
+        self._index = index
+        self._tickets, self._waiting = np.full(holds.shape[1], _NOT_WAITING), np.zeros(values.shape[1])
+
+    def asks_in(self, states: np.ndarray) -> np.ndarray:
+        return self._asks[states]
+
+    def join(self, cells: np.ndarray, tickets: np.ndarray) -> None:
+        self._tickets[cells] = tickets + self._ranks[cells % self._copies]
+        np.add.at(self._waiting, cells // self._copies, 1.0)
+
+    def leave(self, cells: np.ndarray, holds: np.ndarray, values: np.ndarray) -> None:
+        held, runs = holds[self._index][cells].astype(float), cells // self._copies
+        np.subtract.at(values[self._busy_row], runs, held)
+        np.subtract.at(self._waiting, runs, 1 - held)
+        holds[self._index][cells], self._tickets[cells] = False, _NOT_WAITING
+
+    def serve(self, runs: np.ndarray, holds: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Hand out the free units, and return the cells that get one."""
+        busy, served = values[self._busy_row], []
+        while len(runs := runs[(busy[runs] < self._units) & (self._waiting[runs] > 0)]):
+            cells = runs * self._copies + self._tickets.reshape(-1, self._copies)[runs].argmin(axis=1)
+            holds[self._index][cells], self._tickets[cells] = True, _NOT_WAITING
+            busy[runs] += 1
+            self._waiting[runs] -= 1
+            served.append(cells)
+        return served

@@ -5,28 +5,38 @@ every panel. The other edges are a heuristic: the laws' quantiles, and geometric
 which resolve a singular density or a fast transient. `cycles` halves all panels until the kernel settles. For geometric
 meshes with this scheme, see Schötzau and Schwab, "Time discretization of parabolic problems by the hp-version of the
 discontinuous Galerkin finite element method" (2000).
+
+How long a cycle lasts in which a clock recurs, that is, holds its age when it runs out.
+
+The clock's survival then says nothing of the cycle's end. So the subordinated chain is followed once, with steps that
+adapt, until the chance that the cycle still lasts is negligible. The steps become edges of the mesh.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from flowgraph.numeric.arithmetic.approx import EPS
 from flowgraph.numeric.arithmetic.times import exact_time
-from flowgraph.numeric.engines.regenerative.subordinated import SubordinatedChain
+from flowgraph.numeric.engines.regenerative.stepping import (
+    ROUNDED_UP,
+    Firings,
+    GalerkinStepper,
+    RunningClock,
+    fixed_times_of,
+)
+from flowgraph.numeric.engines.regenerative.subordinated import ClockFactors, SubordinatedChain
 from flowgraph.numeric.laws.law import Density, Distribution
-from flowgraph.numeric.laws.panels import fitted
+from flowgraph.numeric.laws.panels import fitted, panel_rule
 from flowgraph.numeric.status import NumericError
 
 LEAST_CHANCE = 1e-60  # a law is followed until its survival is this small, which serves even very rare failures
 DEEPEST_CHANCE = 1e-290  # or to this, near the end of floats, where a way out of the cycle is rarer still
 _LONGEST_EXTENSION = 1e6  # of a law's last time, which keeps a heavy tail from going on for hundreds of decades
 _NEGLIGIBLE_START = 1e-18  # the mass of a density that may lie unresolved in the first panel: less than rounding
-_ROUNDED_UP = 1 + 4 * EPS  # a time that only rounding puts past the horizon is within it
 
 # Quantiles, as scores of the normal law: down to about rounding, and up to about the least chance.
 _LOW_SCORES, _HIGH_SCORES = np.arange(0.0, 9, 1.5), np.arange(1.0, 17, 1.5)
@@ -38,7 +48,13 @@ _LEAST_EDGE = 1e-290  # halving such a panel does not underflow
 _SINGULAR_WIDTH, _BREAK_RATIO = 1e-11, 3.0  # after a break; the relative width still holds distinct nodes
 _SAME_EDGE = 1e-12  # relative: an edge this close to a break is dropped
 
-RunningClock: TypeAlias = tuple[str, float]  # its name and its speed
+_STEEPEST_FALL = np.exp(-7.0)  # of the chance across one step; the panels' polynomials follow that to rounding
+_HAZARD_GROWTH, _FEW_FIRINGS = 4.0, 0.1  # a hazard may grow by this factor in a step, unless so few firings come of it
+_FIRST_STEP = 1 / 8  # of the shortest median
+_NARROWEST = 1e-12  # relative; a narrower step has no distinct nodes
+_MOST_TRIALS = 1200  # enough for a chance that falls to the end of floats
+_LARGEST_LEFT = 1e-9  # of the chance that a cycle outlasts what can be followed
+_BESIDE = 8 * EPS  # relative; a law is read this far from an edge, at which it may jump
 
 
 class CycleCourse(NamedTuple):
@@ -64,7 +80,7 @@ class CycleMesh:
         horizon = min(sure_end(chain, least, cutoff), course.end)
         if not np.isfinite(horizon):
             raise NumericError(f"from {where}, the clocks may never run out; model that as a state of its own")
-        tails = {(name, speed): float(chain.laws[name].tail(speed * horizon * _ROUNDED_UP)) for name, speed in clocks}
+        tails = {(name, speed): float(chain.laws[name].tail(speed * horizon * ROUNDED_UP)) for name, speed in clocks}
         tails |= {clock: 1.0 for clock in clocks if clock[0] in chain.recurring}
         # A bound on the chance that the cycle outlasts the mesh
         outlasting = max(min(tails[clock] for clock in speeds.items()) for speeds in chain.speeds)
@@ -72,7 +88,7 @@ class CycleMesh:
         self.fixed_times = fixed_times_of(chain, clocks, horizon)
         densities = [(part, speed) for name, speed in clocks for _, part in chain.laws[name].parts]
         range_ends = [float(time) / speed for part, speed in densities for time in part.breaks()]
-        breaks = {float(exact_time(time)) for time in range_ends if time <= horizon * _ROUNDED_UP}
+        breaks = {float(exact_time(time)) for time in range_ends if time <= horizon * ROUNDED_UP}
         breaks.update(map(float, self.fixed_times))
         self.breaks = sorted(breaks - {0.0})
         # Whether the mesh ends in a law's tail, before the cycle is sure to be over
@@ -80,18 +96,6 @@ class CycleMesh:
         required = np.array(sorted(breaks | ({0.0, horizon} if self.is_cut_short else {0.0})))
         rate = _rate_bound(chain)
         self.edges = required if required[-1] == 0 else _filled(required, horizon, densities, rate, course.edges)
-
-
-def fixed_times_of(
-    chain: SubordinatedChain, clocks: set[RunningClock], horizon: float
-) -> dict[Fraction, dict[RunningClock, float]]:
-    """Return, for each instant, the chance that each clock runs out exactly then."""
-    chances: dict[Fraction, dict[RunningClock, float]] = defaultdict(lambda: defaultdict(float))
-    for name, speed in clocks:
-        for weight, time in chain.laws[name].atoms:
-            if time.value / speed <= horizon * _ROUNDED_UP:
-                chances[exact_time(time.value / speed)][name, speed] += float(weight.value)
-    return chances
 
 
 def _rate_bound(chain: SubordinatedChain) -> float:
@@ -148,3 +152,78 @@ def _last_time(law: Distribution, least: float) -> float:
 
 def _geometric(first: float, last: float, ratio: float) -> np.ndarray:
     return first * ratio ** np.arange(max(0, np.ceil((np.log(last) - np.log(first)) / np.log(ratio))))
+
+
+def course_of(chain: SubordinatedChain, origins: Sequence[int], where: str, least: float, cutoff: float) -> CycleCourse:
+    """Follow the cycles from these unknowns until their chance is below `least`, or other clocks have ended them."""
+    limit = sure_end(chain, least, cutoff)
+    clocks = {clock for speeds in chain.speeds for clock in speeds.items()}
+    fixed_times = fixed_times_of(chain, clocks, min(limit, np.finfo(float).max / 2))
+    parts = [(part, speed) for name, speed in clocks for _, part in chain.laws[name].parts]
+    stops = {limit, *map(float, fixed_times), *(float(time) / speed for part, speed in parts for time in part.breaks())}
+    medians = [float(part.ppf(0.5)) / speed for part, speed in parts]
+    width = _FIRST_STEP * min(time for time in (*medians, *stops) if time > 0)
+
+    march = _March(chain, origins, fixed_times)
+    for _ in range(_MOST_TRIALS):
+        now = march.edges[-1]
+        if now >= limit:
+            return CycleCourse(march.edges, np.inf, 1.0)
+        if march.chance < least or width < _NARROWEST * now:
+            break
+        end = min(now + width, *(stop for stop in stops if stop > now))
+        width = 2 * width if march.advance(end) else (end - now) / 2
+    if not march.chance < _LARGEST_LEFT:
+        raise NumericError(
+            f"from {where}, the clock {min(chain.recurring)} may be kept for ever, or to the end of its law; "
+            "restart it in time, or ask about an earlier time"
+        )
+    return CycleCourse(march.edges, march.edges[-1], march.chance)
+
+
+class _March:
+    def __init__(
+        self,
+        chain: SubordinatedChain,
+        origins: Sequence[int],
+        fixed_times: Mapping[Fraction, Mapping[RunningClock, float]],
+    ) -> None:
+        self._chain, self._fixed_times = chain, fixed_times
+        self._instants = {float(time): time for time in fixed_times}
+        rows, columns, _, mass = chain.equations(np.ones((1, 1)))
+        self._stepper = GalerkinStepper(rows, columns, mass)
+        self._speeds = chain.speeds[: len(chain.states)]
+        self.edges: list[float] = []
+        self._arrive(0.0, np.eye(chain.size)[:, list(origins)].sum(axis=1, keepdims=True))
+
+    def _arrive(self, time: float, y: np.ndarray) -> None:
+        if (instant := self._instants.get(time)) is not None:
+            y = Firings(self._chain, instant, self._fixed_times[instant]).carry @ y
+        factors = ClockFactors(self._chain, np.array(time * (1 + _BESIDE)))
+        self._survivals = np.array([factors.survival(speeds, ()) for speeds in self._speeds])
+        self.edges.append(time)
+        self._y, self.chance = y, self._chances(y).sum()
+
+    def _chances(self, y: np.ndarray) -> np.ndarray:
+        return self._survivals * abs(y[: len(self._survivals), 0])
+
+    def advance(self, end: float) -> bool:
+        """Go on to this time, unless the step is too long."""
+        now = self.edges[-1]
+        occupied = (speeds for speeds, chance in zip(self._speeds, self._chances(self._y)) if chance)
+        for name, speed in {clock for speeds in occupied for clock in speeds.items()}:
+            ages = speed * np.array([now * (1 + _BESIDE), end * (1 - _BESIDE)])
+            if name in self._chain.recurring and not _has_even_hazard(self._chain.laws[name], ages):
+                return False
+        coefficients = self._chain.equations(panel_rule(np.array([now, end]))[0])[2]
+        y = self._stepper.step(self._y, end - now, coefficients[:, 0])[1]
+        if not self._chances(y).sum() >= _STEEPEST_FALL * self.chance:
+            return False
+        self._arrive(end, y)
+        return True
+
+
+def _has_even_hazard(law: Distribution, ages: np.ndarray) -> bool:
+    """Whether one panel can follow the firings between these two ages."""
+    (before, after), (first, last) = law.survivors(ages)[1], law.hazard_rate(ages)
+    return bool(after - before < _FEW_FIRINGS or (after < np.inf and last <= _HAZARD_GROWTH * first))

@@ -1,0 +1,264 @@
+"""The steps between augmented states that the laws' supports allow.
+
+Whether an occurrence is certain, and which classes are closed, is read from the graph of steps, since a grid blurs the
+ends of a support. So that graph must hold no step without a chance. Each augmented state is paired with the zones in
+which it can be entered, and a step that no pair allows is dropped. A step may also be open after one history and not
+after another. Where that changes what can be reached, the pairs are the new states, merged as far as they allow the
+same sequences of steps (Moore, "Gedanken-experiments on sequential machines", 1956).
+
+The latest time at which a first occurrence can come, from the laws' supports alone.
+
+The states are paired with their zones. If a cycle of such pairs takes time, and the occurrence can still follow it,
+there is no latest time. Otherwise the pairs are followed again with a stopwatch among the variables.
+
+The power with which the time to a first occurrence falls off, where clocks have heavy tails.
+
+Take a set of clocks whose survivals fall like t^-a_c. If the process can enter states in which they all keep running,
+and which it leaves only when one of them runs out, then it is still there at t with a chance like t^-(sum of the a_c).
+Moments of that order and above are infinite. A grid ends, so it could not show this.
+"""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Step
+from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.numeric.engines.zones import ArrowTaken, Zone, Zones
+from flowgraph.numeric.laws.law import Density, Distribution
+from flowgraph.numeric.linear.connectivity import closed_classes, link_matrix, reachable
+from flowgraph.numeric.status import NumericError
+
+_MOST_ZONE_STEPS = 30_000  # each takes some tenths of a millisecond
+_MOST_MERGING_WORK = 3e6  # steps read in all rounds, which is some seconds
+
+_MOST_PAIRS = 10_000  # each takes about a millisecond
+
+_Pair = tuple[int, Zone]
+
+_MOST_AT_ONCE = 4  # more heavy tails than this would need more ages than a grid can have
+_GRID_ENDS = np.array([1e-9, 1e-15])  # about the survivals at which the coarser and the finer grids end
+_SLOW_TAIL = 1.25  # a moment settles too slowly to be judged, unless the power there is this many times its order
+
+
+def links_of(steps: list[Step]) -> np.ndarray:
+    """Return the sources and the targets."""
+    return np.array([(step.source, step.target) for step in steps], int).reshape(-1, 2).T
+
+
+def can_occur(count: int, steps: list[Step]) -> np.ndarray:
+    """Return the states from which an occurrence can be reached."""
+    sources, targets = links_of(steps)
+    return reachable(count, targets, sources, np.array([step.source for step in steps if step.hits], int))
+
+
+def with_possible_steps(space: AugmentedStates, laws: Mapping[str, Distribution]) -> tuple[AugmentedStates, bool]:
+    """Return the space cut down to what can happen, and whether that is sure to leave nothing else."""
+    zones = Zones(space.table, laws)
+    if not zones.bounded or all(_is_free(space, number) for number in range(len(space.all))):
+        return space, True
+    found = _paired(space, zones)
+    if found is None:
+        return space, False
+    pairs, owners = found
+    plain = np.unique(owners, return_inverse=True)[1]
+    pruned = _merged(pairs, plain)
+    if _has_same_fates(pairs, pruned, plain):
+        return pruned, zones.is_exact
+    labels = _by_future(pairs, plain)
+    return (pruned, False) if labels is None else (_merged(pairs, labels), zones.is_exact)
+
+
+def _is_free(space: AugmentedStates, number: int) -> bool:
+    """Whether the state's one axis, if it has any, can tell all by itself which clock may be next."""
+    axes = space.all[number].axes
+    return not axes or (len(axes) == 1 and not axes[0].parts)
+
+
+def _paired(space: AugmentedStates, zones: Zones) -> tuple[AugmentedStates, list[int]] | None:
+    """Return the pairs as a space, and each one's augmented state; or None if the zones cannot be followed."""
+    leaving: list[list[Step]] = [[] for _ in space.all]
+    for step in space.steps:
+        leaving[step.source].append(step)
+    numbers: dict[tuple[int, Zone], int] = {}
+    found: list[tuple[int, Zone]] = []
+
+    def taken(steps: list[Step], source: int, zone: Zone) -> list[Step]:
+        allowed = []
+        for step in steps:
+            after: Zone | None = zone
+            for move in step.moves:
+                after = after and zones.after(after, move)
+            if after:
+                if numbers.setdefault((step.target, after), len(found)) == len(found):
+                    found.append((step.target, after))
+                allowed.append(step._replace(source=source, target=numbers[step.target, after]))
+        return allowed
+
+    pairs = copy(space)
+    pairs.first, pairs.steps = taken(space.first, -1, Zone()), []
+    for source, (owner, zone) in enumerate(found):  # the list grows meanwhile
+        steps = taken(leaving[owner], source, zone)
+        pairs.steps += steps
+        is_stuck = not steps and any(step.fired for step in leaving[owner])  # on a tie that the steps do not keep
+        if is_stuck or len(pairs.steps) > _MOST_ZONE_STEPS:
+            return None
+    pairs.all = [space.all[owner] for owner, _ in found]
+    return pairs, [owner for owner, _ in found]
+
+
+def _merged(pairs: AugmentedStates, labels: np.ndarray) -> AugmentedStates:
+    """Return the space with one state for each label."""
+    space, label = copy(pairs), labels.tolist()
+    space.all = [pairs.all[first] for first in np.unique(labels, return_index=True)[1]]
+    space.first = [step._replace(target=label[step.target]) for step in pairs.first]
+    moved = (step._replace(source=label[step.source], target=label[step.target]) for step in pairs.steps)
+    space.steps = list(dict.fromkeys(moved))
+    return space
+
+
+def _has_same_fates(pairs: AugmentedStates, merged: AugmentedStates, labels: np.ndarray) -> bool:
+    """Whether merging keeps the closed classes, and the states from which an occurrence can be reached."""
+    if np.any(can_occur(len(pairs.all), pairs.steps) != can_occur(len(merged.all), merged.steps)[labels]):
+        return False
+    fine, coarse = (closed_classes(len(space.all), *links_of(space.steps)) for space in (pairs, merged))
+    is_covered = set(labels[fine >= 0].tolist()) == set(np.flatnonzero(coarse >= 0).tolist())
+    return is_covered and fine.max() == coarse.max()
+
+
+def _by_future(pairs: AugmentedStates, labels: np.ndarray) -> np.ndarray | None:
+    """Split the labels until states with the same one allow the same steps, to states with the same labels."""
+    kinds: dict[Step, int] = {}
+    leaving: list[list[tuple[int, int]]] = [[] for _ in pairs.all]
+    for step in pairs.steps:
+        leaving[step.source].append((kinds.setdefault(step._replace(source=0, target=0), len(kinds)), step.target))
+    label = labels.tolist()
+    for _ in range(int(_MOST_MERGING_WORK / (len(pairs.steps) + 1))):
+        futures = [(own, *((kind, label[target]) for kind, target in steps)) for own, steps in zip(label, leaving)]
+        numbers = {future: number for number, future in enumerate(dict.fromkeys(futures))}
+        if len(numbers) == max(label) + 1:
+            return np.array(label)
+        label = [numbers[future] for future in futures]
+    return None
+
+
+class _PairGraph(NamedTuple):
+    pairs: list[_Pair]
+    links: list[tuple[int, int]]
+    endings: list[tuple[int, Zone]]  # a pair that an occurrence leaves, and the zone just after it
+
+
+def latest_occurrence(table: TransitionTable[float], laws: Mapping[str, Distribution]) -> float | None:
+    """Return the time, or None if the zones are too many or not exact. The table stops at an occurrence."""
+    zones = Zones(table, laws)
+    graph = _explored(table, zones, Zone(), lambda pair: True)
+    if graph is None or not graph.endings or not zones.is_exact:
+        return None
+    size, (sources, targets) = len(graph.pairs), np.array(graph.links, int).reshape(-1, 2).T
+    may_end = reachable(size, targets, sources, np.array([pair for pair, _ in graph.endings]))
+    components = csgraph.connected_components(link_matrix(size, sources, targets), connection="strong")[1]
+    on_cycles = sources[(components[sources] == components[targets]) & may_end[sources]]
+    if any(graph.pairs[pair][1].has_time_left for pair in on_cycles):
+        return np.inf
+    hopeful = {pair for pair, is_hopeful in zip(graph.pairs, may_end) if is_hopeful}
+    timed = _explored(table, zones, zones.stopwatch(), lambda pair: (pair[0], zones.untimed(pair[1])) in hopeful)
+    if timed is None or not timed.endings or not zones.is_exact:
+        return None
+    return max(zones.latest(zone) for _, zone in timed.endings)
+
+
+def _explored(
+    table: TransitionTable[float], zones: Zones, first: Zone, is_followed: Callable[[_Pair], bool]
+) -> _PairGraph | None:
+    graph, numbers = _PairGraph([], [], []), dict[_Pair, int]()
+
+    def number(pair: _Pair) -> int:
+        if pair not in numbers:
+            numbers[pair] = len(graph.pairs)
+            graph.pairs.append(pair)
+        return numbers[pair]
+
+    for state in table.start:
+        for draws in zones.draws(clock for clock in table.speeds[state] if clock in zones.bounded):
+            if zone := zones.after(first, ArrowTaken(None, draws)):
+                number((state, zone))
+    for source, (state, zone) in enumerate(graph.pairs):  # the list grows meanwhile
+        if len(graph.pairs) > _MOST_PAIRS:
+            return None
+        for arrow in table.leaving[state] if is_followed((state, zone)) else ():
+            kept = table.kept(arrow)
+            for draws in zones.draws(c for c in table.speeds[arrow.target] if c in zones.bounded and c not in kept):
+                if (after := zones.after(zone, ArrowTaken(arrow, draws))) and arrow.hits:
+                    graph.endings.append((source, after))
+                elif after:
+                    graph.links.append((source, number((arrow.target, after))))
+    return graph
+
+
+def has_infinite_moment(
+    space: AugmentedStates, laws: Mapping[str, Distribution], order: int, among: np.ndarray | None = None
+) -> bool:
+    """Whether this moment of the time to the first occurrence diverges. Refuse one that may, or that nearly does.
+
+    With `among`, only the time in those augmented states counts.
+    """
+    among = np.ones(len(space.all), bool) if among is None else among
+    if _has_long_wait(space, laws, lambda part: float(part.tail_index), order, among):
+        return True
+    if _has_long_wait(space, laws, _power_at_grid_end, _SLOW_TAIL * order, among):
+        raise NumericError(f"a law's tail is so heavy that moment {order} is infinite, or out of reach")
+    return False
+
+
+def refuse_endless_stays(space: AugmentedStates, laws: Mapping[str, Distribution]) -> None:
+    """Refuse a long run that comes back to a wait whose mean may be infinite."""
+    is_recurrent = closed_classes(len(space.all), *links_of(space.steps)) >= 0
+    if _has_long_wait(space, laws, _power_at_grid_end, _SLOW_TAIL, is_recurrent):
+        raise NumericError("a law's tail is so heavy that the mean of a stay is infinite, or out of reach")
+
+
+def _power_at_grid_end(part: Density) -> float:
+    if part.high < np.inf:
+        return np.inf
+    return float(-np.diff(np.log(_GRID_ENDS))[0] / np.diff(np.log(part.isf(_GRID_ENDS)))[0])
+
+
+def _has_long_wait(
+    space: AugmentedStates,
+    laws: Mapping[str, Distribution],
+    power_of: Callable[[Density], float],
+    limit: float,
+    among: np.ndarray,
+) -> bool:
+    """Whether some of these states must wait for clocks whose powers add up to no more than the limit."""
+    powers = {
+        clock: min((power_of(part) for _, part in laws[clock].parts), default=np.inf)
+        for clock in space.table.running_clocks
+    }
+    heavy = [clock for clock, power in powers.items() if power <= limit]
+    sets = (clocks for count in range(1, _MOST_AT_ONCE + 1) for clocks in combinations(heavy, count))
+    return any(
+        np.any(among & _awaiting(space, set(clocks)))
+        for clocks in sets
+        if sum(powers[clock] for clock in clocks) <= limit
+    )
+
+
+def _awaiting(space: AugmentedStates, clocks: set[str]) -> np.ndarray:
+    """Return the states of each class that is left only when one of these clocks runs out."""
+    end = len(space.all)
+    is_running = [
+        clocks <= {clock for axis in state.axes for clock, part in axis.parts if part.high == np.inf}
+        for state in space.all
+    ]
+    steps = []
+    for step in space.steps:
+        if not (step.fired and step.fired[1] in clocks):
+            restarts = any(clock in clocks for move in step.moves for clock, _ in move.draws)
+            steps.append(step._replace(target=end) if step.hits or restarts else step)
+    classes = closed_classes(end + 1, *links_of(steps))[:end]
+    return (classes >= 0) & np.array(is_running)
