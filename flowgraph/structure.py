@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
+from functools import partial
 from math import inf
 from string import ascii_lowercase
 from typing import TYPE_CHECKING
@@ -22,13 +22,14 @@ from flowgraph.formulas.gains import is_gain, transfer_of
 from flowgraph.formulas.graphs import flow_graph, graph_at_values, may_tie
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.series import is_undefined
-from flowgraph.formulas.tables import state_names
 from flowgraph.graph import gain, mason, on_paths
 from flowgraph.graph.trees import names_in, unused_stem
 from flowgraph.language import Declarations
+from flowgraph.language.declarations import once_per_model
 from flowgraph.language.names import normal_name
 from flowgraph.language.system import PartSystem
 from flowgraph.solver import Solver
+from flowgraph.table import state_names
 
 if TYPE_CHECKING:
     from flowgraph.systems.exploration import ExploredSystem
@@ -151,7 +152,7 @@ def _indices(graph: nx.MultiDiGraph) -> dict[str, str]:
     }
 
 
-@lru_cache(maxsize=1)
+@once_per_model
 def _surveyed(model: Declarations) -> "ExploredSystem | FlowgraphError":
     """Explore a model of parts as far as a few seconds allow. Return what stops that, if anything does."""
     from flowgraph.systems.exploration import explore

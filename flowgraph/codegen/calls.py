@@ -35,13 +35,13 @@ from flowgraph.expressions.family import LawArgument
 from flowgraph.expressions.functions import NOT_ANALYTIC, in_decaying_exponentials
 from flowgraph.formulas.gains import is_gain, transfer_of
 from flowgraph.formulas.inverse import is_rational
-from flowgraph.formulas.tables import separated, subject_of
 from flowgraph.graph import on_paths
 from flowgraph.measures import MEASURES
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.families import fixed_law, gamma_law, mixture_law, scipy_law
 from flowgraph.numeric.laws.sharing import shared_law
 from flowgraph.numeric.laws.survival import survival_law
+from flowgraph.table import separated, subject_of
 
 if TYPE_CHECKING:
     from flowgraph.systems.separation import Plan

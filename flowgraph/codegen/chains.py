@@ -14,13 +14,13 @@ from flowgraph.expressions import Measure
 from flowgraph.expressions.names import fresh
 from flowgraph.formulas.derivation import ClockFormulas
 from flowgraph.formulas.kernels import NoFormula
-from flowgraph.formulas.tables import subject_of
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.phases import expanded
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import END_NAME
 from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.table import subject_of
 
 _MOST_STATES = 49  # as many as a formula is sought for
 _MOST_STATES_IN_TIME = 10  # each time takes its own matrix, so beyond this an engine is far quicker

@@ -39,13 +39,13 @@ from flowgraph.formulas.gains import is_gain
 from flowgraph.formulas.inverse import MAX_DEGREE, is_rational
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.resolution import Formulas
-from flowgraph.formulas.tables import clock_laws, separated, subject_of, transition_table
 from flowgraph.graph import Formula
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.phases import TooManyPhases, simplest
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.table import clock_laws, separated, subject_of, transition_table
 
 # Beyond these, a formula takes seconds to derive, and is no quicker than an engine.
 _MOST_ARROWS, _MOST_SYMBOLS, _MOST_MEASURES = 48, 16, 24

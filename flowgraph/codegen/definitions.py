@@ -10,8 +10,8 @@ from flowgraph.codegen.calls import Body, DomainBody
 from flowgraph.codegen.program import ProcessCode, Program
 from flowgraph.codegen.tables import table_code
 from flowgraph.expressions import s
-from flowgraph.formulas.tables import clock_laws, summed_table, transition_table
 from flowgraph.language import Declarations
+from flowgraph.table import clock_laws, summed_table, transition_table
 
 
 class ModelProgram(Program):

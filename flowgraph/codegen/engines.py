@@ -6,7 +6,6 @@ import sympy as sp
 
 from flowgraph.errors import UsageError, suggest
 from flowgraph.expressions import Law, Measure
-from flowgraph.formulas.tables import clock_laws, subject_of, transition_table
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.engine import Engine, Outline
@@ -15,6 +14,7 @@ from flowgraph.numeric.engines.phases import expanded, memoryless, simplest
 from flowgraph.numeric.engines.questions import Task, Watch
 from flowgraph.numeric.engines.registry import ENGINES
 from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.table import clock_laws, subject_of, transition_table
 
 
 def engines_of(method: str | None) -> list[type[Engine]]:

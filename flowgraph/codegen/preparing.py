@@ -11,10 +11,10 @@ from flowgraph.expressions.derivative import differentiate
 from flowgraph.expressions.sizes import written_size
 from flowgraph.formulas.gains import Transfer, is_gain, transfer_of
 from flowgraph.formulas.kernels import gain_kernel, instant_kernel
-from flowgraph.formulas.tables import transition_table
 from flowgraph.graph import gain, lowest_terms, on_paths
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.at_start import AtStart
+from flowgraph.table import transition_table
 
 _SMALL_GRAPH = 60  # branches
 _SMALL_GAIN = 1000  # operations, when written out

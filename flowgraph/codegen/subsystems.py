@@ -8,13 +8,13 @@ import sympy as sp
 from flowgraph.codegen.arithmetic import LIST_WIDTH, listed
 from flowgraph.codegen.program import ProcessCode, Program
 from flowgraph.codegen.tables import subject_code
-from flowgraph.formulas.tables import subject_of
+from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.independent.diagram import DecisionDiagram
 from flowgraph.numeric.independent.engine import IndependentProcess
 from flowgraph.numeric.independent.units import StoppedUnit, Unit, shared_process
 from flowgraph.systems.separation import DiagramTerm, ModelTerm, PlanTerm, diagram_of
-from flowgraph.systems.subsystems import SubsystemModel
+from flowgraph.table import subject_of
 
 
 def term_process(program: Program, term: PlanTerm) -> tuple[ProcessCode, Subject]:
@@ -52,7 +52,7 @@ def _arguments(program: Program, processes: Sequence[ProcessCode]) -> tuple[list
     return givens, [symbol for symbol in program.model.parameters if symbol in used]
 
 
-def _process(program: Program, model: SubsystemModel) -> str:
+def _process(program: Program, model: Declarations) -> str:
     name, givens, symbols = program.process(model)
     values = [program.name(symbol.name) for symbol in symbols]
     if givens:  # which have no key to share them by

@@ -32,11 +32,11 @@ from flowgraph.formulas.gains import is_gain
 from flowgraph.formulas.integrals import merged_integrals
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.series import taylor_term
-from flowgraph.formulas.tables import clock_laws, summed_table, transition_table
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
 from flowgraph.numeric.arithmetic.approx import Approx
 from flowgraph.numeric.laws import ranges
+from flowgraph.table import clock_laws, summed_table, transition_table
 
 _EQUAL = sp.Rational(1, 10**13)  # relative; sides of an equation that are this close differ only by rounding
 

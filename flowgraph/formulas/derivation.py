@@ -15,13 +15,13 @@ from flowgraph.expressions import Law, s, substitute
 from flowgraph.formulas.carried import CarriedCycle
 from flowgraph.formulas.conditions import Conditions
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel, instant_kernel, rewards_of, signs_of
-from flowgraph.formulas.tables import clock_laws, refuse_unreadable, transition_table
 from flowgraph.formulas.timeline import Table
 from flowgraph.formulas.together import TogetherCycle
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.phases import expanded, for_graph, memoryless, simplest
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.transitions import Opening
+from flowgraph.table import clock_laws, refuse_unreadable, transition_table
 
 _MAX_CYCLE = 40  # states between two regenerations; nobody could read the nested integrals of more
 

@@ -9,11 +9,11 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.expressions import substitute
-from flowgraph.formulas.tables import transition_table
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.table import transition_table
 
 Route: TypeAlias = frozenset[sp.Expr]  # the rates and chances of the arrows on one way
 

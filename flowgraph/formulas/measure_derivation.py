@@ -15,7 +15,6 @@ from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE, NoFormula, Symbolic
 from flowgraph.formulas.measures import MeasureFormulas, Workbench
 from flowgraph.formulas.naming import LONGEST_INDEX, Names
 from flowgraph.formulas.notes import Notes
-from flowgraph.formulas.tables import subject_of, transition_table
 from flowgraph.formulas.tidying import gathered
 from flowgraph.graph import Formula
 from flowgraph.language import Declarations
@@ -23,6 +22,7 @@ from flowgraph.measures import MEASURES, Meaning, MeasureKind
 from flowgraph.numeric.engines.at_start import AtStart
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import END_NAME
+from flowgraph.table import subject_of, transition_table
 
 MOST_NAMED = 100  # nodes; the order of elimination by states is found by a plain search
 _MOST_WRITTEN_OUT = 8  # nodes; with no names for its steps, an elimination grows exponentially

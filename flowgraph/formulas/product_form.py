@@ -15,7 +15,6 @@ import sympy as sp
 
 from flowgraph.expressions import Measure
 from flowgraph.formulas.kernels import NoFormula
-from flowgraph.formulas.tables import separated, state_names, subject_of
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
@@ -23,7 +22,7 @@ from flowgraph.numeric.independent.crossings import ClassMove, with_one_more
 from flowgraph.numeric.independent.diagram import outcomes_of
 from flowgraph.systems.separation import DiagramTerm, ModelTerm, crossings_of
 from flowgraph.systems.structure_function import StructureFunction
-from flowgraph.systems.subsystems import SubsystemModel
+from flowgraph.table import explored, separated, state_names, subject_of
 
 _SMALL_CHAIN = 2  # joint states; a longer chain's formula reads better as a product
 _MOST_ARCS = 1000  # of a diagram; nobody could read a longer polynomial
@@ -83,9 +82,9 @@ class ProductForm:
             )
         return total
 
-    def _may_be_periodic(self, kind: SubsystemModel) -> bool:
+    def _may_be_periodic(self, kind: Declarations) -> bool:
         """A phase lasts only through a clock with atoms that keeps its age, or through a cycle of such clocks."""
-        table, laws = kind.explored.table, kind.explored.laws
+        table, laws = explored(kind).table, explored(kind).laws
         if any(laws[clock].may_have_atoms for arrow in table.transitions for clock in table.kept(arrow)):
             return True
 
@@ -98,7 +97,7 @@ class ProductForm:
         return has_cycle([clock for clock, law in laws.items() if law.atoms_at()])
 
 
-def _class_names(kind: SubsystemModel, classes: np.ndarray) -> list[str]:
+def _class_names(kind: Declarations, classes: np.ndarray) -> list[str]:
     states = np.array(state_names(kind), dtype=object)
     return [" or ".join(states[classes == k]) for k in range(classes.max() + 1)]
 

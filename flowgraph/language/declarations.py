@@ -1,8 +1,9 @@
 """What a model states, once its loops are unrolled and its names resolved."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from functools import wraps
+from typing import TypeAlias, TypeVar, cast
 
 import sympy as sp
 
@@ -12,6 +13,7 @@ from flowgraph.language.branch import Branch
 from flowgraph.language.system import PartSystem
 
 NestedSymbols: TypeAlias = "sp.Symbol | list[NestedSymbols]"
+Derived = TypeVar("Derived")
 
 
 @dataclass
@@ -48,6 +50,7 @@ class Declarations:
     places: dict[str, Place] = field(default_factory=dict)  # of distributions
     warnings: list[str] = field(default_factory=list)  # for `check` alone
     slips: list[str] = field(default_factory=list)  # warnings of what is unlikely to be meant, for every command
+    derived: dict[Callable, object] = field(default_factory=dict, init=False, repr=False)  # see `once_per_model`
 
     @property
     def arrows(self) -> Sequence[Branch]:
@@ -71,3 +74,15 @@ class Declarations:
         while known := {symbol: self.values[symbol] for symbol in symbols_in(expr) - keep if symbol in self.values}:
             expr = substitute(expr, known)
         return expr
+
+
+def once_per_model(derive: Callable[[Declarations], Derived]) -> Callable[[Declarations], Derived]:
+    """Keep what a function derives from a model, such as its table, in that model and for as long as it lives."""
+
+    @wraps(derive)
+    def kept(model: Declarations) -> Derived:
+        if derive not in model.derived:
+            model.derived[derive] = derive(model)
+        return cast(Derived, model.derived[derive])
+
+    return kept

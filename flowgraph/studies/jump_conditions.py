@@ -28,9 +28,9 @@ from flowgraph.expressions import (
     symbols_in,
     walk,
 )
-from flowgraph.formulas.tables import explored
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
+from flowgraph.table import explored
 
 _MOST_SUMS = 300  # conditions on sums of times; the shortest sums come first, since their chances tend to be largest
 _MOST_LOOKED_AT = 20_000  # sums that are written down in the search for those, since most may not vary

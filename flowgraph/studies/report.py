@@ -16,7 +16,6 @@ from flowgraph.errors import FlowgraphError, LimitError, SolveError
 from flowgraph.expressions import Law, s
 from flowgraph.expressions.latex import latex_name
 from flowgraph.expressions.printing import to_text
-from flowgraph.formulas.tables import state_names
 from flowgraph.language import Source
 from flowgraph.language.declarations import Output
 from flowgraph.pictures import diagram
@@ -25,6 +24,7 @@ from flowgraph.solver import Solver
 from flowgraph.structure import arrow_count, sizes_of, warnings_of
 from flowgraph.studies.curves import curve
 from flowgraph.studies.report_formulas import MOST_ROWS, Derivations, as_asked, require_small
+from flowgraph.table import state_names
 from flowgraph.version import __version__
 
 # Past these, a part is of no use to a reader, and slow to make.

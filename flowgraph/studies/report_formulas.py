@@ -22,13 +22,13 @@ from flowgraph.expressions.sizes import written_size
 from flowgraph.formulas.graphs import may_tie, written_graph
 from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE
 from flowgraph.formulas.naming import Definition, Names, typeset
-from flowgraph.formulas.tables import separated
 from flowgraph.graph import Formula
 from flowgraph.graph.trees import names_in
 from flowgraph.language.declarations import Declarations, Output
 from flowgraph.solver import Solver
 from flowgraph.structure import arrow_count, explanation
 from flowgraph.systems.separation import ModelTerm
+from flowgraph.table import explored, separated
 
 # Past these, a part is of no use to a reader, and slow to make.
 MOST_ROWS = 200
@@ -208,7 +208,7 @@ def _has_small_parts(model: Declarations, node: Measure) -> bool:
     if plan is None or not all(isinstance(x, ModelTerm) or x.measure in ("prob", "frequency") for x in plan.terms):
         return False
     parts = {part for x in plan.terms for part in ([x.model] if isinstance(x, ModelTerm) else x.function.kinds)}
-    return all(len(part.explored.table.source) <= _MOST_ARROWS for part in parts)
+    return all(len(explored(part).table.source) <= _MOST_ARROWS for part in parts)
 
 
 def _numbered_states(numbered: dict[str, str]) -> Html:

@@ -11,6 +11,7 @@ import sympy as sp
 
 from flowgraph.errors import SolveError, SolveLimitError
 from flowgraph.expressions import Law, to_text
+from flowgraph.language.declarations import Declarations, once_per_model
 from flowgraph.language.system import PartArrow, PartSystem
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.engines.states import StateSpace
@@ -106,6 +107,12 @@ class ExploredSystem:
         """Return an expression in the state as an exact number for each state."""
         values, kinds = self._layout.functions.by_values(expr)(self._index.states(slice(None)))
         return [values[kind] for kind in kinds.tolist()]
+
+
+@once_per_model
+def whole_system(model: Declarations) -> ExploredSystem:
+    """Return the states and arrows of a model of parts."""
+    return explore(model.system or PartSystem(), model.laws, model.valued)
 
 
 def explore(

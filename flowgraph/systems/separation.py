@@ -8,7 +8,7 @@ joint model of the subsystems that the question involves, and so does a small Ma
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache
 from math import comb, factorial, prod
 from typing import NamedTuple, TypeAlias
 
@@ -16,15 +16,16 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.expressions import Measure, Question, state_symbols
-from flowgraph.language import Declarations
+from flowgraph.language.declarations import Declarations, once_per_model
 from flowgraph.measures import MEASURES, Meaning
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.independent.crossings import Crossings, class_moves
 from flowgraph.numeric.independent.diagram import DecisionDiagram, DiagramLayer, outcomes_of
 from flowgraph.numeric.status import OverLimit
+from flowgraph.systems.exploration import whole_system
 from flowgraph.systems.structure_function import NoDiagram, StructureFunction, own_term, structure_function
-from flowgraph.systems.subsystems import Partition, Subsystem, SubsystemModel
+from flowgraph.systems.subsystems import Partition, Subsystem
 
 SMALL_CHAIN = 1000  # joint states; up to here a Markov chain is about as quick together as apart
 _SMALL_JOINT = 64  # joint states; a larger model with general clocks is seldom within the engines' reach
@@ -38,7 +39,7 @@ class ModelTerm(NamedTuple):
     """A multiple of a measure of one model: a kind of subsystem, or several subsystems together."""
 
     factor: sp.Expr
-    model: SubsystemModel
+    model: Declarations
     question: Question
 
     @property
@@ -73,7 +74,7 @@ PlanTerm: TypeAlias = ModelTerm | DiagramTerm
 
 def plan_of(model: Declarations, node: Measure, small_chain: int | None = None) -> Plan | None:
     """Return how a measure is found, or None if it is asked of the whole model."""
-    if model.system is None or isinstance(model, SubsystemModel):
+    if model.system is None:
         return None
     ages = [x for argument, x in zip(node.kind.arguments, node.arguments) if argument.meaning is Meaning.AGE]
     limit = SMALL_CHAIN if small_chain is None else small_chain
@@ -83,11 +84,11 @@ def plan_of(model: Declarations, node: Measure, small_chain: int | None = None) 
 def is_small_chain(model: Declarations, most_states: int) -> bool:
     """Whether independent subsystems make a Markov chain of so few states together. The whole is not explored."""
     subsystems = _planner(model).subsystems
-    is_markov = not any(own.kind.explored.table.running_clocks for own in subsystems)
+    is_markov = not any(whole_system(own.kind).table.running_clocks for own in subsystems)
     return is_markov and prod(map(_joint_states, subsystems)) <= most_states
 
 
-@lru_cache(maxsize=2)  # a command works on one model, and perhaps on its general form
+@once_per_model
 def _planner(model: Declarations) -> "_Planner":
     return _Planner(model)
 
@@ -108,7 +109,7 @@ class _Planner:
         joint = ModelTerm(sp.S.One, self._partition.together(involved), question)
         if sum(own.copies for own in involved) > 1 and not question.until:
             size = prod(map(_joint_states, involved))
-            is_markov = not any(own.kind.explored.table.running_clocks for own in involved)
+            is_markov = not any(whole_system(own.kind).table.running_clocks for own in involved)
             if size > small_chain or not is_markov:
                 small_joint = joint if size <= (SMALL_CHAIN if is_markov else _SMALL_JOINT) else None
                 if terms := self._terms(question, has_age, small_joint):
@@ -142,7 +143,7 @@ class _Planner:
             return []
 
     def _of_events(self, question: Question, has_age: bool) -> Sequence[PlanTerm]:
-        copies: Counter[tuple[SubsystemModel, tuple[str, ...]]] = Counter()
+        copies: Counter[tuple[Declarations, tuple[str, ...]]] = Counter()
         for own in self.subsystems:
             if events := tuple(own.events[event] for event in question.events if event in own.events):
                 copies[own.kind, events] += own.copies
@@ -155,7 +156,7 @@ class _Planner:
     def _of_reward(self, question: Question, reward: sp.Expr) -> Sequence[PlanTerm]:
         """Expected values add up, so only the terms that join subsystems need a diagram, and each its own."""
         constant, rest = reward.as_independent(*state_symbols(reward), as_Add=True)
-        alone: dict[SubsystemModel, list[sp.Expr]] = defaultdict(list)
+        alone: dict[Declarations, list[sp.Expr]] = defaultdict(list)
         joined: dict[frozenset[Subsystem], list[sp.Expr]] = defaultdict(list)
         for term in sp.Add.make_args(rest) if rest != 0 else ():
             if own := own_term(term, self._owners):
@@ -173,7 +174,7 @@ class _Planner:
 
 def _joint_states(subsystem: Subsystem) -> int:
     """Return about how many states the copies have together. Where clocks run, the order of their ages counts too."""
-    table, copies = subsystem.kind.explored.table, subsystem.copies
+    table, copies = whole_system(subsystem.kind).table, subsystem.copies
     return comb(len(table.states) + copies - 1, copies) * (factorial(copies) if table.running_clocks else 1)
 
 
@@ -190,7 +191,7 @@ def _of_set(question: Question, function: StructureFunction, has_age: bool, join
     if watch is Watch.STAY:
         return [term]
     if question.kind in _OF_ENTRIES:
-        may_tie = any(law.may_have_atoms for kind in function.kinds for law in kind.explored.laws.values())
+        may_tie = any(law.may_have_atoms for kind in function.kinds for law in whole_system(kind).laws.values())
         return [replace(term, together=joint if may_tie else None)]
     if watch is not Watch.FIRST:
         return []
@@ -207,7 +208,7 @@ def diagram_of(function: StructureFunction) -> DecisionDiagram:
 
 def crossings_of(function: StructureFunction) -> Crossings:
     """Return the crossings by all the arrows in the subsystems' tables, whatever values their rates have."""
-    tables = [kind.explored.table for kind in function.kinds]
+    tables = [whole_system(kind).table for kind in function.kinds]
     moves = [
         move
         for kind, (classes, table) in enumerate(zip(function.classes, tables))
@@ -221,12 +222,14 @@ def _may_start_inside(function: StructureFunction) -> bool:
     for kind, copies, onward in function.layers:
         classes = function.classes[kind]
         counts = outcomes_of(copies, int(classes.max()) + 1)
-        at_start = np.delete(counts, classes[list(function.kinds[kind].explored.table.start)], axis=1).sum(axis=1) == 0
+        at_start = (
+            np.delete(counts, classes[list(whole_system(function.kinds[kind]).table.start)], axis=1).sum(axis=1) == 0
+        )
         nodes = np.unique(onward[nodes][:, at_start])
     return any(function.values[node] for node in nodes)
 
 
-def _as_series(function: StructureFunction) -> list[tuple[SubsystemModel, Subject, int]] | None:
+def _as_series(function: StructureFunction) -> list[tuple[Declarations, Subject, int]] | None:
     """If the system is inside just when some copy is in a bad class, return each layer's bad states and its copies.
 
     The first entry is then the first of the copies' own entries, whatever they do later.
@@ -247,9 +250,9 @@ def _as_series(function: StructureFunction) -> list[tuple[SubsystemModel, Subjec
     return found
 
 
-def _first_of(question: Question, stopped: Iterable[tuple[SubsystemModel, Subject, int]]) -> DiagramTerm:
+def _first_of(question: Question, stopped: Iterable[tuple[Declarations, Subject, int]]) -> DiagramTerm:
     """Return the term for the first occurrence in any copy. Node 1 of a layer says that one has come."""
-    copies: Counter[tuple[SubsystemModel, Subject]] = Counter()
+    copies: Counter[tuple[Declarations, Subject]] = Counter()
     for kind, subject, count in stopped:
         copies[kind, subject] += count
     layers = [

@@ -20,8 +20,10 @@ import sympy as sp
 
 from flowgraph.expressions import StateSymbol, state_symbols, substitute
 from flowgraph.expressions.conditions import RELATIONS, AllOf, AnyOf, Comparison
+from flowgraph.language import Declarations
 from flowgraph.numeric.independent.diagram import DiagramLayer, outcomes_of
-from flowgraph.systems.subsystems import Subsystem, SubsystemModel
+from flowgraph.systems.exploration import whole_system
+from flowgraph.systems.subsystems import Subsystem
 
 _MOST_ARCS = 2_000_000  # before nodes are merged: some seconds of work
 _MOST_OUTCOMES = 200_000  # of one layer; more copies are read one at a time
@@ -44,7 +46,7 @@ class NoDiagram(Exception):
 class StructureFunction(NamedTuple):
     """The layers name their kinds by place. Each kind has a class for each of its states, and class 0 for its first."""
 
-    kinds: list[SubsystemModel]
+    kinds: list[Declarations]
     classes: list[np.ndarray]
     layers: list[DiagramLayer]
     values: list[sp.Expr]
@@ -114,7 +116,7 @@ def _fold_all(fold: Callable[[_Value, _Value], _Value], first: _Value | None, ot
 class _Reading(NamedTuple):
     """What one layer reads: copies of a kind, with the term that each adds to some gates."""
 
-    kind: SubsystemModel
+    kind: Declarations
     copies: int
     terms: dict[_Gate, sp.Expr]
 
@@ -124,16 +126,16 @@ class _Sweep:
         self._gates, self._gate_value = gates, cache(_gate_value)
         readings = _readings(gates)
         self._kinds = list(dict.fromkeys(reading.kind for reading in readings))
-        self._classes: dict[SubsystemModel, np.ndarray] = {}
-        self._by_class: dict[tuple[SubsystemModel, sp.Expr], np.ndarray] = {}
+        self._classes: dict[Declarations, np.ndarray] = {}
+        self._by_class: dict[tuple[Declarations, sp.Expr], np.ndarray] = {}
         for kind in self._kinds:
             self._classify(kind, {term for own in readings if own.kind is kind for term in own.terms.values()})
         self._readings = [piece for reading in readings for piece in self._pieces(reading)]
         self._touched = self._schedule()
 
-    def _classify(self, kind: SubsystemModel, terms: set[sp.Expr]) -> None:
+    def _classify(self, kind: Declarations, terms: set[sp.Expr]) -> None:
         """Put a kind's states into one class where all these terms agree."""
-        rows = list(zip(*map(kind.explored.exact_values, terms)))
+        rows = list(zip(*map(whole_system(kind).exact_values, terms)))
         numbers = {row: number for number, row in enumerate(dict.fromkeys(rows))}
         self._classes[kind] = np.array([numbers[row] for row in rows])
         for term, values in zip(terms, zip(*numbers)):

@@ -8,9 +8,8 @@ of one kind, which is explored and solved once.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
 
 import networkx as nx
 import sympy as sp
@@ -19,32 +18,13 @@ from flowgraph.expressions import StateSymbol, state_symbols, substitute
 from flowgraph.language import Declarations
 from flowgraph.language.system import PartArrow, PartSystem
 
-if TYPE_CHECKING:
-    from flowgraph.systems.exploration import ExploredSystem
-
-
-class SubsystemModel(Declarations):
-    """A model with only some of its parts. It keeps its own table, since a model may have many of these."""
-
-    @classmethod
-    def of(cls, model: Declarations, system: PartSystem) -> "SubsystemModel":
-        subsystem = cls(**{field.name: getattr(model, field.name) for field in fields(model)})
-        subsystem.system = system
-        return subsystem
-
-    @cached_property
-    def explored(self) -> "ExploredSystem":
-        from flowgraph.systems.exploration import explore
-
-        return explore(self.system or PartSystem(), self.laws, self.valued)
-
 
 @dataclass(frozen=True, eq=False)
 class Subsystem:
     """So many `copies` of a `kind`, whose names for this one's symbols and events are in `symbols` and `events`."""
 
     written: PartSystem
-    kind: SubsystemModel
+    kind: Declarations
     copies: int
     symbols: Mapping[sp.Basic, sp.Basic]
     events: Mapping[str, str]
@@ -65,7 +45,7 @@ class Partition:
         self._ample = self._ample_resources(arrows)
         self._known = self._known_values(arrows)
         self._arrows = [self._simplified(arrow) for arrow in arrows]
-        self._kinds: dict[Hashable, SubsystemModel] = {}
+        self._kinds: dict[Hashable, Declarations] = {}
         self.together = cache(self._together)
 
     def simplified(self, expr: sp.Expr) -> sp.Expr:
@@ -140,7 +120,7 @@ class Partition:
             system, copies = replace(written, parts={part.name: replace(part, copies=1)}), part.copies
         form = self._form(system)
         if form not in self._kinds:
-            self._kinds[form] = SubsystemModel.of(self._model, system)
+            self._kinds[form] = replace(self._model, system=system)
         kind = self._kinds[form]
         other = kind.system or system
         symbols = dict(zip(system.state_symbols(), other.state_symbols()))
@@ -178,13 +158,13 @@ class Partition:
         )
         return declared, tuple(map(form_of, system.arrows))
 
-    def _together(self, subsystems: frozenset[Subsystem]) -> SubsystemModel:
+    def _together(self, subsystems: frozenset[Subsystem]) -> Declarations:
         """Return the joint model of these subsystems alone, with everything in its written order."""
         arrows = {id(arrow) for subsystem in subsystems for arrow in subsystem.written.arrows}
         parts = {name for subsystem in subsystems for name in subsystem.written.parts}
         members: list[PartArrow | str] = [name for name in self._parts if name in parts]
         members += [arrow for arrow in self._arrows if id(arrow) in arrows]
-        return SubsystemModel.of(self._model, self._system_of(members))
+        return replace(self._model, system=self._system_of(members))
 
 
 def _expressions(arrow: PartArrow) -> Iterator[sp.Expr]:

@@ -1,8 +1,7 @@
-"""A model's arrows as a transition table whose terms are formulas."""
+"""A model's transition table, whose terms are formulas. Numbers and formulas both start from here."""
 
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import sympy as sp
@@ -10,7 +9,7 @@ import sympy as sp
 from flowgraph.errors import LimitError
 from flowgraph.expressions import Law, Measure, Question
 from flowgraph.language import Branch, Declarations
-from flowgraph.language.system import PartSystem
+from flowgraph.language.declarations import once_per_model
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
@@ -24,16 +23,9 @@ _MOST_LISTED = 50_000  # arrows of a system; each becomes several Python objects
 
 def explored(model: Declarations) -> "ExploredSystem":
     """Return the states and arrows of a model of parts."""
-    from flowgraph.systems.subsystems import SubsystemModel
+    from flowgraph.systems import exploration  # a flat model needs none of it
 
-    return model.explored if isinstance(model, SubsystemModel) else _explored(model)
-
-
-@lru_cache(maxsize=2)  # a command works on one model, and perhaps on its general form
-def _explored(model: Declarations) -> "ExploredSystem":
-    from flowgraph.systems.exploration import explore
-
-    return explore(model.system or PartSystem(), model.laws, model.valued)
+    return exploration.whole_system(model)
 
 
 def refuse_unreadable(model: Declarations) -> None:
@@ -87,7 +79,7 @@ def transition_table(model: Declarations) -> TransitionTable[sp.Expr]:
     return explored(model).table if model.system else _written_table(model)
 
 
-@lru_cache(maxsize=2)
+@once_per_model
 def _written_table(model: Declarations) -> TransitionTable[sp.Expr]:
     return TransitionTable.named(list(model.states), str(model.start), map(_transition, model.branches))
 
