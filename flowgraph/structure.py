@@ -25,9 +25,8 @@ from flowgraph.formulas.series import is_undefined
 from flowgraph.graph import gain, mason, on_paths
 from flowgraph.graph.trees import names_in, unused_stem
 from flowgraph.language import Declarations
-from flowgraph.language.declarations import once_per_model
+from flowgraph.language.declarations import PartSystem, once_per_model
 from flowgraph.language.names import normal_name
-from flowgraph.language.system import PartSystem
 from flowgraph.solver import Solver
 from flowgraph.table import state_names
 

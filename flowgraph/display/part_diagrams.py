@@ -13,7 +13,7 @@ from flowgraph.display.diagram import UNSHADED, Shading, add_states, blank_diagr
 from flowgraph.display.labels import EdgeData, Labels, heading, name_lines
 from flowgraph.display.typeset import Line, Run, TypesetFormula, joined, name
 from flowgraph.errors import LimitError, UsageError
-from flowgraph.language.system import PartArrow, PartSystem, Resource, StateVariable, SystemPart
+from flowgraph.language.declarations import PartArrow, PartSystem, Resource, StateVariable, SystemPart
 
 Item = TypeVar("Item")
 

@@ -10,7 +10,7 @@ from flowgraph.errors import LimitError, SolveLimitError
 from flowgraph.expressions import StateSymbol
 from flowgraph.expressions.conditions import AnyOf, Comparison
 from flowgraph.language import Declarations
-from flowgraph.language.system import PartSystem
+from flowgraph.language.declarations import PartSystem
 from flowgraph.systems.exploration import ExploredSystem, explore
 
 # Past these, nobody can read the graph of the whole, and Graphviz may take minutes.

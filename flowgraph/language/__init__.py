@@ -1,7 +1,6 @@
 """From text to declarations, with a place for every fault."""
 
-from flowgraph.language.branch import Branch
-from flowgraph.language.declarations import Declarations, Output
+from flowgraph.language.declarations import Branch, Declarations, Output
 from flowgraph.language.parser import parse
 from flowgraph.language.reader import ParsedExpression, Reader
 from flowgraph.language.settings import Settings

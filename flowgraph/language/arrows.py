@@ -8,9 +8,8 @@ import sympy as sp
 from flowgraph.errors import ModelError
 from flowgraph.expressions import depends
 from flowgraph.language import laws
-from flowgraph.language.branch import Branch
 from flowgraph.language.conditions import with_pure_conditions
-from flowgraph.language.declarations import Declarations
+from flowgraph.language.declarations import Branch, Declarations
 from flowgraph.language.expressions import Builder
 from flowgraph.language.parser import Syntax
 from flowgraph.language.scope import Scope

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import sympy as sp
 
 from flowgraph.expressions import StateSymbol, state_symbols, substitute, symbols_in, walk
-from flowgraph.language.system import PartArrow, count_symbol
+from flowgraph.language.declarations import PartArrow, count_symbol
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 
 

@@ -8,10 +8,9 @@ import sympy as sp
 from flowgraph.errors import Place
 from flowgraph.expressions import Measure, Question, contains, s, substitute, symbols_in, walk
 from flowgraph.language.calls import built_in_names
-from flowgraph.language.declarations import Declarations, Output
+from flowgraph.language.declarations import Declarations, Output, PartSystem, Trigger
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint
 from flowgraph.language.namespace import Mention, Namespace
-from flowgraph.language.system import PartSystem, Trigger
 from flowgraph.measures import MEASURES, Meaning
 from flowgraph.numeric.engines.questions import Watch
 

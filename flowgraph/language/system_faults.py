@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import sympy as sp
 
 from flowgraph.errors import ModelError
-from flowgraph.language.declarations import Declarations
-from flowgraph.language.system import PartArrow, PartSystem, Trigger
+from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, Trigger
 from flowgraph.numeric.arithmetic.chances import share_fault
 
 

@@ -6,10 +6,10 @@ import sympy as sp
 
 from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions import StateSymbol
+from flowgraph.language.declarations import count_symbol
 from flowgraph.language.parser import Syntax
 from flowgraph.language.scope import Scope
 from flowgraph.language.states import families, known_hint
-from flowgraph.language.system import count_symbol
 
 
 class Written(NamedTuple):

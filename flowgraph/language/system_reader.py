@@ -10,13 +10,13 @@ from flowgraph.expressions.names import canonical
 from flowgraph.language import conditions
 from flowgraph.language.arrows import ARROWS, ArrowReader
 from flowgraph.language.bounding import bounding_sums
+from flowgraph.language.declarations import PartArrow, PartSystem, Resource, StateVariable, SystemPart, Trigger
 from flowgraph.language.diagram import Noting, StateDiagram, read_diagram
 from flowgraph.language.expressions import Builder
 from flowgraph.language.parser import Syntax
 from flowgraph.language.scope import Scope
 from flowgraph.language.statements import Statement, nested
 from flowgraph.language.states import families, known_hint, listed, state_name
-from flowgraph.language.system import PartArrow, PartSystem, Resource, StateVariable, SystemPart, Trigger
 from flowgraph.language.system_names import SystemNames, Written
 
 _TRIGGERS = {

@@ -11,8 +11,7 @@ import sympy as sp
 
 from flowgraph.errors import SolveError, SolveLimitError
 from flowgraph.expressions import Law, to_text
-from flowgraph.language.declarations import Declarations, once_per_model
-from flowgraph.language.system import PartArrow, PartSystem
+from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, once_per_model
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.engines.states import StateSpace
 from flowgraph.numeric.engines.transitions import Events, Opening, TransitionTable, chances_at_start

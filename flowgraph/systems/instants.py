@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgraph.errors import ModelError
-from flowgraph.language.system import Trigger
+from flowgraph.language.declarations import Trigger
 from flowgraph.systems.copy_lists import CopyLists
 from flowgraph.systems.layout import Activity, LocalArrow, PartClock, SystemLayout
 from flowgraph.systems.limits import MOST_MOVES

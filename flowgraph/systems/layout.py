@@ -16,7 +16,7 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.expressions import Law, StateSymbol
-from flowgraph.language.system import PartArrow, PartSystem, Resource, SystemPart, Trigger
+from flowgraph.language.declarations import PartArrow, PartSystem, Resource, SystemPart, Trigger
 from flowgraph.systems.state_functions import OnStates, StateFunctions
 
 if TYPE_CHECKING:

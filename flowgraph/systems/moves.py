@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.expressions import to_text
-from flowgraph.language.system import StateVariable, Trigger
+from flowgraph.language.declarations import StateVariable, Trigger
 from flowgraph.numeric.engines.transitions import LATER_MOVES
 from flowgraph.systems.copy_lists import CopyLists, sharings
 from flowgraph.systems.layout import Activity, LocalArrow, SystemLayout

@@ -16,7 +16,7 @@ import sympy as sp
 
 from flowgraph.expressions import StateSymbol, state_symbols, substitute
 from flowgraph.language import Declarations
-from flowgraph.language.system import PartArrow, PartSystem
+from flowgraph.language.declarations import PartArrow, PartSystem
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import sympy as sp
 import flowgraph
 from flowgraph.expressions import Measure, StateSymbol, substitute, to_text, walk
 from flowgraph.language import Source, TextReader, declare
-from flowgraph.language.system import Trigger
+from flowgraph.language.declarations import Trigger
 
 PLANT = """
 param n = 3, k = 2, S = 2, lambda = 0.1, p = 0.3, price = 5, rent = 2

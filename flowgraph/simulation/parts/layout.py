@@ -17,8 +17,7 @@ import sympy as sp
 
 from flowgraph.errors import Place, SolveLimitError
 from flowgraph.expressions import state_symbols, substitute
-from flowgraph.language.declarations import Declarations
-from flowgraph.language.system import PartArrow, PartSystem, SystemPart, Trigger
+from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, SystemPart, Trigger
 from flowgraph.simulation.parts.terms import Term, TermCompiler
 from flowgraph.simulation.simulable import number_of
 from flowgraph.simulation.statistics import NamedSubject

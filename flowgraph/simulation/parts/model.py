@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from flowgraph.language.system import Trigger
+from flowgraph.language.declarations import Trigger
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.experiment import TRIAL_RUNS
 from flowgraph.simulation.parts.layout import Layout
