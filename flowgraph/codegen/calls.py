@@ -38,9 +38,8 @@ from flowgraph.formulas.inverse import is_rational
 from flowgraph.graph import on_paths
 from flowgraph.measures import MEASURES
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
-from flowgraph.numeric.laws.families import fixed_law, gamma_law, mixture_law, scipy_law
-from flowgraph.numeric.laws.sharing import shared_law
-from flowgraph.numeric.laws.survival import survival_law
+from flowgraph.numeric.laws.derived import scipy_law, survival_law
+from flowgraph.numeric.laws.families import fixed_law, gamma_law, mixture_law, shared_law
 from flowgraph.table import separated, subject_of
 
 if TYPE_CHECKING:

@@ -9,19 +9,18 @@ from flowgraph.expressions.functions import FUNCTIONS
 # Named, not imported, so that a result loads only the parts of SciPy that it needs.
 _BY_MODULE = {
     "arithmetic.approx": "ratio",
-    "arithmetic.conditions": "choice compared",
-    "arithmetic.elementary": " ".join(["PI called power sqrt", *(function.routine for function in FUNCTIONS.values())]),
+    "arithmetic.elementary": " ".join(
+        ["PI called choice compared power sqrt", *(function.routine for function in FUNCTIONS.values())]
+    ),
     "arithmetic.extrapolation": "derivative_at limit_at transform_derivative",
     "broadcasting": "measure measures",
     "engines.algebra": "table_gain",
     "engines.clock_process": "ClockProcess",
     "engines.gain_process": "GainProcess",
+    "laplace.domains": "series_limit",
     "laplace.invert": "invert",
-    "laplace.limits": "series_limit",
-    "laws.curve_integrals": "integrate_curve",
     "laws.law": "Moved",
-    "laws.quadrature": "integrate law_transform",
-    "laws.residual": "integrate_residual",
+    "laws.stieltjes": "integrate integrate_curve integrate_residual law_transform",
     "results": "checked_result",
 }
 _HOMES = {name: f"flowgraph.numeric.{module}" for module, names in _BY_MODULE.items() for name in names.split()}

@@ -18,8 +18,7 @@ from flowgraph.formulas.kernels import NoFormula
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
-from flowgraph.numeric.independent.crossings import ClassMove, with_one_more
-from flowgraph.numeric.independent.diagram import outcomes_of
+from flowgraph.numeric.independent.diagram import ClassMove, outcomes_of, with_one_more
 from flowgraph.systems.separation import DiagramTerm, ModelTerm, crossings_of
 from flowgraph.systems.structure_function import StructureFunction
 from flowgraph.table import explored, separated, state_names, subject_of

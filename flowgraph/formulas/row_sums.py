@@ -12,7 +12,7 @@ from flowgraph.formulas.kernels import Edge
 from flowgraph.formulas.series import taylor_term
 from flowgraph.graph import is_zero, lowest_terms
 from flowgraph.language import Declarations
-from flowgraph.numeric.arithmetic.chances import KERNEL_TOLERANCE
+from flowgraph.numeric.laws.ranges import KERNEL_TOLERANCE
 
 
 def checked_row(edges: list[Edge], model: Declarations, conditions: Conditions) -> list[str]:

@@ -15,7 +15,7 @@ from flowgraph.language.parser import Syntax
 from flowgraph.language.scope import Scope
 from flowgraph.language.states import state_name
 from flowgraph.language.transform_variable import refuse_s, refuse_s_in_times
-from flowgraph.numeric.arithmetic.chances import share_fault
+from flowgraph.numeric.laws.ranges import share_fault
 
 ARROWS = ("branch", "rate_arrow", "clock_arrow", "now_arrow", "on_arrow")
 _IN_PARTS_ONLY = {

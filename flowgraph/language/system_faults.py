@@ -7,7 +7,7 @@ import sympy as sp
 
 from flowgraph.errors import ModelError
 from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, Trigger
-from flowgraph.numeric.arithmetic.chances import share_fault
+from flowgraph.numeric.laws.ranges import share_fault
 
 
 def system_faults(model: Declarations, system: PartSystem) -> Iterator[ModelError]:

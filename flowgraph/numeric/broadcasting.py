@@ -7,10 +7,9 @@ from math import prod
 
 import numpy as np
 
-from flowgraph.numeric.arithmetic.approx import Approx, Number, Operand, Plain, lift, plain
+from flowgraph.numeric.arithmetic.approx import Approx, Key, Number, Operand, Plain, key_of, lift, numbers_in, plain
 from flowgraph.numeric.engines.engine import Process
 from flowgraph.numeric.engines.questions import Subject
-from flowgraph.numeric.laws.sharing import Key, key_of, numbers_in
 from flowgraph.numeric.status import NotUniform
 
 _PROCESSES_KEPT = 4  # the measures of one expression share theirs, and a derivative steps to either side

@@ -20,8 +20,7 @@ from flowgraph.language.declarations import Declarations, once_per_model
 from flowgraph.measures import MEASURES, Meaning
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
-from flowgraph.numeric.independent.crossings import Crossings, class_moves
-from flowgraph.numeric.independent.diagram import DecisionDiagram, DiagramLayer, outcomes_of
+from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram, DiagramLayer, class_moves, outcomes_of
 from flowgraph.numeric.status import OverLimit
 from flowgraph.systems.exploration import whole_system
 from flowgraph.systems.structure_function import NoDiagram, StructureFunction, own_term, structure_function

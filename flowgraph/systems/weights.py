@@ -10,7 +10,7 @@ import sympy as sp
 from flowgraph.errors import ModelError
 from flowgraph.expressions import state_symbols, to_text
 from flowgraph.language.declarations import Trigger
-from flowgraph.numeric.arithmetic.chances import share_fault
+from flowgraph.numeric.laws.ranges import share_fault
 from flowgraph.systems.layout import Activity, LocalArrow, SystemLayout
 from flowgraph.systems.state_functions import NotWhole
 from flowgraph.systems.tabulation import EMPTY, Bags, Whole, distinct

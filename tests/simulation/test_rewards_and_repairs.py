@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import flowgraph
 from flowgraph import AccuracyWarning, SolveError, UsageError
-from flowgraph.numeric.laws.from_scipy import FromScipy
+from flowgraph.numeric.laws.derived import FromScipy
 from flowgraph.simulation import batches
 from flowgraph.simulation.timing import Clock, life_left
 from tests.simulation.closed_forms import assert_always, assert_estimates, estimate

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import flowgraph
-from flowgraph.numeric.independent.renewal_grid import RENEWAL_GRIDS, RenewalGrids, SmoothStay
+from flowgraph.numeric.independent.plain_units import RENEWAL_GRIDS, RenewalGrids, SmoothSojourn
 
 PAIR = "dist F = {}; dist G = {}; part u times 2 {{ up -> down after F as fail; down -> up after G }}"
 TIMES = np.array([0, 0.03, 0.7, 1.9, 3.3])
@@ -39,10 +39,10 @@ def test_grids_agree_with_the_engine(life, repair):
 def test_the_error_of_the_grids_holds(shapes):
     """Gamma laws of one rate add up to gamma laws, so the chance is a series of their cdfs."""
     laws = [stats.gamma(shape) for shape in shapes]
-    grids = RenewalGrids([SmoothStay(law.cdf, law.ppf(0.75) - law.ppf(0.25)) for law in laws])
+    grids = RenewalGrids([SmoothSojourn(law.cdf, law.ppf(0.75) - law.ppf(0.25)) for law in laws])
     times, before = sum(shapes) * np.geomspace(0.3, 3, 40), sum(shapes) * np.arange(60)[:, None]
     exact = (stats.gamma.cdf(times, before + shapes[0]) - stats.gamma.cdf(times, before + sum(shapes))).sum(axis=0)
-    found = grids.chance(np.array([False, True]), times)
+    found = grids.probability(np.array([False, True]), times)
     assert np.isfinite(found.error).mean() > 0.8
     assert np.all(abs(found.value - exact) <= found.error)
 

@@ -17,7 +17,7 @@ precision", Numerische Mathematik 18 (1971), and Knuth, The Art of Computer Prog
     Quantity   a number in any of these arithmetics, such as the value of a branch's gain
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import lru_cache, wraps
 from types import EllipsisType
@@ -35,6 +35,7 @@ _FULL_PRECISION = 1e-290  # below this, the second word underflows
 
 Values: TypeAlias = np.ndarray | np.number | float | complex
 Index: TypeAlias = int | np.integer | slice | np.ndarray | list[int] | EllipsisType | None
+Key: TypeAlias = tuple[tuple[complex, ...], ...]  # the parts of some single numbers, in a form that a cache can take
 
 
 class Plain(np.ndarray):
@@ -359,3 +360,11 @@ def probability(direct: Approx, complement: Approx) -> Approx:
     """Return a probability from itself or from its complement, whichever is the smaller and so the more accurate."""
     direct, complement = (Approx(np.clip(p.value, 0, 1), p.error) for p in (direct, complement))
     return chosen(direct.value > 0.5, 1 - complement, direct)
+
+
+def key_of(numbers: Iterable[Approx]) -> Key:
+    return tuple(tuple(np.asarray(part).item() for part in x.parts()) for x in numbers)
+
+
+def numbers_in(key: Key) -> list[Approx]:
+    return [Approx(lift(value).value, error.real, lift(low).value) for value, error, low in key]

@@ -1,4 +1,4 @@
-"""The language's functions, in each of our arithmetics.
+"""The language's functions and comparisons, in each of our arithmetics.
 
 A `Plain` array goes straight to NumPy. An `Approx` x + low ± error gives f(x) + f'(x) low, within |f'(x)| error and
 the few units in the last place (ulps) that the library's f may be off by. An `Expansion` brings its own exp, log and
@@ -7,6 +7,7 @@ power. All work entry by entry, on any shape.
 
 from collections.abc import Callable
 from functools import reduce
+from importlib import import_module
 from typing import Protocol, TypeAlias, cast, overload
 
 import numpy as np
@@ -28,7 +29,6 @@ from flowgraph.numeric.arithmetic.approx import (
     value_of,
     whole_power,
 )
-from flowgraph.numeric.arithmetic.special import special
 from flowgraph.numeric.status import NumericError
 
 PI = Approx(np.float64(np.pi), 1e-32, np.float64(1.2246467991473532e-16))
@@ -44,6 +44,21 @@ _WHOLE_ARGUMENT, _WHOLE_EXPONENT = 1e-20, 1e-25
 _MAX_WHOLE_EXPONENT = 1e6  # repeated squaring up to here takes at most 40 products
 
 _ArrayFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+_TIE = 1e-20  # a heuristic: numbers this close, relative to their size, differ only by the rounding of two words
+_SHORT_BITS = 40  # a heuristic: a float with no more bits than these, as 3 or 0.25, is meant exactly
+_SIGNS = {"<": (-1,), "<=": (-1, 0), ">": (1,), ">=": (0, 1), "==": (0,), "!=": (-1, 1)}  # of left - right
+
+
+class _LazySpecial:
+    """SciPy's special functions, loaded on first use, so that reading a model and printing a formula need no SciPy."""
+
+    def __getattr__(self, name: str) -> np.ufunc:
+        setattr(self, name, function := getattr(import_module("scipy.special"), name))
+        return function
+
+
+special = _LazySpecial()
 
 
 class Elementary(Protocol):
@@ -265,3 +280,33 @@ def called(function: Callable[..., Values], *arguments: Operand) -> Number:
 
 def mod(value: Number, modulus: Operand) -> Operand:
     return value - modulus * floor(value / modulus)
+
+
+def compared(relation: str, left: Operand, right: Operand) -> Number:
+    """Return 1 where the relation holds and 0 elsewhere, with the error 1 where that cannot be decided."""
+    if np.any(value_of(left).imag) or np.any(value_of(right).imag):
+        raise NumericError("a condition compares real numbers only")
+    a, b = lift(left), lift(right)
+    gap = a - b
+    is_tie = gap.is_zero() & (gap.error <= _TIE * np.maximum(abs(a.value), abs(b.value)))  # as for 0.1 + 0.2 and 0.3
+    is_tie |= (a.value == b.value) & (_is_typed_float(a) | _is_typed_float(b) | (a.is_infinite() & b.is_infinite()))
+    holds = np.isin(np.where(is_tie, 0, np.sign(gap.value.real)), _SIGNS[relation]) * 1.0
+    value = np.where(np.isnan(gap.value) & ~is_tie, np.nan, holds)[()]
+    if isinstance(left, Plain) or isinstance(right, Plain):
+        return plain(value)
+    return Approx(value, (gap.is_zero() & ~is_tie) * 1.0)
+
+
+def _is_typed_float(x: Approx) -> np.ndarray:
+    """Where x is a bare float with a long mantissa. Such a one, as Python's 0.1, stands for the decimal next to it."""
+    return (x.low == 0) & (x.error == 0) & (np.ldexp(np.frexp(x.value.real)[0], _SHORT_BITS) % 1 != 0)
+
+
+def choice(condition: Operand, then: Operand, otherwise: Operand) -> Number:
+    """Return one side, whether or not the other has a value. Where the condition is in doubt, the error covers both."""
+    holds = value_of(condition)
+    result = chosen(np.isnan(holds), np.nan, chosen(holds != 0, then, otherwise))
+    if isinstance(condition, Plain) or isinstance(result, Plain):
+        return plain(result)
+    gap = lift(then) - lift(otherwise)
+    return result.widened(np.where(lift(condition).error > 0, abs(gap.value) + gap.error, 0.0)[()])

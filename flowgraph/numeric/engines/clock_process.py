@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Operand, value_of
-from flowgraph.numeric.arithmetic.chances import share_fault
 from flowgraph.numeric.engines.at_start import AtStart, PartlyAtStart
 from flowgraph.numeric.engines.engine import Engine, Process
 from flowgraph.numeric.engines.kept_ages import with_waits
@@ -14,6 +13,7 @@ from flowgraph.numeric.engines.phases import expanded, for_graph, memoryless, si
 from flowgraph.numeric.engines.questions import Query, Subject, Watch
 from flowgraph.numeric.engines.transitions import Opening, TransitionTable
 from flowgraph.numeric.laws.law import Distribution
+from flowgraph.numeric.laws.ranges import share_fault
 from flowgraph.numeric.linear.connectivity import reachable
 from flowgraph.numeric.status import NumericError
 

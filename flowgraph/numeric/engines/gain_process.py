@@ -20,9 +20,8 @@ from flowgraph.numeric.engines.semi_markov.totals import discounted_curve, disco
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.density_jumps import densities_make_atoms
 from flowgraph.numeric.laplace.dirac import NoDiracSum
-from flowgraph.numeric.laplace.domains import AtomDomain, BromwichDomain, Domain, taylor
+from flowgraph.numeric.laplace.domains import AtomDomain, BromwichDomain, Domain, densities_make_atoms, taylor
 
 _SUBJECTS_KEPT = 3  # a cost mixes a few measures
 _WHOLE_MASS = 1e-15  # relative: atoms that make up a branch's mass to this are all of it

@@ -28,7 +28,7 @@ from flowgraph.numeric.engines.semi_markov.passage import variance_with_aim
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Distribution
-from flowgraph.numeric.linear.projection import GOOD_ENOUGH, PROJECTION, projected
+from flowgraph.numeric.linear.krylov import GOOD_ENOUGH, PROJECTION, projected
 from flowgraph.numeric.linear.solvers import is_large
 from flowgraph.numeric.linear.squaring import error_of_powers, squared
 from flowgraph.numeric.linear.uniformization import UNIFORMIZATION, jump_budget, uniformized

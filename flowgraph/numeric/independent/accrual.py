@@ -6,27 +6,184 @@ the moves m. `diagram` gives E[f], and `crossings` gives g.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from flowgraph.numeric.arithmetic.approx import Approx, stacked
-from flowgraph.numeric.independent.crossings import Crossings
-from flowgraph.numeric.independent.diagram import DecisionDiagram
+from flowgraph.numeric.arithmetic.approx import EPS, Approx, lift, stacked
+from flowgraph.numeric.arithmetic.quadrature import lobatto
+from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram
 from flowgraph.numeric.independent.limit_cycles import Inseparable
-from flowgraph.numeric.independent.time_integrals import PanelResults, TimePanels, integrals
-from flowgraph.numeric.independent.units import Course
+from flowgraph.numeric.independent.units import SubsystemCurves
+from flowgraph.numeric.status import Method, NumericError, note
 
 _LEAST_JUMP = 1e-9  # relative; less than this is what a smooth curve gains across an edge
-_NOISE_MARGIN = 10  # a jump is taken for real beyond this many times its error
+_JUMP_MARGIN = 10  # a jump is taken for real beyond this many times its error
+
+_OVER_TIME = Method("quadrature over time")
+_NODES = 17
+_TOLERANCE = 1e-11  # of each panel, relative to the integral that it is part of
+_INSIDE = 1e-12  # relative to the time; the curves tell times apart that differ by a tenth of this
+_ROUNDING = 32 * EPS  # of a rule's nodes, weights and sum
+_PIECES = 4  # into which a panel is split
+_NARROWEST = 1e-9  # relative to the time; the first inner node must stay well clear of the end beside it
+_MOST_ROUNDS = 14  # which narrow a panel to 4e-9 of its width
+_MOST_PANELS = 4000  # in one round of splitting
+_MISSED_SHARE = 1e-6  # of a subsystem's time in a class: a rule that is further off has missed something
+_NOISE_MARGIN = 3  # errors are estimates, so only a multiple of one is a sure sign
+
+# An integral with no end
+GROWTH = 4  # of the time, from one stretch to the next
+_MOST_STRETCHES = 100  # 60 decades
+_NEGLIGIBLE = 1e-11  # of the integral
+_NO_DECAY = 1 - 1e-6  # stretches whose integrals keep this ratio add up to infinity
+_STEADY, _STEADY_STRETCHES = 1e-3, 4  # ratios that agree this well, so many times in a row, are those of a power of t
+_LEVEL = 0.99  # of a level curve's ratio: a curve that falls no faster may only be waiting for a rare event
+
+
+class PanelResults(NamedTuple):
+    """Each is (panels,). Splitting reduces `truncation` and `missed`, but not `noise`."""
+
+    value: np.ndarray
+    truncation: np.ndarray
+    noise: np.ndarray
+    missed: np.ndarray
+
+
+@cache
+def _matrices() -> tuple[np.ndarray, np.ndarray]:
+    """Return what takes samples to their last two Legendre coefficients, and to their slopes on [0, 1]."""
+    legendre, points = np.polynomial.legendre, 2 * lobatto(_NODES)[0] - 1
+    coefficients = np.linalg.inv(legendre.legvander(points, _NODES - 1))
+    slopes = 2 * legendre.legvander(points, _NODES - 2) @ legendre.legder(coefficients)
+    return coefficients[-2:].T, slopes.T
+
+
+class TimePanels:
+    """Panels of time. The curves are read at `origin` plus these times, which sets what they can tell apart."""
+
+    def __init__(self, lefts: np.ndarray, rights: np.ndarray, origin: float) -> None:
+        self.widths = rights - lefts
+        self.times = lefts[:, None] + self.widths[:, None] * lobatto(_NODES)[0]
+        self.times[:, 0] += _INSIDE * (origin + lefts)
+        self.times[:, -1] -= _INSIDE * (origin + rights)
+        self.just_after = rights + _INSIDE * (origin + rights)
+
+    def by_panel(self, flat: Approx) -> Approx:
+        """Return values at the flattened times as samples."""
+        shape = (*flat.shape[:-1], *self.times.shape)
+        return Approx(flat.value.reshape(shape), np.broadcast_to(flat.error, flat.shape).reshape(shape))
+
+    def integral(self, samples: Approx) -> PanelResults:
+        weights = lobatto(_NODES)[1]
+        noise = (samples.error + _ROUNDING * abs(samples.value)) @ weights
+        parts = samples.value @ weights, left_out(samples.value), noise, np.zeros(noise.shape)
+        return PanelResults(*(part * self.widths for part in parts))
+
+    def missed(self, probabilities: Approx, at_ends: Approx) -> np.ndarray:
+        """Return how much the rule misses of the time in the classes, which `at_ends` has as (classes, panels, 2)."""
+        found, exact = self.integral(probabilities), at_ends[..., 1] - at_ends[..., 0]
+        gap = abs(found.value - exact.value)
+        is_missed = gap > _NOISE_MARGIN * (found.noise + exact.error) + _MISSED_SHARE * exact.value
+        return (gap * (is_missed & (gap > found.truncation))).sum(axis=0)
+
+    def stieltjes(self, factors: Approx, counts: Approx) -> PanelResults:
+        """Return the integrals of factors against counts inside each panel, summed over the first axis.
+
+        By parts, an error in the counts weighs as much as the factor varies.
+        """
+        grown = counts.value - counts.value[..., :1]
+        value = (factors.value * (grown @ _matrices()[1])) @ lobatto(_NODES)[1]
+        variation, growth = abs(np.diff(factors.value)).sum(axis=-1), abs(grown[..., -1])
+        truncation = left_out(factors.value) * growth + left_out(grown) * variation
+        noise = factors.error.max(axis=-1) * growth + counts.error.max(axis=-1) * variation + _ROUNDING * abs(value)
+        return PanelResults(*(part.sum(axis=0) for part in (value, truncation, noise, np.zeros(value.shape))))
+
+
+def left_out(samples: np.ndarray) -> np.ndarray:
+    """Return about how far the samples' polynomial is from their function."""
+    return abs(samples @ _matrices()[0]).sum(axis=-1)
+
+
+PanelRule = Callable[[TimePanels], PanelResults]
+
+
+def integrals(rule: PanelRule, start: float, ends: np.ndarray, edges: Sequence[float], origin: float = 0.0) -> Approx:
+    """Return the integral from the start to each of the ends."""
+    note(_OVER_TIME)
+    goals, places = np.unique(ends, return_inverse=True)
+    cuts = _cuts(np.union1d([start], goals), np.array(edges, float), origin)
+    lefts, rights = cuts[:-1], cuts[1:]
+    values, errors, sizes = np.zeros((3, len(goals)))  # of the stretch before each goal
+    for rounds_left in reversed(range(_MOST_ROUNDS if len(lefts) else 0)):
+        found, owners = rule(TimePanels(lefts, rights, origin)), goals.searchsorted(rights)
+        wholes = np.cumsum(sizes + np.bincount(owners, abs(found.value), len(goals)))[owners]
+        is_open = (found.truncation > _TOLERANCE * wholes + _NOISE_MARGIN * found.noise) | (found.missed > 0)
+        is_open &= rights - lefts > _NARROWEST * (origin + rights)
+        is_open &= bool(rounds_left) and _PIECES * is_open.sum() <= _MOST_PANELS
+        values = values.astype(found.value.dtype)
+        error = found.truncation + found.noise + found.missed
+        for total, part in ((values, found.value), (errors, error), (sizes, abs(found.value))):
+            np.add.at(total, owners[~is_open], part[~is_open])
+        if not is_open.any():
+            break
+        pieces = np.linspace(lefts[is_open], rights[is_open], _PIECES + 1)
+        lefts, rights = pieces[:-1].ravel(), pieces[1:].ravel()
+    return Approx(np.cumsum(values), np.cumsum(errors + 2 * _INSIDE * sizes))[places]
+
+
+def _cuts(needed: np.ndarray, edges: np.ndarray, origin: float) -> np.ndarray:
+    """Return the needed times, and those edges between them that stand apart from their neighbours."""
+    edges = np.unique(edges[(needed[0] < edges) & (edges < needed[-1])])
+    after = needed.searchsorted(edges)
+    gaps = np.minimum.reduce([needed[after] - edges, edges - needed[after - 1], np.diff(edges, prepend=-np.inf)])
+    return np.union1d(needed, edges[gaps > _INSIDE * (origin + edges)])
+
+
+def integrate_to_infinity(
+    between: Callable[[float, float], Approx], first: float, room: Callable[[float], float], order: int = 1
+) -> Approx:
+    """Return an integral over all time, from those over ever longer stretches, until they have died away.
+
+    `room(t)` bounds how many times the integral of the stretch before t may still lie ahead, at the scales of time that
+    the model is known to have. It is 1 once t has passed them all. That nothing slower follows is a heuristic, and so
+    is that a steady power of t goes on for ever. The integrand is t^(order - 1) times a curve that may yet be level.
+    """
+    total, end = between(0.0, first), first
+    before, ratios = float(abs(total.value)), [0.0]
+    for _ in range(_MOST_STRETCHES):
+        piece, end = between(end, GROWTH * end), GROWTH * end
+        size, total = float(abs(piece.value)), total + piece
+        if not np.isfinite(size + piece.error):
+            raise NumericError("an integral over all time does not converge within the range of floating-point numbers")
+        if size <= piece.error and room(end) == 1:  # nothing more can be seen
+            return total.widened((size + piece.error) * (_stretches_ahead(ratios[-1]) if ratios[-1] < _NO_DECAY else 1))
+        ratios.append(size / before if before else float(size > 0))
+        before, recent = size, ratios[-_STEADY_STRETCHES:]
+        if ratios[-1] < _NO_DECAY:
+            ahead = (size + piece.error) * room(end) * _stretches_ahead(ratios[-1])
+            if ahead <= _NEGLIGIBLE * abs(total.value):
+                return total.widened(ahead)
+        elif room(end) == 1 and np.ptp(recent) < _STEADY * ratios[-1] and ratios[-1] < _LEVEL * GROWTH**order:
+            return lift(np.inf)
+    if ratios[-1] >= _NO_DECAY:
+        return lift(np.inf)
+    rest = piece * (ratios[-1] / (1 - ratios[-1]))
+    return (total + rest).widened(abs(rest.value))
+
+
+def _stretches_ahead(ratio: float) -> float:
+    """Return the rest of a geometric series in units of its last term, but at least 1."""
+    return max(ratio / (1 - ratio), 1)
 
 
 @dataclass(frozen=True)
 class Accrual:
-    """`marks` are further edges for the first panels. The courses read their curves at times from `origin` on."""
+    """`marks` are further edges for the first panels. The subsystems read their curves at times from `origin` on."""
 
     diagram: DecisionDiagram
-    courses: Sequence[Course]
+    subsystems: Sequence[SubsystemCurves]
     weight: Callable[[np.ndarray], np.ndarray] = np.ones_like
     marks: Sequence[float] = ()
     origin: float = 0.0
@@ -35,10 +192,10 @@ class Accrual:
         self, start: float, ends: np.ndarray, *, opposite: bool = False, is_monotone: bool = False
     ) -> Approx:
         def rule(panels: TimePanels) -> PanelResults:
-            chances = [course.chances(panels.times.ravel()) for course in self.courses]
-            inside = self.diagram.expectation(chances, opposite=opposite)
+            probabilities = [subsystem.probabilities(panels.times.ravel()) for subsystem in self.subsystems]
+            inside = self.diagram.expectation(probabilities, opposite=opposite)
             found = panels.integral(panels.by_panel(self._weighted(inside, panels.times.ravel())))
-            return found if is_monotone else found._replace(missed=self._missed(panels, chances))
+            return found if is_monotone else found._replace(missed=self._missed(panels, probabilities))
 
         return integrals(rule, start, ends, self._edges(ends), self.origin)
 
@@ -49,13 +206,13 @@ class Accrual:
         return found.widened(self._end_errors(crossings, start, ends))
 
     def _counts(self, crossings: Crossings, times: np.ndarray) -> Approx:
-        return stacked([self.courses[move.kind].moves(move, times) for move in crossings.entering])
+        return stacked([self.subsystems[move.kind].moves(move, times) for move in crossings.entering])
 
     def _entries(self, crossings: Crossings, panels: TimePanels) -> PanelResults:
         """Return the entries inside each panel, and those at the instant of its end."""
         size, times = panels.times.size, np.append(panels.times, panels.just_after)
-        chances = [course.chances(times) for course in self.courses]
-        critical, counts = self._weighted(crossings.critical(chances), times), self._counts(crossings, times)
+        probabilities = [subsystem.probabilities(times) for subsystem in self.subsystems]
+        critical, counts = self._weighted(crossings.critical(probabilities), times), self._counts(crossings, times)
         inner, inner_counts = panels.by_panel(critical[:, :size]), panels.by_panel(counts[:, :size])
         found = panels.stieltjes(inner, inner_counts)
         before, after = inner[..., -1], critical[:, size:]
@@ -66,13 +223,15 @@ class Accrual:
             found.value + (before.value * jumps.value).sum(axis=0),
             found.truncation,
             found.noise + noise.sum(axis=0),
-            self._missed(panels, [own[:, :size] for own in chances]),
+            self._missed(panels, [own[:, :size] for own in probabilities]),
         )
 
     def _end_errors(self, crossings: Crossings, start: float, ends: np.ndarray) -> np.ndarray:
         """Return what the counts' errors at the two ends add, in an integration by parts."""
         times = np.append(start, ends)
-        critical = self._weighted(crossings.critical([course.chances(times) for course in self.courses]), times)
+        critical = self._weighted(
+            crossings.critical([subsystem.probabilities(times) for subsystem in self.subsystems]), times
+        )
         errors = (critical.value * self._counts(crossings, times).error).sum(axis=0)
         return (errors[0] + errors[1:]) * (ends > start)
 
@@ -88,17 +247,17 @@ class Accrual:
         return Approx(values.value * weights, values.error * abs(weights))
 
     def _edges(self, ends: np.ndarray) -> list[float]:
-        return [*self.marks, *(edge for course in self.courses for edge in course.edges(float(ends.max())))]
+        return [*self.marks, *(edge for subsystem in self.subsystems for edge in subsystem.edges(float(ends.max())))]
 
-    def _missed(self, panels: TimePanels, chances: Sequence[Approx]) -> np.ndarray:
+    def _missed(self, panels: TimePanels, probabilities: Sequence[Approx]) -> np.ndarray:
         ends, missed = panels.times[:, [0, -1]], np.zeros(len(panels.widths))
-        for kind, course in enumerate(self.courses):
-            if (stays := course.stays(ends.ravel())) is not None:
+        for kind, subsystem in enumerate(self.subsystems):
+            if (spent := subsystem.times_in_classes(ends.ravel())) is not None:
                 shape = (-1, *ends.shape)
-                at_ends = Approx(stays.value.reshape(shape), stays.error.reshape(shape))
-                missed += self.diagram.copies(kind) * panels.missed(panels.by_panel(chances[kind][1:]), at_ends)
+                at_ends = Approx(spent.value.reshape(shape), spent.error.reshape(shape))
+                missed += self.diagram.copies(kind) * panels.missed(panels.by_panel(probabilities[kind][1:]), at_ends)
         return missed * abs(self.weight(ends)).max(axis=1)
 
 
 def _real_jumps(jumps: Approx, sizes: Approx) -> np.ndarray:
-    return abs(jumps.value) > _NOISE_MARGIN * jumps.error + _LEAST_JUMP * abs(sizes.value)
+    return abs(jumps.value) > _JUMP_MARGIN * jumps.error + _LEAST_JUMP * abs(sizes.value)

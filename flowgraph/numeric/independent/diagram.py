@@ -1,15 +1,25 @@
-"""A function f of independent subsystems as a decision diagram, and its expected value.
+"""A function f of independent subsystems as a decision diagram: its expected value, and the entries into its set.
 
 The states of a subsystem that f does not tell apart form a class. Each layer of the diagram reads one subsystem, or n
 copies of one, and an outcome is how many of them are in each class. From the last layer back to the first,
 
     v(node) = sum over outcomes k of  n! / (k_1! ... k_m!)  p_1^k_1 ... p_m^k_m  v(onward[node, k]).
 
-Nothing is subtracted, so a small chance keeps its digits. The result rises with every p, so its change when each p is
-raised by its error bounds the error. Chances are (classes, times), one array for each kind of subsystem.
+Nothing is subtracted, so a small probability keeps its digits. The result rises with every p, so its change when each p
+is raised by its error bounds the error. The p are (classes, times), one array for each kind of subsystem.
 
-See Bryant, "Graph-based algorithms for Boolean function manipulation", IEEE Transactions on Computers 35 (1986), and
-Rauzy, "New algorithms for fault trees analysis", Reliability Engineering and System Safety 40 (1993).
+Unless two subsystems move at the same instant, the expected entries into the set by the time t are
+
+    sum over moves m of the integral of g_m(u) dN_m(u),
+
+where N_m counts one copy's moves from a class c to a class d, and g_m is the expected number of copies that are
+critical for that move: the others are such that the system is outside with this copy in c, and inside with it in d.
+That is Birnbaum's importance, and needs no monotone structure. It comes without a difference from following the
+diagram's nodes in pairs, one for before the move and one for after. The result g is (moves, times).
+
+See Bryant, "Graph-based algorithms for Boolean function manipulation", IEEE Transactions on Computers 35 (1986), Rauzy,
+"New algorithms for fault trees analysis", Reliability Engineering and System Safety 40 (1993), and Birnbaum, "On the
+importance of different components in a multicomponent system" (1969).
 """
 
 from collections.abc import Callable, Sequence
@@ -22,11 +32,15 @@ import numpy as np
 from scipy.special import gammaln
 
 from flowgraph.numeric.arithmetic.approx import EPS, UNDERFLOW, Approx
+from flowgraph.numeric.linear.connectivity import summed_by
+from flowgraph.numeric.status import OverLimit
 
 _MOST_CELLS = 2**21  # in one array of nodes or outcomes by times
 _LOG_OF_0 = -1e30  # finite, so that a class with no copy in it gives the factor 1
 _LARGEST_LOG = 750  # a weight with a logarithm beyond this has underflowed
 _ROUNDINGS = 4  # of a layer's products and sums, or of each logarithm in a multinomial weight
+
+_MOST_ARCS = 20_000_000  # between the pairs of all layers: some hundreds of MB
 
 
 @lru_cache(maxsize=64)
@@ -41,12 +55,12 @@ def outcomes_of(copies: int, classes: int) -> np.ndarray:
     return np.diff(bars[::-1]) - 1
 
 
-def multinomial(copies: int, chances: np.ndarray) -> np.ndarray:
-    """Return the chance of each outcome, as (outcomes, times)."""
+def multinomial(copies: int, probabilities: np.ndarray) -> np.ndarray:
+    """Return the probability of each outcome, as (outcomes, times)."""
     if copies == 1:
-        return chances
-    counts = outcomes_of(copies, len(chances))
-    logs = np.log(chances, out=np.full(chances.shape, _LOG_OF_0), where=chances > 0)
+        return probabilities
+    counts = outcomes_of(copies, len(probabilities))
+    logs = np.log(probabilities, out=np.full(probabilities.shape, _LOG_OF_0), where=probabilities > 0)
     return np.exp((gammaln(copies + 1) - gammaln(counts + 1).sum(axis=1))[:, None] + counts @ logs)
 
 
@@ -81,7 +95,7 @@ class DecisionDiagram:
     def copies(self, kind: int) -> int:
         return sum(layer.copies for layer in self.layers if layer.kind == kind)
 
-    def expectation(self, chances: Sequence[Approx], *, opposite: bool = False) -> Approx:
+    def expectation(self, probabilities: Sequence[Approx], *, opposite: bool = False) -> Approx:
         """Return the expected value of f at each time, or with `opposite` that of 1 - f."""
         finals = (1 - self.values if opposite else self.values)[:, None]
 
@@ -91,18 +105,105 @@ class DecisionDiagram:
                 values = step_back(onward, multinomial(copies, own[kind]), values)
             return values[0]
 
-        result = self.bounded(polynomial, chances, max(max(layer.onward.shape) for layer in self.layers))
+        result = self.bounded(polynomial, probabilities, max(max(layer.onward.shape) for layer in self.layers))
         return Approx(np.minimum(result.value, 1), result.error)
 
     def bounded(
-        self, polynomial: Callable[[list[np.ndarray]], np.ndarray], chances: Sequence[Approx], width: int
+        self, polynomial: Callable[[list[np.ndarray]], np.ndarray], probabilities: Sequence[Approx], width: int
     ) -> Approx:
         """Evaluate a polynomial with no negative coefficient, whose work takes arrays of (width, times)."""
-        both = [np.hstack([p.value, p.value + p.error]) for p in chances]
+        both = [np.hstack([p.value, p.value + p.error]) for p in probabilities]
         size, chunk = both[0].shape[1], max(1, _MOST_CELLS // width)
         pieces = [polynomial([p[:, first : first + chunk] for p in both]) for first in range(0, size, chunk)]
         value, raised = np.split(np.concatenate(pieces, axis=-1), 2, axis=-1)
         roundings = sum(1 if n == 1 else n * log(n) + _LARGEST_LOG for _, n, _ in self.layers)
-        has_no_zero = np.logical_and.reduce([(p.value + p.error > 0).all(axis=0) for p in chances])
+        has_no_zero = np.logical_and.reduce([(p.value + p.error > 0).all(axis=0) for p in probabilities])
         may_underflow = has_no_zero & (value == 0) & (np.ptp(self.values) > 0)
         return Approx(value, abs(raised - value) + _ROUNDINGS * EPS * roundings * raised + UNDERFLOW * may_underflow)
+
+
+class ClassMove(NamedTuple):
+    kind: int
+    source: int
+    target: int
+
+
+class _PairLayer(NamedTuple):
+    """Both fields lead into the pairs of the next layer."""
+
+    onward: np.ndarray  # (pairs, outcomes)
+    at_move: dict[ClassMove, np.ndarray]  # (nodes, outcomes of the other copies), where the move is made in this layer
+
+
+def class_moves(kind: int, classes: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> list[ClassMove]:
+    """Return the changes of class that these arrows make."""
+    pairs = np.unique(np.column_stack([classes[sources], classes[targets]]), axis=0)
+    return [ClassMove(kind, source, target) for source, target in pairs.tolist() if source != target]
+
+
+class Crossings:
+    """The moves of single subsystems that can take the system into the set, which are listed in `entering`.
+
+    `classes` is the number of classes for each kind of subsystem.
+    """
+
+    def __init__(self, diagram: DecisionDiagram, classes: Sequence[int], moves: Sequence[ClassMove]) -> None:
+        self._diagram, self._classes, self._layers = diagram, classes, list[_PairLayer]()
+        pairs, arcs = np.zeros((2, 0), np.intp), 0
+        for layer in diagram.layers:
+            own = [move for move in moves if move.kind == layer.kind]
+            arcs += (pairs.shape[1] + len(own) * len(layer.onward)) * layer.onward.shape[1]
+            if arcs > _MOST_ARCS:
+                raise OverLimit("the ways to enter this set are too many to list; simulate can estimate it")
+            pairs = self._add_layer(layer, own, pairs)
+        before, after = diagram.values[pairs]
+        self._enters, self.can_leave = after > before, bool((after < before).any())
+        self.entering = self._entering_moves()
+
+    def _add_layer(self, layer: DiagramLayer, moves: list[ClassMove], pairs: np.ndarray) -> np.ndarray:
+        """Follow the pairs of nodes through a layer, with those that its own moves add. Return the next pairs."""
+        size, joined = int(layer.onward.max()) + 1, with_one_more(layer.copies, self._classes[layer.kind])
+        keys = [layer.onward[pairs[0]] * size + layer.onward[pairs[1]]]
+        keys += [layer.onward[:, joined[move.source]] * size + layer.onward[:, joined[move.target]] for move in moves]
+        distinct = np.unique(np.concatenate([key.ravel() for key in keys]))
+        onward, *at_move = (distinct.searchsorted(key) for key in keys)
+        self._layers.append(_PairLayer(onward, dict(zip(moves, at_move))))
+        return np.array(np.divmod(distinct, size))
+
+    def _entering_moves(self) -> list[ClassMove]:
+        can_enter, found = self._enters, set()
+        for onward, at_move in reversed(self._layers):
+            found |= {move for move, targets in at_move.items() if can_enter[targets].any()}
+            can_enter = can_enter[onward].any(axis=1)
+        return sorted(found)
+
+    def critical(self, probabilities: Sequence[Approx]) -> Approx:
+        """Return g for each of the entering moves."""
+        nodes = sum(layer.onward.size for layer in self._diagram.layers)
+        width = max(nodes, *(len(layer.onward) for layer in self._layers))
+        return self._diagram.bounded(self._critical, probabilities, width)
+
+    def _critical(self, probabilities: list[np.ndarray]) -> np.ndarray:
+        layers, times = self._diagram.layers, probabilities[0].shape[1]
+        weights = [multinomial(layer.copies, probabilities[layer.kind]) for layer in layers]
+        reached = [np.ones((1, times))]  # the probability of coming to each node
+        for layer, weight in zip(layers[:-1], weights):
+            flows = (reached[-1][:, None] * weight).reshape(-1, times)
+            reached.append(summed_by(layer.onward.ravel(), int(layer.onward.max()) + 1, flows))
+        critical, enters = np.zeros((len(self.entering), times)), self._enters[:, None] * 1.0
+        for layer, pairs, weight, reach in reversed(list(zip(layers, self._layers, weights, reached))):
+            others = multinomial(layer.copies - 1, probabilities[layer.kind])
+            for row, move in enumerate(self.entering):
+                if move in pairs.at_move:
+                    critical[row] += layer.copies * (reach * step_back(pairs.at_move[move], others, enters)).sum(axis=0)
+            enters = step_back(pairs.onward, weight, enters)
+        return critical
+
+
+def with_one_more(copies: int, classes: int) -> np.ndarray:
+    """Return the outcome for each class of one copy and each outcome of the others, as (classes, outcomes)."""
+    numbers = {tuple(counts): number for number, counts in enumerate(outcomes_of(copies, classes).tolist())}
+    others = outcomes_of(copies - 1, classes)
+    return np.array(
+        [[numbers[tuple(counts)] for counts in (others + one).tolist()] for one in np.eye(classes, dtype=int)]
+    )

@@ -18,11 +18,9 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx, chosen, lift, proba
 from flowgraph.numeric.engines.engine import Engine, Process
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Watch
 from flowgraph.numeric.engines.states import StateSet
-from flowgraph.numeric.independent.accrual import Accrual
-from flowgraph.numeric.independent.crossings import Crossings
-from flowgraph.numeric.independent.diagram import DecisionDiagram
+from flowgraph.numeric.independent.accrual import GROWTH, Accrual, integrate_to_infinity
+from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram
 from flowgraph.numeric.independent.limit_cycles import Inseparable, long_run
-from flowgraph.numeric.independent.time_integrals import GROWTH, endless
 from flowgraph.numeric.independent.units import StoppedUnit, Unit
 from flowgraph.numeric.status import Method, NumericError, note
 
@@ -98,7 +96,7 @@ class IndependentEngine(Engine):
             return self._discounted(self._query.discount, times.max()).time_inside(0.0, times)
         if curve is Curve.COUNT:
             return self._count(times)
-        chances = [unit.chances(times) for unit in self._units]
+        chances = [unit.probabilities(times) for unit in self._units]
         if curve is Curve.PDF:
             return self._density(times, chances)
         return self._diagram.expectation(chances, opposite=curve in (Curve.OUTSIDE, Curve.SURVIVAL))
@@ -127,7 +125,7 @@ class IndependentEngine(Engine):
             raise Inseparable("an occurrence at time 0 leaves open what follows")
         if age == np.inf:
             return lift(np.zeros(times.shape))
-        chances = [unit.chances(np.append(age, age + times)) for unit in self._units]
+        chances = [unit.probabilities(np.append(age, age + times)) for unit in self._units]
         inside, outside = (self._diagram.expectation(chances, opposite=side) for side in (False, True))
         gained, lost = inside[1:] - inside[0], outside[0] - outside[1:]
         return chosen(gained.error < lost.error, gained, lost)
@@ -150,7 +148,9 @@ class IndependentEngine(Engine):
     def share(self, states: StateSet = (), *, opposite: bool = False) -> Approx:
         courses, period, origin = long_run(self._units, self._copies)
         if period is None:
-            return self._diagram.expectation([course.chances(np.zeros(1)) for course in courses], opposite=opposite)[0]
+            return self._diagram.expectation(
+                [course.probabilities(np.zeros(1)) for course in courses], opposite=opposite
+            )[0]
         accrual = Accrual(self._diagram, courses, origin=origin)
         return accrual.time_inside(0.0, np.array([period]), opposite=opposite)[0] / period
 
@@ -162,7 +162,7 @@ class IndependentEngine(Engine):
         if period is not None:
             accrual = Accrual(self._diagram, courses, origin=origin)
             return accrual.entries(self._crossings, 0.0, np.array([period]))[0] / period
-        critical = self._crossings.critical([course.chances(np.zeros(1)) for course in courses])
+        critical = self._crossings.critical([course.probabilities(np.zeros(1)) for course in courses])
         flows = [self._units[move.kind].frequency(move) for move in self._crossings.entering]
         return sum((critical[row, 0] * flow for row, flow in enumerate(flows)), lift(0.0))
 
@@ -193,7 +193,7 @@ class IndependentEngine(Engine):
             has_faded = np.exp(-rate.real * time) < EPS
             return 1.0 if has_faded or time >= self._scales[-1] else np.inf
 
-        return endless(between, _FIRST_STRETCH / rate.real if rate.real > 0 else self._scales[-1], room)
+        return integrate_to_infinity(between, _FIRST_STRETCH / rate.real if rate.real > 0 else self._scales[-1], room)
 
     # First passage
 
@@ -219,7 +219,7 @@ class IndependentEngine(Engine):
             """The survival never rises."""
             return float(np.maximum(GROWTH * self._scales[-1] / time, 1) ** order)
 
-        return endless(between, float(np.median(self._scales)), room, order)
+        return integrate_to_infinity(between, float(np.median(self._scales)), room, order)
 
     def passage(self, s: Approx) -> Approx:
         rate = s.value.item()

@@ -1,12 +1,14 @@
-"""The courses of independent subsystems in the long run.
+"""Independent subsystems in the long run.
 
-Their chances multiply at each time. Their averages over time do so only if no more than one subsystem is periodic,
-since two periodic ones keep their phases. The product is then averaged over the common period of their limit cycles.
-Each cycle is read from the subsystem's curves, at a time so late that they repeat, and average to its long-run shares.
+Their probabilities multiply at each time. Their averages over time do so only if no more than one subsystem is
+periodic, since two periodic ones keep their phases. The product is then as_steady over the common period of their limit
+cycles. Each cycle is read from the subsystem's curves, at a time so late that they repeat, and average to its long-run
+shares.
 
 A subsystem of period P that comes round to the same phase only after q common periods of all the others is met at q
-equally spaced phases. Taking its average instead is then off by at most V / q, where V is the variation of its chances
-over a cycle (Koksma's inequality; see Kuipers and Niederreiter, Uniform Distribution of Sequences, 1974, chapter 2).
+equally spaced phases. Taking its average instead is then off by at most V / q, where V is the variation of its
+probabilities over a cycle (Koksma's inequality; see Kuipers and Niederreiter, Uniform Distribution of Sequences, 1974,
+chapter 2).
 """
 
 from collections.abc import Callable, Sequence
@@ -18,12 +20,12 @@ import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Approx, lift
 from flowgraph.numeric.arithmetic.times import common_period
-from flowgraph.numeric.independent.crossings import ClassMove
-from flowgraph.numeric.independent.units import Course, Unit
+from flowgraph.numeric.independent.diagram import ClassMove
+from flowgraph.numeric.independent.units import SubsystemCurves, Unit
 from flowgraph.numeric.status import Method, NumericError, note
 
 _LIMIT_CYCLES = Method("limit cycles", 1e-5)
-_PROBES = (np.arange(12) + 0.382) / 12  # phases, set off from the simple fractions at which a chance may jump
+_PROBES = (np.arange(12) + 0.382) / 12  # phases, set off from the simple fractions at which a probability may jump
 _LATER = 4  # each try starts this many times as late as the one before
 _MOST_TRIES = 8
 _SETTLED = 1e-9  # relative; about the accuracy of the curves
@@ -38,13 +40,13 @@ class Inseparable(NumericError):
         super().__init__(f"the subsystems cannot be solved apart, since {reason}; simulate can estimate it")
 
 
-class Steady(Course):
+class Steady(SubsystemCurves):
     """A subsystem at its long-run averages, which may be off by `doubt` for each class."""
 
     def __init__(self, unit: Unit, doubt: np.ndarray | float = 0.0) -> None:
         self._unit, self._shares, self.is_exact = unit, unit.shares().widened(doubt), not np.any(doubt)
 
-    def chances(self, times: np.ndarray) -> Approx:
+    def probabilities(self, times: np.ndarray) -> Approx:
         return self._shares.expanded((self._unit.size, len(times)))
 
     def edges(self, horizon: float) -> Sequence[float]:
@@ -56,7 +58,7 @@ class Steady(Course):
         return self._unit.frequency(move) * times
 
 
-class LimitCycle(Course):
+class LimitCycle(SubsystemCurves):
     """A periodic subsystem, with time counted from `origin`, which is a late multiple of its period."""
 
     def __init__(self, unit: Unit, period: Fraction) -> None:
@@ -75,11 +77,11 @@ class LimitCycle(Course):
         """Compare a cycle with the next, with one half as late, and with the shares. Return the gap and its noise."""
         period = float(self.period)
         starts = np.array([2 * cycles, 2 * cycles + 1, cycles])
-        chances = self._unit.chances((starts[:, None] + _PROBES).ravel() * period)
-        values = chances.value.reshape(-1, len(starts), len(_PROBES))
-        drift, noise = np.ptp(values, axis=1).max(axis=1), 2 * chances.error.max(axis=1)
-        if (stays := self._unit.stays(starts[:2] * period)) is not None:
-            gap = (stays[:, 1] - stays[:, 0]) / period - self._shares[1:, 0]
+        probabilities = self._unit.probabilities((starts[:, None] + _PROBES).ravel() * period)
+        values = probabilities.value.reshape(-1, len(starts), len(_PROBES))
+        drift, noise = np.ptp(values, axis=1).max(axis=1), 2 * probabilities.error.max(axis=1)
+        if (spent := self._unit.times_in_classes(starts[:2] * period)) is not None:
+            gap = (spent[:, 1] - spent[:, 0]) / period - self._shares[1:, 0]
             beyond_noise = np.maximum(abs(gap.value) - gap.error, 0)
             drift += np.append(beyond_noise.sum(), beyond_noise)
         return drift[:, None], noise[:, None]
@@ -90,12 +92,12 @@ class LimitCycle(Course):
         late, places = np.unique(self.origin + phases, return_inverse=True)
         return curve(late)[..., places] + growth * (cycles * float(self.period))
 
-    def chances(self, times: np.ndarray) -> Approx:
-        return self._periodic(self._unit.chances, times, lift(0.0)).widened(self._drift)
+    def probabilities(self, times: np.ndarray) -> Approx:
+        return self._periodic(self._unit.probabilities, times, lift(0.0)).widened(self._drift)
 
-    def stays(self, times: np.ndarray) -> Approx | None:
+    def times_in_classes(self, times: np.ndarray) -> Approx | None:
         def curve(late: np.ndarray) -> Approx:
-            return self._unit.stays(late) or self._shares[1:] * late
+            return self._unit.times_in_classes(late) or self._shares[1:] * late
 
         return self._periodic(curve, times, self._shares[1:]).widened(self._drift[1:] * float(self.period))
 
@@ -109,19 +111,19 @@ class LimitCycle(Course):
         phases = self._unit.ticks.instants(np.inf, self.period)
         return np.add.outer(np.arange(ceil(horizon / self.period)) * float(self.period), phases).ravel().tolist()
 
-    def averaged(self, phases: int) -> Steady:
+    def as_steady(self, phases: int) -> Steady:
         """Return its averages, in place of those over so many equally spaced phases."""
         edges = np.append(self.edges(float(self.period)), float(self.period))
-        chances = self.chances((edges[:-1, None] + np.diff(edges)[:, None] * _PROBES).ravel()).value
-        variation = abs(chances - np.roll(chances, 1, axis=1)).sum(axis=1, keepdims=True)
+        probabilities = self.probabilities((edges[:-1, None] + np.diff(edges)[:, None] * _PROBES).ravel()).value
+        variation = abs(probabilities - np.roll(probabilities, 1, axis=1)).sum(axis=1, keepdims=True)
         # A heuristic: the probes may miss a short peak after each tick, which adds up to 2 to the variation.
         return Steady(self._unit, (variation + 2 * len(edges)) / float(phases))
 
 
 class LongRun(NamedTuple):
-    """The courses repeat after `period`, or are all steady if that is None. They are read at times up to `origin`."""
+    """The curves repeat after `period`, or are all steady if that is None. They are read at times up to `origin`."""
 
-    courses: Sequence[Course]
+    subsystems: Sequence[SubsystemCurves]
     period: float | None = None
     origin: float = 0.0
 
@@ -132,7 +134,7 @@ def long_run(units: Sequence[Unit], copies: Sequence[int]) -> LongRun:
     if sum(copies[kind] for kind in periods) <= 1:
         return LongRun([Steady(unit) for unit in units])
     cycles = {kind: LimitCycle(units[kind], period) for kind, period in periods.items()}
-    courses = [cycles.get(kind) or Steady(unit) for kind, unit in enumerate(units)]
+    subsystems = [cycles.get(kind) or Steady(unit) for kind, unit in enumerate(units)]
     while (common := common_period(list(periods.values()))) > _MOST_CYCLES * min(periods.values()):
         phases = {
             kind: int(common / common_period([period for other, period in periods.items() if other != kind]))
@@ -142,6 +144,6 @@ def long_run(units: Sequence[Unit], copies: Sequence[int]) -> LongRun:
         if max(phases.values(), default=0) < 1 / _UNSETTLED:
             raise Inseparable("their periods have no short common multiple")
         kind = max(phases, key=phases.__getitem__)
-        courses[kind] = cycles.pop(kind).averaged(phases[kind])
+        subsystems[kind] = cycles.pop(kind).as_steady(phases[kind])
         del periods[kind]
-    return LongRun(courses, float(common), max(cycle.origin for cycle in cycles.values()))
+    return LongRun(subsystems, float(common), max(cycle.origin for cycle in cycles.values()))

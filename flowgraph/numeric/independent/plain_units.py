@@ -1,26 +1,141 @@
-"""The two commonest subsystems, whose chances follow from their laws alone.
+"""The two commonest subsystems, whose probabilities follow from their laws alone.
 
     a single life            P(still at the start at t) = sf(t)
-    alternating renewal      share of state i = m_i / (m_1 + ... + m_n), where m_i is the mean of its stay
+    alternating renewal      share of state i = m_i / (m_1 + ... + m_n), where m_i is the mean of its sojourn
 
-The chances of an alternating renewal process in time come from `renewal_grid`.
+In time, an alternating renewal process with smooth densities is solved on uniform grids. Each sojourn is shared between
+the two grid points around it, so that it keeps its mean. With f_i(z) the generating function of the resulting masses,
+and S_i(z) that of their tails, that of the probabilities of state i on the grid is
 
-See Barlow and Proschan, Statistical Theory of Reliability and Life Testing (1975), chapter 7.
+    P_i(z) = f_1(z) ... f_(i-1)(z) S_i(z) / (1 - f_1(z) ... f_n(z)).
+
+A damped FFT gives its coefficients, as (states, cells). They are the probabilities at the middles of the cells, with an
+error in h^2, h^4, ..., whose first two terms Richardson's extrapolation removes. A density that is singular at 0 leaves
+powers between those. The error is taken from the changes that the last two halvings of h made, which is a heuristic,
+and holds for any such power.
+
+See Barlow and Proschan, Statistical Theory of Reliability and Life Testing (1975), chapter 7, and Abate and Whitt,
+"Numerical inversion of probability generating functions" (1992).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, lift, stacked
+from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
-from flowgraph.numeric.independent.renewal_grid import RenewalGrids, SmoothStay
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.status import Method, note
 
 _SINGLE_LIFE, _ALTERNATING = Method("the laws of single lives"), Method("alternating renewal")
 _QUARTER, _EXPONENTIAL_WIDTH = 0.25, np.log(3)  # a law's width is that between its quartiles, here at a rate of 1
+
+RENEWAL_GRIDS = Method("the renewal equation on grids in time", 1e-7, 1e-7)
+_AIM = 1e-8  # relative; under the method's aim, since a system multiplies several such probabilities
+
+_BAND = 4  # the times of one band, which share their grids, lie within this factor
+_FEWEST_CELLS, _MOST_CELLS = 32, 2**15  # beyond the most, the engines are as quick
+_STENCIL = 8  # cells through which a polynomial goes, for a time between their middles
+_USED = 1 - _STENCIL / 2 / _FEWEST_CELLS  # the share of a grid that leaves room for the stencil
+_REMOVED_POWERS = (2, 4)
+_GRIDS = len(_REMOVED_POWERS) + 3  # for three extrapolations, and so two changes
+_EARLIER_CHANGE = 1 / 32  # its weight; it guards against a last change that is small by probability
+_GRIDS_KEPT = 64  # a quadrature over time comes back to the same bands
+
+_NODES = 4  # of Gauss's rule in a cell
+_HALVINGS = 40  # of the first cell towards 0, where a density may be singular
+_PADDING, _ALIASING = 4, 1e-13  # the FFT's length in grids, and the damping over that length
+_ROUNDING = 16 * EPS  # an allowance for the FFTs, the interpolation and the extrapolation
+
+
+class SmoothSojourn(NamedTuple):
+    cdf: Callable[[np.ndarray], np.ndarray]
+    width: float  # between the quartiles of its narrowest density
+
+
+class _GridValues(NamedTuple):
+    probabilities: np.ndarray
+    noise: np.ndarray  # a bound for each state
+
+
+class RenewalGrids:
+    """The sojourns follow one another in a ring, and the first begins at time 0."""
+
+    def __init__(self, sojourns: Sequence[SmoothSojourn]) -> None:
+        self._sojourns = sojourns
+        self._longest_step = min(sojourn.width for sojourn in sojourns)  # coarser grids could agree on a blurred curve
+        self._grid = lru_cache(_GRIDS_KEPT)(self._solved)
+
+    def probability(self, is_inside: np.ndarray, times: np.ndarray) -> Approx:
+        """Return the probability of being in these states. Its error is infinite wherever it would miss the aim."""
+        value, error = np.where(times == 0, float(is_inside[0]), 0.0), np.where(times == 0, 0.0, np.inf)
+        in_reach = np.flatnonzero((times > 0) & (times < _MOST_CELLS * self._longest_step))
+        spans = float(_BAND) ** np.ceil(np.log(times[in_reach] / _USED) / np.log(_BAND))
+        for span in np.unique(spans).tolist():
+            own = in_reach[spans == span]
+            value[own], error[own] = self._refined(is_inside, times[own], span)
+        return Approx(value, error)
+
+    def _refined(self, is_inside: np.ndarray, times: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
+        value, error = np.zeros(times.shape), np.full(times.shape, np.inf)
+        cells = _FEWEST_CELLS
+        while span / cells > self._longest_step:
+            cells *= 2
+        if cells * 2 ** (_GRIDS - 1) > _MOST_CELLS:
+            return value, error
+        results = []
+        while cells <= _MOST_CELLS and np.isinf(error).any():
+            probabilities, noise = self._grid(span, cells)
+            results.append(_interpolated(probabilities[is_inside].sum(axis=0), times / span * cells))
+            if len(results) >= _GRIDS:
+                best, doubt = _extrapolated(np.array(results[-_GRIDS:]))
+                doubt += noise[is_inside].sum()
+                settles = np.isinf(error) & (doubt < _AIM * best)
+                value[settles], error[settles] = best[settles], doubt[settles]
+            cells *= 2
+        return value, error
+
+    def _solved(self, span: float, cells: int) -> _GridValues:
+        length = _PADDING * cells
+        damping = _ALIASING ** (np.arange(cells) / length)
+        ended = np.array([_cell_means(sojourn.cdf, span / cells, cells) for sojourn in self._sojourns])
+        masses = np.fft.rfft(np.diff(ended, prepend=0.0) * damping, length)
+        tails = np.fft.rfft((1 - ended) * damping, length)
+        passed = np.cumprod([np.ones(masses.shape[1]), *masses], axis=0)  # the first 0, 1, ..., n sojourns
+        renewals = 1 / (1 - passed[-1])
+        transforms = passed[:-1] * tails * renewals
+        rounding = _ROUNDING * (abs(transforms) * (1 + abs(renewals))).mean(axis=1) / damping[-1]
+        ever_entered = np.cumprod([1.0, *ended[:-1, -1]])  # bounds the later probabilities, which the FFT folds back
+        return _GridValues(np.fft.irfft(transforms, length)[:, :cells] / damping, rounding + _ALIASING * ever_entered)
+
+
+def _cell_means(cdf: Callable[[np.ndarray], np.ndarray], step: float, cells: int) -> np.ndarray:
+    nodes, weights = gauss(_NODES)
+    pieces = 0.5 ** np.arange(1, _HALVINGS + 1)  # each is as wide as it is far from 0
+    starts, widths = np.append(pieces, np.arange(1, cells)), np.append(pieces, np.ones(cells - 1))
+    areas = weights @ cdf(step * (starts + widths * nodes[:, None])) * widths
+    return np.append(areas[:_HALVINGS].sum(), areas[_HALVINGS:])
+
+
+def _interpolated(at_middles: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return Lagrange's polynomials at places that are counted in cells, by Neville's scheme."""
+    firsts = np.clip(np.round(places).astype(int) - _STENCIL // 2, 0, len(at_middles) - _STENCIL)
+    stencils = firsts + np.arange(_STENCIL)[:, None]
+    values, gaps = at_middles[stencils], places - (stencils + 0.5)
+    for degree in range(1, _STENCIL):
+        values = values[:-1] + gaps[:-degree] * np.diff(values, axis=0) / degree
+    return values[0]
+
+
+def _extrapolated(results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limit of (grids, times), where each grid has half the step of the one before, and its error."""
+    for power in _REMOVED_POWERS:
+        results = results[1:] + np.diff(results, axis=0) / (2**power - 1)
+    earlier, last = abs(np.diff(results, axis=0))
+    return results[-1], np.maximum(last, _EARLIER_CHANGE * earlier)
 
 
 class SingleLife(NamedTuple):
@@ -29,7 +144,7 @@ class SingleLife(NamedTuple):
     law: Distribution
     speed: float
     start: int  # the class
-    ends: np.ndarray  # the chance of ending in each class
+    ends: np.ndarray  # the probability of ending in each class
 
     @classmethod
     def of(
@@ -49,7 +164,7 @@ class SingleLife(NamedTuple):
         note(_SINGLE_LIFE)
         return lift(times) * self.speed
 
-    def chances(self, times: np.ndarray) -> Approx:
+    def probabilities(self, times: np.ndarray) -> Approx:
         work, is_start = self._work(times), np.arange(len(self.ends)) == self.start
         return lift(self.law.cdf(work)) * self.ends[:, None] + lift(self.law.sf(work)) * is_start[:, None]
 
@@ -65,7 +180,7 @@ class SingleLife(NamedTuple):
 
 
 class AlternatingRenewal(NamedTuple):
-    """The states follow one another in a ring, each with one arrow. Its mean stay has a closed form."""
+    """The states follow one another in a ring, each with one arrow. Its mean sojourn has a closed form."""
 
     classes: list[int]  # in the order of the ring
     means: list[Approx]
@@ -96,29 +211,29 @@ class AlternatingRenewal(NamedTuple):
         is_rough = any(law.breaks() or any(part.may_kink for _, part in law.parts) for law in own)
         if is_rough or all(law.phases() for law in own):
             return None
-        return RenewalGrids([_smooth_stay(arrow, laws) for arrow in self.arrows])
+        return RenewalGrids([_smooth_sojourn(arrow, laws) for arrow in self.arrows])
 
     def _cycle(self) -> Approx:
         note(_ALTERNATING)
         return sum(self.means, lift(0.0))
 
     def shares(self) -> Approx:
-        stays = [lift(0.0)] * (max(self.classes) + 1)
+        sojourns = [lift(0.0)] * (max(self.classes) + 1)
         for own, mean in zip(self.classes, self.means):
-            stays[own] = stays[own] + mean
-        return stacked(stays, (1,)) / self._cycle()
+            sojourns[own] = sojourns[own] + mean
+        return stacked(sojourns, (1,)) / self._cycle()
 
     def frequency(self, source: int, target: int) -> Approx:
         moves = list(zip(self.classes, [*self.classes[1:], self.classes[0]]))
         return moves.count((source, target)) / self._cycle()
 
 
-def _smooth_stay(arrow: Transition[int, float], laws: Mapping[str, Distribution]) -> SmoothStay:
+def _smooth_sojourn(arrow: Transition[int, float], laws: Mapping[str, Distribution]) -> SmoothSojourn:
     if not arrow.clock:
-        return SmoothStay(lambda times: -np.expm1(-arrow.weight * times), _EXPONENTIAL_WIDTH / arrow.weight)
+        return SmoothSojourn(lambda times: -np.expm1(-arrow.weight * times), _EXPONENTIAL_WIDTH / arrow.weight)
     law = laws[arrow.clock]
     width = min(float(part.isf(_QUARTER) - part.ppf(_QUARTER)) for _, part in law.parts)
-    return SmoothStay(lambda times: law.tail(times * arrow.speed, upper=False), width / arrow.speed)
+    return SmoothSojourn(lambda times: law.tail(times * arrow.speed, upper=False), width / arrow.speed)
 
 
 def _mean(law: Distribution) -> Approx | None:

@@ -10,18 +10,16 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from flowgraph.numeric.arithmetic.approx import EPS, Approx, lift, stacked
+from flowgraph.numeric.arithmetic.approx import EPS, Approx, Key, key_of, lift, numbers_in, stacked
 from flowgraph.numeric.engines.clock_process import ClockProcess
 from flowgraph.numeric.engines.kept_ages import with_waits
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Task, Watch
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.numeric.independent.crossings import ClassMove, class_moves
-from flowgraph.numeric.independent.plain_units import AlternatingRenewal, SingleLife
-from flowgraph.numeric.independent.renewal_grid import RENEWAL_GRIDS, RenewalGrids
-from flowgraph.numeric.independent.ticks import TickGraph
+from flowgraph.numeric.independent.diagram import ClassMove, class_moves
+from flowgraph.numeric.independent.periods import TickGraph
+from flowgraph.numeric.independent.plain_units import RENEWAL_GRIDS, AlternatingRenewal, RenewalGrids, SingleLife
 from flowgraph.numeric.laws.law import Distribution
-from flowgraph.numeric.laws.sharing import Key, key_of, numbers_in
 from flowgraph.numeric.measures import cdf, count, frequency, mean, pdf, prob, reach, time_in
 from flowgraph.numeric.status import note
 
@@ -41,17 +39,17 @@ def _process(build: Callable[..., ClockProcess], key: Key) -> ClockProcess:
     return build(*numbers_in(key))
 
 
-class Course(ABC):
+class SubsystemCurves(ABC):
     """How the chances of a subsystem's classes go on in time."""
 
     @abstractmethod
-    def chances(self, times: np.ndarray) -> Approx: ...
+    def probabilities(self, times: np.ndarray) -> Approx: ...
 
     @abstractmethod
     def edges(self, horizon: float) -> Sequence[float]:
         """Return times at which the chances may jump or kink."""
 
-    def stays(self, times: np.ndarray) -> Approx | None:
+    def times_in_classes(self, times: np.ndarray) -> Approx | None:
         """Return the integrals of the chances but the first, or None if no peak of theirs could be missed."""
         return None
 
@@ -60,7 +58,7 @@ class Course(ABC):
         raise NotImplementedError
 
 
-class Unit(Course):
+class Unit(SubsystemCurves):
     """A subsystem from time 0 on. `classes` has the class of each of its states.
 
     `by_engines` rules out the closed forms of `plain_units`, for a user who has chosen a method.
@@ -84,9 +82,9 @@ class Unit(Course):
 
     # In time
 
-    def chances(self, times: np.ndarray) -> Approx:
+    def probabilities(self, times: np.ndarray) -> Approx:
         if life := self._single_life:
-            return _clipped(life.chances(times))
+            return _clipped(life.probabilities(times))
         return self._solved_chances(times)
 
     def _solved_chances(self, times: np.ndarray) -> Approx:
@@ -96,7 +94,7 @@ class Unit(Course):
         """Return the chance of one class. The engines take the times at which the grids miss their aim."""
         if not (self._ring and self._grids):
             return self._chance_by_engines(own, times)
-        chance = self._grids.chance(np.array(self._ring.classes) == own, times)
+        chance = self._grids.probability(np.array(self._ring.classes) == own, times)
         is_missed = np.isinf(chance.error)
         if np.any(~is_missed & (times > 0)):
             note(RENEWAL_GRIDS)
@@ -134,7 +132,7 @@ class Unit(Course):
     def _grids(self) -> RenewalGrids | None:
         return self._ring.grids(self._process.laws) if self._ring and list(self._table.start) == [0] else None
 
-    def stays(self, times: np.ndarray) -> Approx | None:
+    def times_in_classes(self, times: np.ndarray) -> Approx | None:
         if self._single_life or self.size == 1:
             return None
         return stacked([time_in(self._process, subject, lift(times)) for subject in self._subjects[1:]])
@@ -219,7 +217,7 @@ class StoppedUnit(Unit):
         occurred = cdf(self._process, self._subject, lift(times))  # whose two words keep the digits of the survival
         return _clipped(stacked([1 - occurred, occurred]))
 
-    def stays(self, times: np.ndarray) -> None:
+    def times_in_classes(self, times: np.ndarray) -> None:
         """Its chances are monotone."""
 
     def density(self, move: ClassMove, times: np.ndarray) -> Approx:

@@ -12,10 +12,11 @@ three properties of the transform that are used, see Feller, An Introduction to 
 vol. 2, chapter XIII.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import factorial
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -32,14 +33,15 @@ from flowgraph.numeric.arithmetic.approx import (
     value_of,
 )
 from flowgraph.numeric.arithmetic.elementary import exp
+from flowgraph.numeric.arithmetic.extrapolation import limit_at
 from flowgraph.numeric.arithmetic.series import NeedsMoreTerms, Series
 from flowgraph.numeric.arithmetic.times import CUTOFF_SLACK, exact_time
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.dirac import LARGE_S, DiracSum
-from flowgraph.numeric.laws.adaptive import Integrand
+from flowgraph.numeric.laplace.dirac import LARGE_S, NEGLIGIBLE_WEIGHT, UNBOUNDED_WEIGHT, DiracSum
+from flowgraph.numeric.laws.half_line import Integrand
 from flowgraph.numeric.laws.law import Density, Distribution
 from flowgraph.numeric.laws.panels import fitted
-from flowgraph.numeric.laws.quadrature import Marks, density_transform, integrate, mark_times
+from flowgraph.numeric.laws.stieltjes import Marks, density_transform, integrate, mark_times
 from flowgraph.numeric.status import NotUniform, NumericError
 
 _MAX_CAREFUL_POINTS = 3000  # a density is sampled in two words up to this many points at once; more would be slow
@@ -49,6 +51,10 @@ _TILT_PER_PANEL = 2.0  # a density that falls by exp(2) over a panel still fits 
 _SPARE_TERMS = (0, 1, 3, 8)  # tried in turn, since each zero that cancels uses up a term
 
 _Derivatives: TypeAlias = Sequence[Callable[[Number], Operand]]
+
+_TERM_COUNTS = (1, 2, 4, 8)  # each zero that cancels uses up a term, and each term may cost an integral
+
+_ROUNDING = 1e-12  # relative; two evaluations at a large s differ by no more unless a density's jump shows
 
 
 class Domain:
@@ -268,3 +274,77 @@ def _expanded(
         with suppress(NeedsMoreTerms):
             return [coefficients(value) for value in functions(domain_with(spare))]
     return [coefficients(value) for value in functions(domain_with(_SPARE_TERMS[-1]))]
+
+
+def series_limit(function: Callable[[Domain], Quantity], f: Callable[[Approx], Operand], point: Operand) -> Approx:
+    """Return the limit from the function's series at the point, or by extrapolating f where it has none.
+
+    If the first term that is not zero is a x^m, the limit from the right is 0 for m > 0, a for m = 0, and infinite with
+    the sign of a for m < 0.
+    """
+    for count in _TERM_COUNTS:
+        try:
+            series = function(TaylorDomain(count, point))
+        except NeedsMoreTerms:
+            continue
+        except NumericError:
+            break
+        if not isinstance(series, Expansion):
+            return lift(series)
+        assert isinstance(series, Series)
+        leading = _leading_term(series)
+        if leading is None:
+            continue
+        power, term = leading
+        if not np.all(np.isfinite(term.value)) or (power < 0 and np.any(term.is_zero())):
+            break
+        return term if power == 0 else lift(np.sign(term.value) * (np.inf if power < 0 else 0.0))
+    return limit_at(f, point)
+
+
+def _leading_term(series: Series) -> tuple[int, Approx] | None:
+    """Return the power and the coefficient that decide the limit, or None if the known terms end before them."""
+    for power, term in enumerate(series.terms, series.first):
+        if power == 0 or not np.all(term.is_zero()):
+            return power, term
+    return (series.first, lift(0.0)) if series.first > 0 else None
+
+
+class _JumpDomain(Domain):
+    """Gives a value at a large s, with arbitrary numbers for the delays and for the jumps of densities."""
+
+    s: Plain
+
+    def __init__(self, height: float) -> None:
+        self.s, self.has_density = plain(LARGE_S), False
+        self._height, self._unrelated = height, (1 / (np.pi + k) for k in itertools.count())
+
+    def _delay(self, time: Approx) -> Plain:
+        return plain(next(self._unrelated) if np.any(time.value) else 1.0)
+
+    def _density(self) -> Plain:
+        self.has_density = True
+        return plain(self._height * next(self._unrelated) / LARGE_S)
+
+    def _lst(self, part: Density, shift: Approx, order: int, name: str) -> Plain:
+        return self._density()
+
+    def _transform(self, f: Integrand, law: Distribution | None, low: Operand, high: Operand, marks: Marks) -> Plain:
+        return self._density()
+
+    def general(self, derivatives: Sequence[Callable[..., Operand]]) -> Plain:
+        return plain(0.0)
+
+
+@np.errstate(all="ignore")
+def densities_make_atoms(transforms: Callable[[Domain], Sequence[Quantity]]) -> bool:
+    """Whether the measures with these Laplace-Stieltjes transforms may have atoms that come from a density.
+
+    `AtomDomain` cannot list those. A density that jumps by h at time t, as most do at 0, has a term h exp(-s t)/s in
+    its transform. That vanishes as s grows, unless it is multiplied by s, as in 1 - s * integral(exp(-s*t)*F.sf(t)).
+    So the transforms are evaluated at a large s, once without such terms and once with them.
+    """
+    domains = _JumpDomain(0.0), _JumpDomain(1.0)
+    smooth, jumping = (np.array([np.real(value_of(cast(Operand, x))) for x in transforms(at)], float) for at in domains)
+    is_same = np.isclose(smooth, jumping, rtol=_ROUNDING, atol=NEGLIGIBLE_WEIGHT) & (abs(smooth) < UNBOUNDED_WEIGHT)
+    return domains[0].has_density and not is_same.all()

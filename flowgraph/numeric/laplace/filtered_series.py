@@ -6,11 +6,15 @@ is multiplied by erfc(c (k/n - 1/2)) / 2. That convolves the curve with a kernel
 spoils only the times within a short distance, the blur, which shrinks like 1/n. Terms have the shape (n,), and times
 and estimates (times,).
 
+Fixed times b_1, b_2, ... can put a kink or a jump at any sum n_1 b_1 + n_2 b_2 + ... with whole n_i >= 0. The value at
+a time within a blur of one comes from Lagrange's polynomial through values on the same side, a little further off.
+
 See Gottlieb and Shu, "On the Gibbs phenomenon and its resolution", SIAM Review 39 (1997), for spectral filters, and
 Boyd, "The erfc-log filter and the asymptotics of the Euler and Vandeven sequence accelerations" (1996), for a close
 relative of this one.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +22,11 @@ from scipy import linalg, special
 
 from flowgraph.numeric.arithmetic.approx import EPS
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.kinks import STENCIL, Kinks, from_stencil
-from flowgraph.numeric.laplace.time_measure import Jumps, TimeMeasure
+from flowgraph.numeric.laplace.time_measure import SAME_INSTANT, Jumps, TimeMeasure
+
+_STENCIL = np.array([1.0, 1.5, 2.0, 2.5, 3.0])  # distances from the kink, in blurs; more points would magnify noise
+_MAX_KINKS = 100_000  # with more, even the longest series would leave no room between them
+_SAME_KINK = 1e-12  # relative; what rounding leaves between equal sums
 
 _STEEPNESS = 11.5  # erfc(11.5 / 2) / 2 is 2e-16, so the filter runs from 1 to 0 within rounding
 _BLUR = 18.0  # in periods divided by terms; the envelope there is exp(-(18 pi / 11.5)^2), or 3e-11
@@ -29,6 +36,52 @@ _KINKS_PER_HORIZON = 1.5  # kinks are listed this far, so that the last times ha
 _DIRECT_SAFETY, _ONE_SIDED_SAFETY = 2, 3
 _ROUNDING_ULPS = 128  # of each term, from the transform and the FFT together
 _STENCIL_GAIN = 100  # how much the extrapolation may magnify rounding
+
+
+class _Neighbourhood(NamedTuple):
+    """Where each time lies among the kinks."""
+
+    kink: np.ndarray  # the nearest
+    side: np.ndarray  # 1 if the time is after it, and -1 if before
+    room: np.ndarray  # the distance from it to the next kink on that side
+
+
+class _Kinks:
+    """All sums of the breaks up to a limit, which itself counts as one, since nothing is known beyond it."""
+
+    def __init__(self, breaks: Sequence[float], limit: float) -> None:
+        sums = _sums(breaks, limit)
+        self._places = None if sums is None else np.append(sums, limit)
+
+    def around(self, times: np.ndarray, *, may_jump: bool) -> _Neighbourhood:
+        if self._places is None:  # any time may be a kink, with no room beside it
+            return _Neighbourhood(times, np.ones(len(times)), np.zeros(len(times)))
+        # Right on a jump, the value is that from the right. Right on a kink either will do, and the left is smoother.
+        nudge = 1 + SAME_INSTANT if may_jump else 1 - _SAME_KINK
+        after = np.searchsorted(self._places, times * nudge, side="right")
+        left, right = self._places[after - 1], self._places[after]
+        left_is_nearer = times - left < right - times
+        return _Neighbourhood(np.where(left_is_nearer, left, right), np.where(left_is_nearer, 1.0, -1.0), right - left)
+
+
+def _from_stencil(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Return the polynomials through values of shape (stencil, times), each at its distance from the kink, in blurs."""
+    weights = [np.prod([(distances - b) / (a - b) for b in _STENCIL if b != a], axis=0) for a in _STENCIL]
+    return np.sum(weights * values, axis=0)
+
+
+def _sums(breaks: Sequence[float], limit: float) -> np.ndarray | None:
+    """Return all sums of whole multiples of the breaks up to the limit, or None if there are too many."""
+    sums = np.zeros(1)
+    for step in sorted(breaks, reverse=True):
+        reach = step
+        while reach <= limit:  # doubling: the multiples below 2n are those below n, and those plus n
+            both = np.sort(np.concatenate([sums, sums[sums + reach <= limit] + reach]))
+            is_new = np.concatenate([[True], np.diff(both) > _SAME_KINK * both[1:]])
+            sums, reach = both[is_new], 2 * reach
+            if len(sums) > _MAX_KINKS:
+                return None
+    return sums
 
 
 class SeriesEstimate(NamedTuple):
@@ -48,7 +101,7 @@ class FilteredSeries:
         self._measure, self._integrals, self._jumps = measure, integrals, jumps
         # A density may jump at any break; a mass only where atoms are not taken out.
         self._may_jump = integrals == 0 or (integrals == 1 and (measure.has_unlisted_jumps or jumps is None))
-        self._kinks = Kinks(measure.breaks, _KINKS_PER_HORIZON * horizon)
+        self._kinks = _Kinks(measure.breaks, _KINKS_PER_HORIZON * horizon)
 
     def terms(self, line: BromwichLine, jumps: Jumps | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the transform of the curve without these jumps, and the size of what was summed to get it."""
@@ -75,17 +128,17 @@ class FilteredSeries:
         distance = abs(times - kink)
         is_near = distance < widest_blur
         may_be_at_jump = self._may_jump & (is_near | self._measure.may_jump)
-        has_stencil = is_near & (room > (STENCIL[-1] + 1) * widest_blur)  # which keeps a blur from the next kink too
+        has_stencil = is_near & (room > (_STENCIL[-1] + 1) * widest_blur)  # which keeps a blur from the next kink too
 
         direct, slopes, one_sided = [], [], []
         for count in counts:
             blur = _BLUR * line.period / count
-            stencil = kink[has_stencil] + side[has_stencil] * blur * STENCIL[:, None]
+            stencil = kink[has_stencil] + side[has_stencil] * blur * _STENCIL[:, None]
             groups = times, times[may_be_at_jump] - blur, times[may_be_at_jump] + blur, stencil.ravel()
             at_times, before, after, at_stencil = _summed_at(line, terms[:count] * erfc_filter(count), groups)
             direct.append(at_times)
             slopes.append((after - before) / blur)
-            one_sided.append(from_stencil(at_stencil.reshape(stencil.shape), distance[has_stencil] / blur))
+            one_sided.append(_from_stencil(at_stencil.reshape(stencil.shape), distance[has_stencil] / blur))
 
         value, error = direct[0], _DIRECT_SAFETY * _largest_change(direct)
         # At a jump the value settles, on the midpoint, but the slope across it keeps growing.

@@ -16,13 +16,11 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Approx, Number, Operand, Plain, Quantity, lift, plain, value_of
-from flowgraph.numeric.laplace.bandwidth import MAX_CYCLE_LAWS, bandwidth_of
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.density_jumps import densities_make_atoms
 from flowgraph.numeric.laplace.dirac import LARGE_S, UNBOUNDED_WEIGHT, NoDiracSum
-from flowgraph.numeric.laplace.domains import AtomDomain, Domain, on_line
+from flowgraph.numeric.laplace.domains import AtomDomain, Domain, densities_make_atoms, on_line
 from flowgraph.numeric.laplace.filtered_series import erfc_filter
-from flowgraph.numeric.laplace.inversion import curve
+from flowgraph.numeric.laplace.inversion import MAX_CYCLE_LAWS, bandwidth_of, curve
 from flowgraph.numeric.laplace.rational import DelayedRatio, inverse_of_ratios
 from flowgraph.numeric.laplace.singularities import hidden_growth, resonances
 from flowgraph.numeric.laplace.time_measure import Jumps, TimeMeasure

@@ -10,10 +10,9 @@ from typing import cast
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, Plain, chosen, lift, plain
-from flowgraph.numeric.arithmetic.elementary import PI, exp, gamma, power, sin
-from flowgraph.numeric.arithmetic.special import special
+from flowgraph.numeric.arithmetic.elementary import PI, exp, gamma, power, sin, special
+from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.laws.law import NEAR_UNDERFLOW, Arithmetical, Density, Reals
-from flowgraph.numeric.laws.rules import gauss
 
 _LARGE_SHAPE = 500  # from here the terms of the gamma's log-density cancel by 3 digits, and Stirling's series is exact
 _AROUND_MODE = 0.9  # the relative distance from the mean within which that series is used; log1p needs it below 1

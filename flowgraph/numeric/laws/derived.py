@@ -1,4 +1,6 @@
-"""Laws that are made from another law, whose survival is S and whose cumulative hazard is H = -log S:
+"""Laws that are made from another law, from a formula for the survival, or from a distribution of `scipy.stats`.
+
+If the other law has the survival S and the cumulative hazard H = -log S, the new survivals are
 
     shifted by b:      S(t - b)
     remaining at a:    S(a + t) / S(a) = exp(-(H(a + t) - H(a)))
@@ -6,22 +8,32 @@
 The second form holds its digits where S(a) underflows. Every parameter may be an array.
 """
 
+import warnings
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import comb
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 
-from flowgraph.numeric.arithmetic.approx import EPS, Approx, Operand, lift
+from flowgraph.numeric.arithmetic.approx import EPS, Approx, Operand, lift, plain, value_of
 from flowgraph.numeric.arithmetic.elementary import exp
 from flowgraph.numeric.laws.families import is_throughout
-from flowgraph.numeric.laws.law import NEAR_UNDERFLOW, Arithmetical, Density, Distribution, Reals
-from flowgraph.numeric.laws.quadrature import density_transform
+from flowgraph.numeric.laws.half_line import EARLIEST, Integrand
+from flowgraph.numeric.laws.law import NEAR_UNDERFLOW, Arithmetical, Density, Distribution, Reals, real_values
 from flowgraph.numeric.laws.ranges import checked
+from flowgraph.numeric.laws.stieltjes import density_transform, integrate
+from flowgraph.numeric.status import NumericError
 
 _CANCELLING = 8  # a difference of H that is less than H over this loses digits, so the hazard is integrated instead
 _QUANTILE_SLACK = 1e-11  # relative, in the cumulative hazard
 _SHARE_ULPS = 32  # of a component's chance to have survived, for each unit of its cumulative hazard
+
+# How far a survival function may miss 1 at its start or in its fall: this much, and so many times the integral's error
+_SLACK, _ERRORS_ALLOWED = 1e-9, 10
+
+_GIVEN_UP = 0.5  # a quantile whose chance is off by this share was given up on
+_NEGLIGIBLE = 1e-15  # a probability of negative times that counts as none, as for a normal law far above 0
 
 
 class Shifted(Density):
@@ -161,3 +173,112 @@ def remaining_law(name: str, law: Distribution, age: Operand) -> Distribution:
         if stays
     ]
     return Distribution(name, atoms, parts)
+
+
+class FromSurvival(Density):
+    """The user's `survival(...)`, or a family's `sf`. The density is the formula's negative slope."""
+
+    may_kink = True
+
+    def __init__(self, sf: Integrand, pdf: Integrand, kinks: Sequence[Operand], low: Operand, high: Operand) -> None:
+        self._survival, self._slope = sf, pdf
+        self.kinks = [real_values(kink) for kink in kinks]
+        self.low, self.high = real_values(low)[()], real_values(high)[()]
+
+    def _sf(self, t: np.ndarray) -> np.ndarray:
+        return np.clip(_cleaned(self._survival(plain(t)), t), 0, 1)
+
+    def _cdf(self, t: np.ndarray) -> np.ndarray:
+        complement = 1 - lift(self._survival(lift(t)))  # in two words, so that a small chance keeps its digits
+        return np.clip(np.nan_to_num(real_values(complement), nan=1.0), 0, 1)
+
+    def _pdf(self, t: np.ndarray) -> np.ndarray:
+        return _cleaned(self._slope(plain(t)), t)
+
+    def breaks(self) -> list[Reals]:
+        return [*(kink for kink in self.kinks if np.any(kink > 0)), *super().breaks()]
+
+
+def _cleaned(values: Operand, t: np.ndarray) -> np.ndarray:
+    """Far in the tail, a formula may meet 0 times infinity."""
+    return np.nan_to_num(real_values(values), nan=0.0, posinf=np.inf) + np.zeros(np.shape(t))
+
+
+def survival_law(
+    name: str, sf: Integrand, pdf: Integrand, kinks: Sequence[Operand] = (), low: Operand = 0.0, high: Operand = np.inf
+) -> Distribution:
+    """Return the law with this survival function and support, once the function is seen to be one."""
+    part = FromSurvival(sf, pdf, kinks, low, high)
+    law = Distribution(name, parts=[(1, part)])
+    start = real_values(sf(plain(EARLIEST)))
+    fall = integrate(lambda t: 1.0, law)
+    variation = integrate(lambda t: np.sign(part.pdf(value_of(t))), law)  # above the fall if the function ever rises
+    should_be_one = np.array(np.broadcast_arrays(start, fall.value, variation.value))
+    if not np.all(abs(should_be_one - 1) <= _SLACK + _ERRORS_ALLOWED * fall.error):
+        message = f"the survival function of {law.name} must fall from 1 to 0, with no rise and no jump"
+        hint = "mix in fixed(...) for a jump, or fixed(inf) for a time that never comes"
+        raise NumericError(f"{message}; {hint}", law=name)
+    return law
+
+
+class Frozen(Protocol):
+    """What is used of a frozen continuous `scipy.stats` distribution."""
+
+    sf: Callable[[Reals], np.ndarray]
+    cdf: Callable[[Reals], np.ndarray]
+    pdf: Callable[[Reals], np.ndarray]
+    logsf: Callable[[Reals], np.ndarray]
+    logpdf: Callable[[Reals], np.ndarray]
+    ppf: Callable[[Reals], np.ndarray]
+    isf: Callable[[Reals], np.ndarray]
+    support: Callable[[], tuple[float, float]]
+
+
+class FromScipy(Density):
+    may_kink = True
+
+    def __init__(self, frozen: Frozen) -> None:
+        self.frozen = frozen
+        low, self.high = frozen.support()
+        self.low = max(low, 0.0)
+
+    def _sf(self, t: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.frozen.sf(t), nan=0.0)
+
+    def _cdf(self, t: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.frozen.cdf(t), nan=1.0)
+
+    def _pdf(self, t: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.frozen.pdf(t), nan=0.0, posinf=np.inf)
+
+    def hazard(self, t: Reals) -> np.ndarray:
+        is_near = self.sf(t) > NEAR_UNDERFLOW
+        far = np.nan if np.all(is_near) else np.exp(self.frozen.logpdf(t) - self.frozen.logsf(t))
+        return np.where(is_near | ~np.isfinite(far), super().hazard(t), far)[()]
+
+    def ppf(self, chance: Reals) -> np.ndarray:
+        return _verified_quantile(chance, self.frozen.ppf, self.cdf, self.low, super().ppf)
+
+    def isf(self, chance: Reals) -> np.ndarray:
+        return _verified_quantile(chance, self.frozen.isf, self.sf, self.high, super().isf)
+
+
+def _verified_quantile(
+    chance: Reals,
+    quantile: Callable[[Reals], np.ndarray],
+    tail: Callable[[Reals], np.ndarray],
+    end: Reals,
+    fallback: Callable[[Reals], np.ndarray],
+) -> np.ndarray:
+    """Some of SciPy's quantile functions give up far in the tail. Use the fallback where the tail shows that."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        time = np.maximum(quantile(chance), 0.0)
+        is_close = abs(tail(time) - chance) < _GIVEN_UP * chance
+        is_good = np.isfinite(time) & (is_close | (time == end))
+        return time if np.all(is_good) else np.where(is_good, time, fallback(chance))[()]
+
+
+def scipy_law(name: str, frozen: Frozen) -> Distribution:
+    checked(name, "the chance of a negative time", frozen.cdf(0), "0", lambda x: x < _NEGLIGIBLE)
+    return Distribution(name, parts=[(1, FromScipy(frozen))])

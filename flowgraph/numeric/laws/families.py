@@ -4,9 +4,12 @@
 Every parameter may be an array.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 
-from flowgraph.numeric.arithmetic.approx import Operand, lift, value_of
+from flowgraph.numeric.arithmetic.approx import Approx, Key, Operand, key_of, lift, numbers_in, value_of
 from flowgraph.numeric.laws.densities import (
     CutNormal,
     Gamma,
@@ -17,13 +20,13 @@ from flowgraph.numeric.laws.densities import (
     Uniform,
     Weibull,
 )
-from flowgraph.numeric.laws.from_scipy import FromScipy, Frozen
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.laws.ranges import checked, not_negative_or_inf
 from flowgraph.numeric.status import NotUniform
 
 _WEIGHTS_SLACK = 1e-12  # how far rounding may leave a mixture's weights from adding up to 1
-_NO_CHANCE = 1e-15  # a chance of negative times that counts as none, as for a normal law far above 0
+
+_LAWS_KEPT = 32  # more than most models have
 
 
 def is_throughout(holds: np.ndarray, what: str) -> bool:
@@ -94,6 +97,12 @@ def mixture_law(name: str, *items: Operand | Distribution) -> Distribution:
     return Distribution(name, atoms, parts)
 
 
-def scipy_law(name: str, frozen: Frozen) -> Distribution:
-    checked(name, "the chance of a negative time", frozen.cdf(0), "0", lambda x: x < _NO_CHANCE)
-    return Distribution(name, parts=[(1, FromScipy(frozen))])
+def shared_law(make: Callable[..., Distribution], name: str, *arguments: Approx | Distribution) -> Distribution:
+    """Return `make(name, *arguments)`. Equal laws are one object, so a sweep keeps what it worked out from them."""
+    numbers = [x for x in arguments if isinstance(x, Approx) and not x.shape]
+    return _law(make, name, key_of(numbers)) if len(numbers) == len(arguments) else make(name, *arguments)
+
+
+@lru_cache(maxsize=_LAWS_KEPT)
+def _law(make: Callable[..., Distribution], name: str, key: Key) -> Distribution:
+    return make(name, *numbers_in(key))

@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS
+from flowgraph.numeric.arithmetic.quadrature import lobatto
 from flowgraph.numeric.laws.law import Reals
-from flowgraph.numeric.laws.rules import lobatto
 
 Sampler: TypeAlias = Callable[[np.ndarray], np.ndarray]  # from times t to t * g(t)
 Scales: TypeAlias = Callable[[np.ndarray], np.ndarray]  # from the panels' sizes to what each must be accurate against

@@ -25,7 +25,7 @@ from flowgraph.numeric.arithmetic.approx import (
     probability,
     value_of,
 )
-from flowgraph.numeric.laws.rules import gauss
+from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.status import NumericError
 
 Reals: TypeAlias = np.ndarray | float

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
+from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.laws.law import Reals
-from flowgraph.numeric.laws.rules import gauss
 
 PANEL_NODES = 14  # a smooth density then fits to rounding on a panel that spans a factor of 2 in time
 _RADIANS_PER_PANEL = 9.0  # of exp(iwt), which so many Gauss nodes still integrate to rounding

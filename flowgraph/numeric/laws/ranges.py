@@ -1,7 +1,7 @@
-"""The ranges that a law's arguments may be declared to have.
+"""The ranges that a law's arguments may be declared to have, and the rule that the arrows on one clock share it.
 
-Each check takes the law's name, the argument's name and its value, which may be an array. It returns the value as a
-real number, or raises an error that names all three.
+Each check of a range takes the law's name, the argument's name and its value, which may be an array. It returns the
+value as a real number, or raises an error that names all three.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,9 @@ import numpy as np
 from flowgraph.numeric.arithmetic.approx import Approx, Operand, lift, value_of
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.status import NumericError
+
+_SUM_ROUNDING = 1e-12  # what a sum of probabilities may lose in floats; a slip of the user's is far larger
+KERNEL_TOLERANCE = 1e-9  # a state's gains at s = 0 come from integrals and typed decimals, so they may miss 1 by more
 
 
 def checked(law: str, argument: str, x: Operand, rule: str, holds: Callable[[np.ndarray], np.ndarray]) -> Approx:
@@ -61,3 +64,14 @@ def not_below(law: str, argument: str, x: Operand, other: str, bound: Operand) -
 def any_law(law: str, argument: str, x: Distribution) -> Distribution:
     """Mark an argument that is itself a law, which has been checked already."""
     return x
+
+
+def share_fault(state: str, clock: str, total: float) -> str | None:
+    """Return the fault, if any, where the probabilities of a clock's arrows from one state have this total.
+
+    >>> share_fault("up", "life", 0.1 + 0.2 + 0.7), share_fault("up", "life", 0.9)
+    (None, 'in state up, the probabilities of the clock life add up to 0.9, not 1')
+    """
+    if abs(total - 1) <= _SUM_ROUNDING:
+        return None
+    return f"in state {state}, the probabilities of the clock {clock} add up to {total:.12g}, not 1"

@@ -1,7 +1,7 @@
-"""A coarse correction for nearly decomposable chains, whose groups of states are left only through faint links.
+"""The coarse structure of a large chain: its much visited nodes, and the groups that only weak links leave.
 
-Incomplete factors of A = D - W leak far more than such a group does, so they miss how slowly it empties. The correction
-puts that back. With p the distribution within each group when it is left alone, the groups form a chain of their own,
+Incomplete factors of A = D - W leak far more than such a group does, so they miss how slowly it empties. A coarse
+correction puts that back. With p the distribution within each group when it is left alone, the groups form a chain,
 
     W'_IJ = the sum of p_i W_ij over i in I and j in J,
 
@@ -26,6 +26,10 @@ from flowgraph.numeric.linear.reduction import first_factors
 # Heuristics
 _FAINT = 1e-3  # a link with a smaller share of its node's total
 _COARSE_THRESHOLD = 1e-4  # of the factors of the groups' chain, if that is large
+
+_ROUGH_THRESHOLD, _SWEEPS = 0.15, 20
+_DISCOUNT = 1e-10  # for each step: far above rounding, and slow enough for the chain to settle
+_LEAST_LATE = 1e-9  # of a node's earlier stays, which count where the sweeps have converged and left no later ones
 
 
 def groups_of(weights: sparse.csr_array, totals: np.ndarray) -> np.ndarray:
@@ -64,3 +68,40 @@ class CoarseChain:
     def visits(self, start: np.ndarray) -> np.ndarray:
         """Return the part of start A^-1 that follows p in each group."""
         return self._factors.visits(np.bincount(self._groups, start))[self._groups] * self._shares
+
+
+def busiest(weights: sparse.csr_array, exits: np.ndarray, start: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Return a much visited node of each class. Classes are numbered from 0, and a node in none has -1.
+
+    The choice is a heuristic, which makes the cycles from those nodes short. It never bears on whether a bound holds.
+    """
+    visits, most = _rough_visits(weights, exits, start, classes.max() + 1), np.full(classes.max() + 2, -np.inf)
+    np.maximum.at(most, classes, visits)
+    candidates = np.flatnonzero((visits == most[classes]) & (classes >= 0))
+    return candidates[np.unique(classes[candidates], return_index=True)[1]]
+
+
+def _rough_visits(weights: sparse.csr_array, exits: np.ndarray, start: np.ndarray, class_count: int) -> np.ndarray:
+    """Return about start (D - W)^-1 D, with a small discount added to D, from a few sweeps with rough factors.
+
+    Those cannot tell how weakly linked groups share the visits, so the groups' own chain decides that.
+    """
+    moving = weights.sum(axis=1)
+    exits = np.where(moving + exits > 0, exits, 1.0)
+    leaks = exits + _DISCOUNT * (moving + exits)
+    factors, totals = first_factors(weights, leaks, _ROUGH_THRESHOLD), moving + leaks
+    if factors.is_exact:
+        return factors.visits(start) * totals
+
+    def late_stays(first: np.ndarray) -> np.ndarray:
+        """Return what the last sweep adds, which is the most settled part."""
+        stays = latest = factors.visits(first)
+        for _ in range(_SWEEPS):
+            latest = factors.visits(first - totals * stays + weights.T @ stays)
+            stays = stays + latest
+        return np.maximum(latest, _LEAST_LATE * stays)
+
+    groups = groups_of(weights, totals)
+    if groups.max() < class_count:
+        return late_stays(start) * totals
+    return CoarseChain(weights, exits, groups, late_stays(np.ones(len(start)))).visits(start) * totals

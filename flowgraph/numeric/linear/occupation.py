@@ -20,9 +20,9 @@ import numpy as np
 from scipy import sparse
 
 from flowgraph.numeric.arithmetic.approx import UNDERFLOW, Approx
+from flowgraph.numeric.linear.aggregation import busiest
 from flowgraph.numeric.linear.connectivity import closed_classes_of, without_links
 from flowgraph.numeric.linear.equations import Solution, SparseEquations
-from flowgraph.numeric.linear.homes import busiest
 from flowgraph.numeric.status import NumericError
 
 _AIM = 3e-10  # relative; a result is refined to this, which leaves room for what is computed from it

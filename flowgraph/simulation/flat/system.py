@@ -13,7 +13,7 @@ import sympy as sp
 from flowgraph.errors import SolveError
 from flowgraph.expressions import substitute
 from flowgraph.language.declarations import Branch
-from flowgraph.numeric.arithmetic.chances import share_fault
+from flowgraph.numeric.laws.ranges import share_fault
 from flowgraph.simulation.simulable import number_of
 from flowgraph.simulation.statistics import NamedSubject
 from flowgraph.simulation.timing import Clock, common_unit, constant_rate, fixed_times

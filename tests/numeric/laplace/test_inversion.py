@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from flowgraph.numeric.laplace.bandwidth import bandwidth_of
-from flowgraph.numeric.laplace.inversion import curve
+from flowgraph.numeric.laplace.inversion import bandwidth_of, curve
 from flowgraph.numeric.laplace.time_measure import TimeMeasure
 from tests.numeric.covering import assert_covers
 

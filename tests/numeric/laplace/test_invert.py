@@ -8,9 +8,8 @@ from scipy import special
 
 from flowgraph.numeric.arithmetic.elementary import sqrt
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.domains import AtomDomain, on_line, taylor
+from flowgraph.numeric.laplace.domains import AtomDomain, on_line, series_limit, taylor
 from flowgraph.numeric.laplace.invert import invert
-from flowgraph.numeric.laplace.limits import series_limit
 from flowgraph.numeric.status import NumericError, computing
 from tests.numeric.covering import assert_covers
 

@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.nufft import NonUniformFFT
+from flowgraph.numeric.laplace.bromwich import BromwichLine, NonUniformFFT
 
 
 @given(st.sampled_from([8, 50, 128]), st.integers(0, 99))

@@ -6,9 +6,9 @@ from scipy import stats
 
 from flowgraph.numeric.arithmetic.elementary import exp
 from flowgraph.numeric.laws import families
+from flowgraph.numeric.laws.derived import scipy_law, survival_law
 from flowgraph.numeric.laws.law import Faster
-from flowgraph.numeric.laws.quadrature import law_transform
-from flowgraph.numeric.laws.survival import survival_law
+from flowgraph.numeric.laws.stieltjes import law_transform
 from flowgraph.numeric.status import NumericError
 
 LAWS = {
@@ -19,7 +19,7 @@ LAWS = {
     "weibull": (lambda: families.weibull_law("F", 2.5, 1000), stats.weibull_min(2.5, scale=1000)),
     "lognormal": (lambda: families.lognormal_law("F", 1, 0.5), stats.lognorm(0.5, scale=np.e)),
     "uniform": (lambda: families.uniform_law("F", 1, 3), stats.uniform(1, 2)),
-    "scipy": (lambda: families.scipy_law("F", stats.fisk(6)), stats.fisk(6)),
+    "scipy": (lambda: scipy_law("F", stats.fisk(6)), stats.fisk(6)),
     "survival": (
         lambda: survival_law("F", lambda t: exp(-t * t / 2), lambda t: t * exp(-t * t / 2)),
         stats.rayleigh(),

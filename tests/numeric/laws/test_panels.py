@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.laws.panels import fitted, halved, lagrange, panel_rule
-from flowgraph.numeric.laws.rules import gauss
 
 
 def test_lagrange_reproduces_a_polynomial_and_its_slope():

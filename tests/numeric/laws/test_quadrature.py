@@ -8,10 +8,9 @@ from scipy import special
 
 from flowgraph.numeric.arithmetic.approx import Approx
 from flowgraph.numeric.arithmetic.elementary import absolute, exp, floor, log, power, sin
+from flowgraph.numeric.arithmetic.quadrature import gauss, lobatto
 from flowgraph.numeric.laws import families
-from flowgraph.numeric.laws.curve_integrals import integrate_curve
-from flowgraph.numeric.laws.quadrature import integrate, law_transform
-from flowgraph.numeric.laws.rules import gauss, lobatto
+from flowgraph.numeric.laws.stieltjes import integrate, integrate_curve, law_transform
 from flowgraph.numeric.status import NumericError
 
 

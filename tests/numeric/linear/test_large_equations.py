@@ -11,12 +11,11 @@ from scipy import sparse, stats
 
 from flowgraph.numeric.linear import equations
 from flowgraph.numeric.linear.connectivity import weight_matrix
-from flowgraph.numeric.linear.equations import ITERATION, IllConditioned, Solution, SparseEquations
+from flowgraph.numeric.linear.equations import ITERATION, IllConditioned, Solution, SparseEquations, accurate_product
 from flowgraph.numeric.linear.gth import Elimination
+from flowgraph.numeric.linear.krylov import projected
 from flowgraph.numeric.linear.occupation import Cycles, LongRunShares, Occupation
-from flowgraph.numeric.linear.projection import projected
 from flowgraph.numeric.linear.reduction import Reduction
-from flowgraph.numeric.linear.residuals import accurate_product
 from flowgraph.numeric.linear.solvers import chain_solver
 from flowgraph.numeric.linear.squaring import squared
 from flowgraph.numeric.status import computing

@@ -42,10 +42,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from flowgraph.numeric.arithmetic.approx import EPS
+from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.arithmetic.times import exact_time
 from flowgraph.numeric.engines.regenerative.subordinated import ClockFactors, SubordinatedArrow, SubordinatedChain
 from flowgraph.numeric.laws.panels import PANEL_NODES, lagrange
-from flowgraph.numeric.laws.rules import gauss
 from flowgraph.numeric.status import NumericError
 
 _DENSE_UNKNOWNS = 20  # up to this many, a dense solve is faster than a sparse one

@@ -27,8 +27,8 @@ from typing import TypeAlias
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx
-from flowgraph.numeric.arithmetic.chances import KERNEL_TOLERANCE
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel, Role
+from flowgraph.numeric.laws.ranges import KERNEL_TOLERANCE
 from flowgraph.numeric.linear.connectivity import reachable, summed_by
 from flowgraph.numeric.linear.solvers import UNRESOLVED, is_large
 from flowgraph.numeric.status import NotUniform, NumericError

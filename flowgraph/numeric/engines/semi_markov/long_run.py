@@ -20,8 +20,8 @@ import numpy as np
 from flowgraph.numeric.arithmetic.approx import EPS, UNDERFLOW, Approx, probability
 from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain, propagated
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel, Role
+from flowgraph.numeric.linear.aggregation import busiest
 from flowgraph.numeric.linear.connectivity import closed_classes, weight_matrix
-from flowgraph.numeric.linear.homes import busiest
 from flowgraph.numeric.linear.solvers import chain_solver, is_large
 from flowgraph.numeric.status import Method, NotUniform, NumericError, note
 

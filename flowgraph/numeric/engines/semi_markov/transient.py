@@ -34,8 +34,8 @@ from flowgraph.numeric.arithmetic.times import CUTOFF_SLACK
 from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain, ImproperGain
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel, KernelAtom, Role
 from flowgraph.numeric.engines.semi_markov.passage import FirstPassage
-from flowgraph.numeric.laplace.bandwidth import bandwidth_of
 from flowgraph.numeric.laplace.bromwich import BromwichLine
+from flowgraph.numeric.laplace.inversion import bandwidth_of
 from flowgraph.numeric.laplace.time_measure import Jumps, TimeMeasure
 from flowgraph.numeric.linear.connectivity import closed_classes, reachable, summed_by
 from flowgraph.numeric.linear.gth import Elimination

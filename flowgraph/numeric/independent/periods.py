@@ -4,8 +4,8 @@ A tick is the end of a fixed time that began at the start or at another tick. Th
 state with the work that such clocks had left at the last tick. Any other arrow comes at a random time. If it leaves
 none of those clocks running, the subsystem loses its phase, and ticks are counted anew from there.
 
-A subsystem that loses its phase again and again has chances with a limit, by the key renewal theorem. Otherwise they
-tend to a cycle, whose period is the greatest common divisor of the lengths of the graph's cycles, as for a Markov
+A subsystem that loses its phase again and again has probabilities with a limit, by the key renewal theorem. Otherwise
+they tend to a cycle, whose period is the greatest common divisor of the lengths of the graph's cycles, as for a Markov
 chain. See Cinlar, Introduction to Stochastic Processes (1975), chapters 9 and 10.
 """
 
@@ -90,7 +90,7 @@ class TickGraph:
             yield from ((target, delay) for target in self._entered(arrow.target, kept, started))
 
     def period(self) -> Fraction | None:
-        """Return the period of the limit cycle, or None if the chances are sure to have a limit."""
+        """Return the period of the limit cycle, or None if the probabilities are sure to have a limit."""
         size = len(self._nodes)
         rows = [(k, link.target, link.delay is None) for k, links in enumerate(self._links) for link in links]
         sources, targets, loses_phase = np.array(rows, int).reshape(-1, 3).T
