@@ -58,7 +58,7 @@ class Model:
         return f"<flowgraph model {model.title or model.file!r}: {size}, {len(model.arrows)} arrows>"
 
     def _repr_svg_(self) -> str | None:
-        from flowgraph.display.layout import GraphvizUnavailable
+        from flowgraph.display.diagram import GraphvizUnavailable
 
         if len(self._solver.model.arrows) > _MOST_SHOWN_ARROWS:
             return None
@@ -301,7 +301,7 @@ def _warn(slips: Iterable[str]) -> None:
 
 
 def _warn_of_conditions(expression: str, formula: Formula) -> None:
-    from flowgraph.formulas.conditions import worth_stating
+    from flowgraph.formulas.assumptions import worth_stating
 
     # Where two rates coincide, a formula shows its fault by dividing by zero.
     if stated := [to_text(relation) for relation in worth_stating(formula.conditions) if relation.rel_op != "!="]:

@@ -7,8 +7,13 @@ import graphviz
 import sympy as sp
 
 from flowgraph.display.diagram import Shading, draw
-from flowgraph.display.part_diagrams import draw_parts
-from flowgraph.display.system_states import describe_states, explored_for_picture, owner_of, part_states_in
+from flowgraph.display.system_diagrams import (
+    describe_states,
+    draw_parts,
+    explored_for_picture,
+    owner_of,
+    part_states_in,
+)
 from flowgraph.errors import UsageError
 from flowgraph.expressions import Measure, Question
 from flowgraph.formulas.graphs import flow_graph, written_graph

@@ -12,8 +12,8 @@ import sympy as sp
 
 from flowgraph.errors import FlowgraphError, LimitError, ModelError, SolveError, UsageError
 from flowgraph.expressions import Limit, Measure, Node, contains, substitute, symbols_in, walk
+from flowgraph.expressions.guarded import MAX_WRITTEN_SIZE, refuse_unwritable, written_size
 from flowgraph.expressions.names import identifier
-from flowgraph.expressions.sizes import MAX_WRITTEN_SIZE, refuse_unwritable, written_size
 from flowgraph.graph import Formula
 from flowgraph.language import ParsedExpression, Source
 from flowgraph.language.names import normal_name, state_text
@@ -26,7 +26,7 @@ from flowgraph.results import Result
 if TYPE_CHECKING:
     from flowgraph.codegen.evaluation import Evaluator
     from flowgraph.codegen.shortcuts import Shortcut
-    from flowgraph.formulas.notes import Notes
+    from flowgraph.formulas.assumptions import Notes
     from flowgraph.formulas.resolution import Printed
 
 

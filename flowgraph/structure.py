@@ -17,11 +17,11 @@ from flowgraph.errors import FlowgraphError, LimitError, Place, SolveError, Usag
 from flowgraph.expressions import Law, Measure, Node, contains, depends, s, walk
 from flowgraph.expressions.names import fresh
 from flowgraph.expressions.printing import to_text
-from flowgraph.formulas.conditions import worth_stating
+from flowgraph.formulas.assumptions import worth_stating
 from flowgraph.formulas.gains import is_gain, transfer_of
 from flowgraph.formulas.graphs import flow_graph, graph_at_values, may_tie
 from flowgraph.formulas.kernels import NoFormula
-from flowgraph.formulas.series import is_undefined
+from flowgraph.formulas.laurent_series import is_undefined
 from flowgraph.graph import gain, mason, on_paths
 from flowgraph.graph.trees import names_in, unused_stem
 from flowgraph.language import Declarations

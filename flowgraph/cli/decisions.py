@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from flowgraph.solver import Solver
-    from flowgraph.studies.ranges import Range
+    from flowgraph.studies.sweep import Range
 
 _POINTS = {1: 51, 2: 21}  # for each name, by the number of ranges
 _MOST_WHOLE = 200  # up to this many, a count takes every value
@@ -70,7 +70,7 @@ def sweep(
     model: str, expressions: tuple[str, ...], output: str | None, format_: str | None, **options: Unpack[_SweepOptions]
 ) -> None:
     """Tabulate or plot each EXPR, or each output, over one or two names."""
-    from flowgraph.display.tables import point_text
+    from flowgraph.display.grids import point_text
     from flowgraph.parallel import executor_for
     from flowgraph.studies.sweep import format_of, sweep
 
@@ -154,7 +154,7 @@ def _check_target(output: str | None, model: str) -> None:
 
 
 def _ranges(texts: Sequence[str]) -> list["Range"]:
-    from flowgraph.studies.ranges import read_range
+    from flowgraph.studies.sweep import read_range
 
     ranges = [read_range(text) for text in texts]
     if len({r.name for r in ranges}) < len(ranges):

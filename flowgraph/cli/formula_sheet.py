@@ -4,10 +4,10 @@ import sympy as sp
 
 from flowgraph.display.answers import Answer
 from flowgraph.expressions import Measure, Node, contains, substitute
+from flowgraph.formulas.assumptions import Notes
 from flowgraph.formulas.gains import is_gain
 from flowgraph.formulas.lines import LINE, is_too_wide
 from flowgraph.formulas.naming import Definition
-from flowgraph.formulas.notes import Notes
 from flowgraph.formulas.resolution import Printed
 from flowgraph.solver import Solver
 

@@ -8,7 +8,7 @@ import sympy as sp
 from flowgraph.errors import LimitError
 from flowgraph.expressions import AtPoint, Diff, Measure, contains, rewrite, s, size_of, substitute, walk
 from flowgraph.expressions.derivative import differentiate
-from flowgraph.expressions.sizes import written_size
+from flowgraph.expressions.guarded import written_size
 from flowgraph.formulas.gains import Transfer, is_gain, transfer_of
 from flowgraph.formulas.kernels import gain_kernel, instant_kernel
 from flowgraph.graph import gain, lowest_terms, on_paths

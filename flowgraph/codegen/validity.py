@@ -29,9 +29,9 @@ from flowgraph.expressions import (
 )
 from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.gains import is_gain
-from flowgraph.formulas.integrals import merged_integrals
+from flowgraph.formulas.integral_sums import merged_integrals
 from flowgraph.formulas.kernels import NoFormula
-from flowgraph.formulas.series import taylor_term
+from flowgraph.formulas.laurent_series import taylor_term
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
 from flowgraph.numeric.arithmetic.approx import Approx

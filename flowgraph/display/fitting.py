@@ -10,9 +10,9 @@ from sympy.core.function import AppliedUndef
 
 from flowgraph.display.widths import PAGE, Extent, extent
 from flowgraph.expressions import Binder, Integral, Invert, Law, Measure, rewrite, s, substitute, symbols_in, walk
+from flowgraph.expressions.guarded import written_size
 from flowgraph.expressions.latex import is_written_out, to_latex
-from flowgraph.expressions.node_printer import named_body
-from flowgraph.expressions.sizes import written_size
+from flowgraph.expressions.printing import named_body
 from flowgraph.formulas.naming import Definition
 from flowgraph.graph import Formula
 from flowgraph.graph.trees import names_in

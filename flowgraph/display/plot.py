@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from flowgraph.display.tables import Grid, coordinate, one_line
+from flowgraph.display.grids import Grid, coordinate, one_line
 
 _WIDE_SPAN = 1000  # the ratio of the largest value to the smallest, from which a log scale shows more
 _FAILED, _GAP = "#c0392b", "#d9d9d9"

@@ -1,6 +1,5 @@
 """Expressions: the SymPy nodes of the language, their algebra, and how they print."""
 
-from flowgraph.expressions.algebra import as_line, signs_outside, split_factors
 from flowgraph.expressions.conditions import (
     AllOf,
     AnyOf,
@@ -14,6 +13,7 @@ from flowgraph.expressions.conditions import (
 )
 from flowgraph.expressions.latex import to_latex
 from flowgraph.expressions.laws import LEBESGUE, Law
+from flowgraph.expressions.names import StateSymbol
 from flowgraph.expressions.nodes import (
     AtPoint,
     Diff,
@@ -33,16 +33,18 @@ from flowgraph.expressions.nodes import (
     transform,
 )
 from flowgraph.expressions.printing import to_text
-from flowgraph.expressions.state_symbol import StateSymbol
 from flowgraph.expressions.traversal import (
     Binder,
     Bound,
     Node,
+    as_line,
     contains,
     depends,
     outer_parts,
     rewrite,
+    signs_outside,
     size_of,
+    split_factors,
     substitute,
     symbols_in,
     walk,

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import sympy as sp
 from sympy.core.symbol import Str
 
-from flowgraph.expressions.state_symbol import StateSymbol
+from flowgraph.expressions.names import StateSymbol
 from flowgraph.expressions.traversal import Node, symbols_in
 
 RELATIONS: dict[str, Callable[..., bool]] = {

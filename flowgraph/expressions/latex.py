@@ -9,12 +9,11 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
 from flowgraph.expressions.conditions import AllOf, Choice, Comparison, Condition, Junction, Negation
+from flowgraph.expressions.guarded import refuse_unwritable, written_size
 from flowgraph.expressions.laws import LEBESGUE, Law
 from flowgraph.expressions.names import GREEK, is_letter, split_name
-from flowgraph.expressions.node_printer import NodePrinter, body_at_point, named_body
 from flowgraph.expressions.nodes import Diff, Integral, Invert, LawValue, Limit, Measure, as_transform, s
-from flowgraph.expressions.printing import as_decimal, as_tiny, to_text
-from flowgraph.expressions.sizes import refuse_unwritable, written_size
+from flowgraph.expressions.printing import NodePrinter, as_decimal, as_tiny, body_at_point, named_body, to_text
 from flowgraph.expressions.traversal import Node, depends, substitute, walk
 
 _LATEX_ESCAPES = {

@@ -1,10 +1,12 @@
-"""Names: Greek letters, subscripts, and fresh names that capture nothing."""
+"""Names: Greek letters, subscripts, fresh names that capture nothing, and the symbols for the state."""
 
 import keyword
 import re
 import unicodedata
 from collections.abc import Container, Sequence
 from functools import lru_cache
+
+import sympy as sp
 
 _SPELLINGS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu "
@@ -71,3 +73,9 @@ def fresh(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name
+
+
+class StateSymbol(sp.Symbol):
+    """A whole number in the state, named as it is written: `pump.running`, `crew.busy` or `stock`."""
+
+    __slots__ = ()

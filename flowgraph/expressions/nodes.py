@@ -10,9 +10,8 @@ import sympy as sp
 from sympy.core.symbol import Str
 from sympy.printing.printer import Printer
 
-from flowgraph.expressions.algebra import as_line
 from flowgraph.expressions.laws import LEBESGUE, Law
-from flowgraph.expressions.traversal import Binder, Node, walk
+from flowgraph.expressions.traversal import Binder, Node, as_line, walk
 from flowgraph.measures import MEASURES, Meaning, MeasureKind
 from flowgraph.numeric.engines.questions import Subject, Watch
 

@@ -1,6 +1,6 @@
 """Closed forms of integrals against laws, by rules on the laws' declared traits.
 
-An integrand is expanded into an exponential polynomial, and each term t^k exp(-x t) is integrated by one of
+An integrand is expanded into an exponential polynomial, a sum of terms c t^k exp(-x t). Each is integrated by one of
 
     integral of t^k exp(-x t) dF(t)   = (-1)^k F*^(k)(x), the family's transform or moment;
     integral of t^k exp(-x t) F(t) dt = k!/x^(k+1) * sum over j <= k of x^j/j! * integral of t^j exp(-x t) dF(t);
@@ -10,8 +10,10 @@ An integrand is expanded into an exponential polynomial, and each term t^k exp(-
 What fits no rule stays an integral. SymPy's general integrator is never called, so nothing here can hang.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -20,6 +22,7 @@ from flowgraph.expressions import (
     Integral,
     Law,
     LawValue,
+    as_line,
     contains,
     depends,
     integral,
@@ -32,8 +35,59 @@ from flowgraph.expressions import (
 )
 from flowgraph.expressions.derivative import differentiate
 from flowgraph.expressions.family import Pieces
-from flowgraph.formulas.exponential_polynomials import Term, exponential_polynomial
 from flowgraph.graph import lowest_terms
+
+_MAX_TERMS = 400  # a longer expansion is of no use as a formula, and products grow quickly
+_MAX_POWER = 20  # the highest power of a sum that is multiplied out
+
+
+class Term(NamedTuple):
+    """The function t^power * exp(-rate * t) * rest, where `rest` holds the factors that have no such form."""
+
+    rate: sp.Expr = sp.S.Zero
+    power: int = 0
+    rest: sp.Expr = sp.S.One
+
+    def at(self, t: sp.Expr) -> sp.Expr:
+        return t**self.power * sp.exp(-self.rate * t) * self.rest
+
+
+def exponential_polynomial(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
+    """Expand an expression, and return each term's coefficient.
+
+    >>> t, a = sp.symbols("t a")
+    >>> exponential_polynomial(sp.exp(-a*t) * (1 + a*t), t)
+    {Term(rate=a, power=0, rest=1): 1, Term(rate=a, power=1, rest=1): a}
+    """
+    tidy = {term: lowest_terms(coefficient) for term, coefficient in _expanded(expr, t).items()}
+    return {term: tidy[term] for term in sorted(tidy, key=sp.default_sort_key) if tidy[term] != 0}
+
+
+def _expanded(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
+    if not depends(expr, t):
+        return {Term(): expr}
+    if expr == t:
+        return {Term(power=1): sp.S.One}
+    if isinstance(expr, sp.exp) and (line := as_line(expr.args[0], t)):
+        return {Term(sp.expand_mul(-line[0])): sp.exp(line[1])}
+    total: dict[Term, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+    if expr.is_Add:
+        for addend in expr.args:
+            for term, coefficient in _expanded(addend, t).items():
+                total[term] += coefficient
+        return total
+    is_repeat = expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp <= _MAX_POWER
+    if not (expr.is_Mul or is_repeat):
+        return {Term(rest=expr): sp.S.One}
+    total = {Term(): sp.S.One}
+    for factor in [expr.base] * int(expr.exp) if is_repeat else expr.args:
+        earlier, total = total, defaultdict(lambda: sp.S.Zero)
+        for b, second in _expanded(factor, t).items():
+            for a, first in earlier.items():
+                total[Term(a.rate + b.rate, a.power + b.power, a.rest * b.rest)] += first * second
+        if len(total) > _MAX_TERMS:
+            return {Term(rest=expr): sp.S.One}
+    return total
 
 
 def closed_forms(expr: sp.Expr) -> sp.Expr:

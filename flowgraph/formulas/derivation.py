@@ -12,11 +12,9 @@ import sympy as sp
 
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Law, s, substitute
-from flowgraph.formulas.carried import CarriedCycle
-from flowgraph.formulas.conditions import Conditions
-from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel, instant_kernel, rewards_of, signs_of
-from flowgraph.formulas.timeline import Table
-from flowgraph.formulas.together import TogetherCycle
+from flowgraph.formulas.assumptions import Conditions
+from flowgraph.formulas.cycle_gains import CarriedCycle, TogetherCycle
+from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel, Table, instant_kernel, rewards_of, signs_of
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.phases import expanded, for_graph, memoryless, simplest
 from flowgraph.numeric.engines.questions import Subject

@@ -11,12 +11,12 @@ import sympy as sp
 from flowgraph.errors import LimitError, SolveError
 from flowgraph.expressions import Diff, Measure, Node, contains, depends, s, substitute
 from flowgraph.expressions.derivative import differentiate
-from flowgraph.formulas.conditions import Conditions
+from flowgraph.formulas.assumptions import Conditions
 from flowgraph.formulas.elimination import solved_in_steps
 from flowgraph.formulas.graphs import flow_graph
 from flowgraph.formulas.kernels import NoFormula
+from flowgraph.formulas.laurent_series import is_undefined
 from flowgraph.formulas.naming import Names
-from flowgraph.formulas.series import is_undefined
 from flowgraph.graph import Formula, derivative_graph, gain, is_zero, on_paths
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Watch

@@ -11,8 +11,8 @@ from sympy.core.relational import Relational
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Law, rewrite, s, substitute
 from flowgraph.expressions.names import indexed
+from flowgraph.formulas.assumptions import Conditions, SpecialCase
 from flowgraph.formulas.closed_forms import closed_forms
-from flowgraph.formulas.conditions import Conditions, SpecialCase
 from flowgraph.formulas.derivation import ClockFormulas, derive, successors
 from flowgraph.formulas.kernels import NoFormula, SymbolicKernel
 from flowgraph.language import Declarations

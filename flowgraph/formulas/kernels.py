@@ -12,9 +12,11 @@ from flowgraph.expressions import substitute
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
-from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.table import transition_table
 
+Table: TypeAlias = TransitionTable[sp.Expr]
+Arrow: TypeAlias = Transition[int, sp.Expr]
 Route: TypeAlias = frozenset[sp.Expr]  # the rates and chances of the arrows on one way
 
 
@@ -93,7 +95,7 @@ def instant_kernel() -> SymbolicKernel:
     return SymbolicKernel(["start"], {"start": sp.S.One}, [edge])
 
 
-def rewards_of(table: TransitionTable[sp.Expr], subject: Subject) -> dict[str, sp.Expr]:
+def rewards_of(table: Table, subject: Subject) -> dict[str, sp.Expr]:
     """Return the reward of each written state that has one."""
     if isinstance(subject.reward, tuple) and subject.reward:
         return {name: sp.S(value) for name, value in subject.reward}

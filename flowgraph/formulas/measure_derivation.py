@@ -9,12 +9,12 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from flowgraph.expressions import Invert, Law, Measure, contains, nesting, size_of
+from flowgraph.formulas.assumptions import Notes
 from flowgraph.formulas.by_states import MeasuresInSteps, NamedMeasures
 from flowgraph.formulas.derivation import ClockFormulas
 from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE, NoFormula, SymbolicKernel, gain_kernel, instant_kernel
 from flowgraph.formulas.measures import MeasureFormulas, Workbench
 from flowgraph.formulas.naming import LONGEST_INDEX, Names
-from flowgraph.formulas.notes import Notes
 from flowgraph.formulas.tidying import gathered
 from flowgraph.graph import Formula
 from flowgraph.language import Declarations

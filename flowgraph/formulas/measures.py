@@ -17,14 +17,13 @@ import sympy as sp
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Integral, Invert, depends, s, substitute
 from flowgraph.expressions.printing import to_text
-from flowgraph.formulas.conditions import Conditions
-from flowgraph.formulas.integrals import merged_integrals
+from flowgraph.formulas.assumptions import Conditions
+from flowgraph.formulas.integral_sums import merged_integrals
 from flowgraph.formulas.inverse import MAX_DEGREE
+from flowgraph.formulas.kernel_checks import PossibleArrows, checked_row
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel
+from flowgraph.formulas.laurent_series import taylor_term
 from flowgraph.formulas.naming import Names
-from flowgraph.formulas.reachability import PossibleArrows
-from flowgraph.formulas.row_sums import checked_row
-from flowgraph.formulas.series import taylor_term
 from flowgraph.formulas.tidying import tidy
 from flowgraph.graph import is_zero, lowest_terms
 from flowgraph.language import Declarations

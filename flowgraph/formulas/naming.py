@@ -23,44 +23,13 @@ from flowgraph.expressions import (
 )
 from flowgraph.expressions.latex import latex_name, latex_words
 from flowgraph.expressions.names import canonical
-from flowgraph.formulas.integrals import holds_integral, with_integrals_joined
+from flowgraph.formulas.integral_sums import holds_integral, with_integrals_joined
 from flowgraph.formulas.lines import LINE, abbreviated, fitted, is_too_wide, relabelled
 from flowgraph.formulas.tidying import in_survivals, written_length
 from flowgraph.graph import Formula
 from flowgraph.graph.trees import names_in, unused_stem
 
 Definition = tuple[sp.Expr, sp.Expr]
-
-# The first letter of each kind of name, with its pattern in LaTeX and its meaning
-NOTATION = {
-    "p": ("p_{i,j}", "the chance that the step from i ends in j"),
-    "m": ("m_{i}", "the mean stay in i, up to the next regeneration; with a further index, its part in those states"),
-    "M": ("M_{i,k}", "the k-th moment of the stay in i; with a state j, over the steps that end in j"),
-    "n": ("n_{i}", "the mean number of occurrences in the stay in i"),
-    "q": ("q_{i,j}(s)", "the Laplace-Stieltjes transform of the step from i to j"),
-    "e": ("e_{i}(s)", "the Laplace transform of the chance to be in the given states, within the stay in i"),
-    "k": ("k_{i}(s)", "the transform of the occurrences within the stay in i"),
-    "r": ("r_{i,j}", "the chance or rate of going from i to j, through any states that were eliminated before"),
-    "d": ("d_{i}", "the sum of those exits from i that do not lead back to it"),
-    "g": ("g_{i}", "the reward of i, with that of the states that were eliminated before"),
-    "Q": ("Q_{i,j}(s)", "the transform of going from i to j, through any states that were eliminated before"),
-    "D": ("D_{i}(s)", "1 minus the transform of the return to i, through any states that were eliminated before"),
-    "K": ("K_{i}(s)", "the transform of what is counted in i, and in the states that were eliminated before"),
-    "X": ("X_{i}(s)", "the transform of what is counted from i on"),
-    "H": ("H(t)", "the renewal function of a law: the mean number of its times that end by t, one after another"),
-    "h": ("h_{i}", "the chance to reach the goal from i"),
-    "T": ("T_{i}", "the mean time to the event from i; with an index k, its k-th moment"),
-    "pi": (r"\pi_{i}", "the mean number of visits to i in a cycle; in a Markov chain, its relative probability"),
-    "C": (
-        "C_{i}",
-        "the mean time from one visit to i (or j) to the next; in a Markov chain, the sum of the weights",
-    ),
-    "P": ("P_{i}", "the long-run chance that an independent subsystem is in i"),
-    "f": ("f", "the long-run frequency of the event"),
-    "V": ("V", "the mean square of the occurrences in a cycle less f times its length"),
-    "U": ("U", "the mean time or reward per cycle in the given states; with a state, from there on"),
-    "N": ("N", "the mean number of occurrences per cycle; with a state, from there on"),
-}
 
 _LONGEST_UNNAMED = 2  # a name is of no help for 1/mu or 1 - p
 LONGEST_INDEX = 24  # characters

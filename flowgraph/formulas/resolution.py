@@ -33,25 +33,26 @@ from flowgraph.expressions import (
 )
 from flowgraph.expressions.conditions import Negation
 from flowgraph.expressions.derivative import differentiate
+from flowgraph.formulas.assumptions import Conditions, Notes, SpecialCase, divisors, is_plainly_positive
 from flowgraph.formulas.closed_forms import closed_forms
-from flowgraph.formulas.conditions import Conditions, SpecialCase, divisors, is_plainly_positive
 from flowgraph.formulas.gains import BY_HAND, Solve, at_its_values, in_named_branches, is_gain, solved, transfer_of
-from flowgraph.formulas.integrals import with_integrals_joined
+from flowgraph.formulas.integral_sums import with_integrals_joined
 from flowgraph.formulas.inverse import inverse_rational, short_inverse
 from flowgraph.formulas.kernels import NoFormula
+from flowgraph.formulas.laurent_series import is_undefined, limit
 from flowgraph.formulas.lines import abbreviated
 from flowgraph.formulas.measure_derivation import MOST_NAMED, MeasureDerivation
 from flowgraph.formulas.measures import Workbench
 from flowgraph.formulas.naming import Definition, Names, typeset
-from flowgraph.formulas.notes import Notes
-from flowgraph.formulas.series import is_undefined, limit
-from flowgraph.formulas.spelling import chances_of, readable, with_laws_by_name
 from flowgraph.formulas.tidying import (
     WORTH_TIDYING,
+    chances_of,
     in_survivals,
     nested,
+    readable,
     shortest,
     tidy,
+    with_laws_by_name,
     without_leading_minus,
     written_length,
 )

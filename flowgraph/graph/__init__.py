@@ -5,7 +5,7 @@ from flowgraph.graph.formula import Formula
 from flowgraph.graph.loops import Mason, Route, mason
 from flowgraph.graph.product import lowest_terms
 from flowgraph.graph.sampling import is_zero
-from flowgraph.graph.structure import derivative_graph, on_paths
+from flowgraph.graph.stages import derivative_graph, on_paths
 
 __all__ = [
     "FORMS",

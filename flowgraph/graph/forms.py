@@ -10,10 +10,9 @@ from flowgraph.errors import LimitError, UsageError, suggest
 from flowgraph.graph.formula import Formula
 from flowgraph.graph.loops import Limits, list_steps
 from flowgraph.graph.lowest import lowest_gain
-from flowgraph.graph.pivots import choose_pivots
+from flowgraph.graph.node_elimination import choose_pivots, shared_gain
 from flowgraph.graph.ring import FEASIBLE, READABLE
-from flowgraph.graph.shared import shared_gain
-from flowgraph.graph.structure import on_paths, stages
+from flowgraph.graph.stages import on_paths, stages
 
 FORMS = ("auto", "lowest", "shared")
 

@@ -19,7 +19,7 @@ import flint
 import numpy as np
 
 from flowgraph.graph.minors import Rows
-from flowgraph.graph.pivots import Pivot
+from flowgraph.graph.node_elimination import Pivot
 from flowgraph.graph.ring import CALL_COST, Fraction, Polynomial, Ring
 from flowgraph.progress import progress
 

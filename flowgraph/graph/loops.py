@@ -8,6 +8,8 @@ and the cofactor Delta_k is Delta without the loops that touch path k.
 Source: S. J. Mason, "Feedback theory: further properties of signal flow graphs", Proceedings of the IRE 44 (1956).
 """
 
+import math
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,9 +20,11 @@ import networkx as nx
 from sympy import Add, Expr, Mul, S
 
 from flowgraph.errors import LimitError
-from flowgraph.graph.pivots import choose_pivots, from_first
-from flowgraph.graph.readable import readable_ratio
-from flowgraph.graph.structure import on_paths, stages
+from flowgraph.graph.node_elimination import choose_pivots, from_first
+from flowgraph.graph.product import lowest_terms
+from flowgraph.graph.ring import READABLE, Ring
+from flowgraph.graph.stages import on_paths, stages
+from flowgraph.graph.trees import written_length
 from flowgraph.progress import progress
 
 
@@ -76,7 +80,7 @@ class Mason:
     def gain(self) -> Expr:
         """The sum of each path's gain times its cofactor, over the determinant, cleared of inner fractions."""
         above = [path.gain * cofactor for path, cofactor in zip(self.paths, self.cofactors)]
-        return readable_ratio(above, self._terms())
+        return _readable_ratio(above, self._terms())
 
     @cached_property
     def _signed_products(self) -> dict[tuple[int, ...], Expr]:
@@ -166,3 +170,42 @@ def _nontouching(loops: list[list[int]], limit: int) -> list[tuple[int, ...]]:
         if len(found) > limit:
             raise _too_many(limit, "sets of non-touching loops")
     return found
+
+
+def _readable_ratio(above: Sequence[Expr], below: Sequence[Expr]) -> Expr:
+    """Return sum(above) / sum(below), with no fraction inside it and no factor that cancels.
+
+    The terms keep their shape and signs, unless something cancels or lowest terms are shorter.
+
+    >>> from sympy import S
+    >>> from sympy.abc import K, a, s
+    >>> _readable_ratio([K / (s * (s + a))], [S.One, K / (s * (s + a))])
+    K/(K + s*(a + s))
+    """
+    scale = _common_denominator([*above, *below])
+    numerator, denominator = (Add(*(Mul(term, *scale) for term in terms)) for terms in (above, below))
+    ratio = numerator / denominator
+    lowest = lowest_terms(ratio)
+    if written_length(ratio) <= written_length(lowest) and _are_coprime_polynomials(numerator, denominator):
+        return ratio
+    return lowest
+
+
+def _common_denominator(terms: Sequence[Expr]) -> list[Expr]:
+    number = 1
+    powers: Counter[Expr] = Counter()
+    for factor in (factor for term in terms for factor in Mul.make_args(term)):
+        if factor.is_Rational:
+            number = math.lcm(number, factor.q)
+        elif factor.is_Pow and factor.exp.is_Rational and factor.exp < 0:
+            powers[factor.base] = max(powers[factor.base], -factor.exp)
+    return [number, *(base**exponent for base, exponent in powers.items())]
+
+
+def _are_coprime_polynomials(first: Expr, second: Expr) -> bool:
+    try:
+        ring = Ring([first, second], READABLE)
+        (a, b), (c, d) = ring.fraction(first), ring.fraction(second)
+    except LimitError:
+        return False
+    return b.is_one() and d.is_one() and a.gcd(c).is_one()

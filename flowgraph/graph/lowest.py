@@ -6,10 +6,10 @@ from functools import partial, reduce
 
 from flowgraph.graph import interpolation, minors
 from flowgraph.graph.formula import Formula
-from flowgraph.graph.pivots import Pivot
+from flowgraph.graph.node_elimination import Pivot
 from flowgraph.graph.product import Product, ProductFormula
 from flowgraph.graph.ring import Budget, Fraction, Polynomial, Ring, lowest_degree, monomial_count, norm, too_large
-from flowgraph.graph.structure import Stage
+from flowgraph.graph.stages import Stage
 from flowgraph.progress import progress
 
 _MINORS_HELD = 4  # the minors of one step may together take this many times the budget of one polynomial

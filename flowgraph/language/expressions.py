@@ -20,9 +20,8 @@ from flowgraph.expressions import (
     symbols_in,
     transform,
 )
-from flowgraph.expressions.guarded import MAX_DIGITS, power, too_large
+from flowgraph.expressions.guarded import MAX_DIGITS, manageable, power, too_large
 from flowgraph.expressions.names import canonical, indexed
-from flowgraph.expressions.sizes import manageable
 from flowgraph.language import calls, conditions, laws
 from flowgraph.language.arguments import Call, comma_hint
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint, misspelling, name_hint

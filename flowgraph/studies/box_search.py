@@ -17,8 +17,18 @@ from scipy.stats import qmc
 
 from flowgraph.progress import progress
 from flowgraph.studies.landscape import Landscape, Point, Trial, moved
-from flowgraph.studies.line_search import CHEAP, COSTLY, MODERATE, Effort, Line, Span, find_edge
-from flowgraph.studies.teeth import along_jump, jump_line
+from flowgraph.studies.line_search import (
+    CHEAP,
+    COSTLY,
+    MODERATE,
+    Effort,
+    Line,
+    Span,
+    find_edge,
+    jump_at,
+    jump_line,
+    trial_along,
+)
 
 _ROUGH = 0.01  # the step at which a descent shows well enough where it will end
 _APART = 0.15  # the least distance between two starts, in a box of side 1
@@ -97,7 +107,7 @@ class _Box:
         """Scan one axis. The best teeth may change places once the other names have moved along their jumps."""
         others = [other for other in self._free if other != axis]
         dips = _along(self._landscape, self._spans, point, axis, self._effort)[: COSTLY.dips]
-        followed = (along_jump(self._landscape, self._spans, dip, axis, others) for dip in dips)
+        followed = (_along_jump(self._landscape, self._spans, dip, axis, others) for dip in dips)
         return min(followed, key=lambda trial: trial.rank)
 
     def _point(self, coordinates: np.ndarray | Point) -> Point:
@@ -191,3 +201,30 @@ class _Box:
 
 def _cost_and_rooms(trial: Trial) -> np.ndarray:
     return np.array([trial.cost, *(margin.room - margin.doubt for margin in trial.margins)])
+
+
+def _along_jump(landscape: Landscape, spans: Sequence[Span], start: Trial, axis: int, others: Sequence[int]) -> Trial:
+    """Search each of the other names, while the name of `axis` keeps to the same side of the same jump."""
+    jump, best = jump_at(landscape, spans[axis], start, axis), start
+    if jump is None:
+        return start
+    sides = [trial_along(landscape, spans[axis], start, axis, x) for x in jump.sides]
+    side = int(sides[1].rank < sides[0].rank)
+
+    def on_jump(point: Point) -> Point:
+        line = jump_line(landscape, spans[axis], point, axis)
+        shifted = line.following(jump) if line else None
+        return moved(point, axis, spans[axis].clip(shifted.sides[side])) if shifted else point
+
+    def search(base: Point, other: int) -> Trial:
+        line = Line(lambda xs: landscape.at_each([on_jump(moved(base, other, x)) for x in xs]), spans[other], COSTLY)
+        return line.optima(jump_line(landscape, spans[other], base, other) if is_level(base, other) else None)[0]
+
+    def is_level(base: Point, other: int) -> bool:
+        """Whether the jump stays in its place as the other name moves, so that this one's own jumps stay in theirs."""
+        return on_jump(moved(base, other, spans[other].high))[axis] == on_jump(base)[axis]
+
+    for other in others:
+        found = search(best.point, other)
+        best = found if found.beats(best) else best
+    return best

@@ -6,6 +6,7 @@ there, it stops when the errors of the values hide any further gain. The edge of
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import pairwise
@@ -14,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from flowgraph.display.grids import coordinate
 from flowgraph.progress import progress
-from flowgraph.studies.jump_search import JumpSearch
-from flowgraph.studies.jumps import SIDE, JumpLine
-from flowgraph.studies.landscape import Trial
+from flowgraph.studies.jumps import SIDE, Jump, JumpLine
+from flowgraph.studies.landscape import Landscape, Point, Trial, moved
 
 _DECADES_TO_ZERO = 9  # how far below its width a range is scanned towards 0 at first
 _GOLDEN = (3 - math.sqrt(5)) / 2
@@ -30,6 +31,14 @@ _PARABOLA_CYCLE = 3  # every third step tries the golden section first
 _LEAST_SHARE = 0.05  # of the wider side, so that a step into it is never tiny
 _ACROSS_JUMP = 3 * SIDE  # relative; the two sides of a jump are closer than this
 _HUGE, _TINY = 1e300, 1e-300  # stand for infinity and 0, which the root finder does not take
+# The sums with no further time, with one, and with more, are searched in turn: the first have the largest jumps.
+_TIERS = (range(1), range(1, 2), range(2, sys.maxsize))
+_SPREAD_SHARE = 3  # one in this many of the jumps allowed goes to the first, even look
+_MOST_HALVINGS = 60  # of gaps, in one tier
+_ANY_ORDER = range(1 << 30)
+_NEAR = 4 * SIDE  # relative; a point this close to a jump lies at it
+_SLOPE_STEPS = 10  # a jump is real if it is this many times the change over an equal step beside it
+_SHORT_DIGITS = 10  # a place with no more digits than this can be typed, so the value on it has a meaning
 
 
 class Effort(NamedTuple):
@@ -64,6 +73,9 @@ class Span(NamedTuple):
         if self.low <= 0 <= self.high:
             return 1.0 if self.is_whole else self.width * 10.0**-_DECADES_TO_ZERO
         return min(abs(self.low), abs(self.high))
+
+    def clip(self, x: float) -> float:
+        return min(max(x, self.low), self.high)
 
     def size_at(self, x: float) -> float:
         """Return the length against which a step from x is large or small."""
@@ -239,3 +251,106 @@ def find_edge(trial_at: Callable[[float], Trial], a: float, b: float, k: int) ->
 
     with suppress(_NoValue):
         brentq(room, a, b, xtol=_TINY, disp=False)
+
+
+class JumpSearch:
+    """Chooses the jumps to look at. `visit` gives the trials at some places, and `seen` has each jump's better side.
+
+    If the jumps are few, all are taken. Otherwise this is a heuristic: it takes some from the whole range, and closes
+    in on the best by halving the gaps beside them. That finds the best jump if their values change smoothly.
+    """
+
+    def __init__(
+        self, line: JumpLine, low: float, high: float, visit: Callable[[Sequence[float]], list[Trial]]
+    ) -> None:
+        self._line, self._low, self._high, self._visit = line, low, high, visit
+        self.seen: dict[Jump, Trial] = {}
+        self.is_complete = True
+
+    def run(self, most: int, batch: int) -> None:
+        """Look on both sides of up to `most` jumps of each tier."""
+        for orders in _TIERS:
+            jumps, is_all = self._line.between(self._low, self._high, orders, most)
+            if not is_all:
+                self.is_complete = False
+                jumps, _ = self._line.between(self._low, self._high, orders, most // _SPREAD_SHARE)
+            with progress("looking at jumps", len(jumps)) as report:
+                for start in range(0, len(jumps), batch):
+                    report(start)
+                    self._look_at(jumps[start : start + batch])
+            if not is_all:
+                self._close_in(orders, most - len(jumps))
+
+    def _close_in(self, orders: range, allowed: int) -> None:
+        empty: set[tuple[float, float]] = set()
+        at_once = max(allowed // _MOST_HALVINGS, 1)
+        for _ in range(min(allowed, _MOST_HALVINGS)):
+            jumps: list[Jump] = []
+            while not jumps:
+                gap = next((gap for gap in self._gaps() if gap not in empty), None)
+                if gap is None:
+                    return
+                jumps, _ = self._line.between(*gap, orders, at_once)
+                empty.add(gap)
+            self._look_at(jumps)
+
+    def _gaps(self) -> list[tuple[float, float]]:
+        """Return the stretches between the jumps seen, first those that lie beside the best."""
+        jumps = sorted(self.seen)
+        if not jumps:
+            return []
+        ranks = [self.seen[jump].rank for jump in jumps]
+        gaps = [(ranks[0], (self._low, jumps[0].sides[0])), (ranks[-1], (jumps[-1].sides[1], self._high))]
+        gaps += [(min(pair), (a.sides[1], b.sides[0])) for pair, (a, b) in zip(pairwise(ranks), pairwise(jumps))]
+        return [gap for _, gap in sorted(gaps)]
+
+    def _look_at(self, jumps: Sequence[Jump]) -> None:
+        new = [jump for jump in jumps if not any(old.is_beside(jump.place) for old in self.seen)]
+        sides = [min(max(x, self._low), self._high) for jump in new for x in jump.sides]
+        trials = self._visit(sides)
+        for jump, below, above in zip(new, trials[::2], trials[1::2]):
+            self.seen[jump] = min(below, above, key=lambda trial: trial.rank)
+
+
+def jump_line(landscape: Landscape, span: Span, point: Point, axis: int) -> JumpLine | None:
+    """Return the jumps along an axis through the point, if there may be any."""
+    names = landscape.variables.names
+    values = dict(zip(names, point))
+    if span.is_whole:
+        return None
+    solver, conditions = landscape.variables.jump_conditions(names[axis], values)
+    return JumpLine(solver, conditions, values, names[axis], span.scan(CHEAP)) if conditions else None
+
+
+def jump_at(landscape: Landscape, span: Span, trial: Trial, axis: int) -> Jump | None:
+    """Return the jump beside the point, if the objective or a constraint does jump there."""
+    x, line = trial.point[axis], jump_line(landscape, span, trial.point, axis)
+    if line is None or not trial.is_feasible:
+        return None
+    reach = _NEAR * span.size_at(x) if x == 0 else _NEAR * abs(x)
+    for jump in line.between(x - reach, x + reach, _ANY_ORDER, most=1)[0]:
+        below, above = (trial_along(landscape, span, trial, axis, side) for side in jump.sides)
+        near, far = sorted((below, above), key=lambda side: side.rank)
+        beyond = trial_along(landscape, span, trial, axis, 2 * near.point[axis] - far.point[axis])
+        drift = abs(beyond.cost - near.cost) if beyond.is_feasible else 0.0
+        if near.beats(far) and (not far.is_feasible or far.cost - near.cost > _SLOPE_STEPS * drift):
+            return jump
+    return None
+
+
+def settled(landscape: Landscape, span: Span, best: Trial, axis: int, jump: Jump) -> tuple[Trial, str]:
+    """Return the point, moved onto the jump if the best value is had there, and a note that says which."""
+    name, place = landscape.variables.names[axis], coordinate(jump.place)
+    below, above = (trial_along(landscape, span, best, axis, x) for x in jump.sides)
+    (good, side), (bad, other) = sorted([(below, "below"), (above, "above")], key=lambda pair: pair[0].rank)
+    can_be_typed = float(f"{jump.place:.{_SHORT_DIGITS}g}") == jump.place
+    line = jump_line(landscape, span, best.point, axis)
+    on = trial_along(landscape, span, best, axis, jump.place if can_be_typed or not line else line.stand_in(jump))
+    is_reached = on.is_feasible and (not bad.is_feasible or abs(on.cost - good.cost) < abs(on.cost - bad.cost))
+    if not is_reached:
+        return good, f"the best value is only approached, as {name} nears a jump at {place} from {side}"
+    return on if can_be_typed else good, f"{name} is at a jump: just {other} {place}, the result is worse by a step"
+
+
+def trial_along(landscape: Landscape, span: Span, trial: Trial, axis: int, x: float) -> Trial:
+    return landscape.at(moved(trial.point, axis, span.clip(x)))

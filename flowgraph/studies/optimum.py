@@ -5,16 +5,15 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from flowgraph.display.tables import coordinate, one_line, point_text
+from flowgraph.display.grids import coordinate, one_line, point_text
 from flowgraph.errors import AccuracyWarning, SolveError, UsageError
 from flowgraph.results import Json, Result, json_number
 from flowgraph.solver import Solver
 from flowgraph.studies.box_search import optima
 from flowgraph.studies.jumps import SIDE
 from flowgraph.studies.landscape import Landscape, Trial, moved
-from flowgraph.studies.line_search import Span
+from flowgraph.studies.line_search import Span, jump_at, settled
 from flowgraph.studies.location import along_kinks, level_reach, onto_bounds, sharpened
-from flowgraph.studies.teeth import jump_at, settled
 from flowgraph.studies.variables import by_model_name
 
 _FLAT = 0.01  # the share of its size by which a name must be free to move, for the objective to be called flat

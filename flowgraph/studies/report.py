@@ -9,8 +9,7 @@ import sympy as sp
 
 from flowgraph.display import page, plot
 from flowgraph.display.answers import latex_heading
-from flowgraph.display.diagram import render
-from flowgraph.display.layout import GraphvizUnavailable
+from flowgraph.display.diagram import GraphvizUnavailable, render
 from flowgraph.display.page import Html, note, or_note, tag
 from flowgraph.errors import FlowgraphError, LimitError, SolveError
 from flowgraph.expressions import Law, s
@@ -84,14 +83,14 @@ def _parameters(solver: Solver) -> Iterator[Html]:
             shown += f" = {to_text(number, decimals=True)}"
         marks = ["set for this report"] * (x in solver.set_values)
         mark = "; ".join(marks + ["the formulas are for this value"] * (x in model.shaping))
-        rows.append([page.math(latex_name(x.name)), tag("code", shown), model.parameters.get(x, ""), mark])
+        rows.append([page.mathml(latex_name(x.name)), tag("code", shown), model.parameters.get(x, ""), mark])
     if rows:
         yield page.table(["Parameter", "Value", "Meaning", "Note"], rows)
     if len(model.parameters) > MOST_ROWS:
         yield note(f"{len(model.parameters) - MOST_ROWS:,} more parameters are not shown.")
     laws = [
         [
-            page.math(latex_name(name)),
+            page.mathml(latex_name(name)),
             tag("code", "general" if law.is_general else _law_text(law)),
             "set for this report" if name in solver.settings else "",
         ]
@@ -125,7 +124,7 @@ def _values(solver: Solver) -> Iterator[Html]:
         cells = tag("code", digits), tag("code", f"± {error_text or 0}"), tag("small", method)
         rows.append(
             [
-                page.math(latex_heading(name, [x.name for x in output.arguments])),
+                page.mathml(latex_heading(name, [x.name for x in output.arguments])),
                 tag("small", asked) if (asked := as_asked(output)) else "",
                 *cells,
             ]

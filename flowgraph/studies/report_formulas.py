@@ -16,9 +16,9 @@ from flowgraph.display.legend import Legend
 from flowgraph.display.page import Html, note, tag
 from flowgraph.errors import FlowgraphError, LimitError, SolveError, UsageError
 from flowgraph.expressions import Measure, walk
+from flowgraph.expressions.guarded import written_size
 from flowgraph.expressions.latex import latex_name
 from flowgraph.expressions.printing import to_text
-from flowgraph.expressions.sizes import written_size
 from flowgraph.formulas.graphs import may_tie, written_graph
 from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE
 from flowgraph.formulas.naming import Definition, Names, typeset
@@ -149,9 +149,9 @@ class Derivations:
                 clocks[branch.source][latex_name(str(branch.clock))] = None
             rows = [
                 [
-                    page.math(latex_name(state)),
+                    page.mathml(latex_name(state)),
                     label or "",
-                    page.math(r",\ ".join(clocks[state])) if clocks[state] else "",
+                    page.mathml(r",\ ".join(clocks[state])) if clocks[state] else "",
                 ]
                 for state, label in model.states.items()
             ]
@@ -160,7 +160,7 @@ class Derivations:
     def _legend(self, shown: Collection[sp.Expr], defined: Collection[sp.Expr] = ()) -> Iterator[Html]:
         if rows := self._symbols.rows(shown, defined):
             title = "Meaning, where i and j are regeneration states" if any("_{i" in x for x, _ in rows) else "Meaning"
-            yield page.table(["Notation", title], [[page.math(latex), meaning] for latex, meaning in rows])
+            yield page.table(["Notation", title], [[page.mathml(latex), meaning] for latex, meaning in rows])
 
     def masons_steps(self) -> Iterator[Html]:
         model = self._solver.model
@@ -267,7 +267,7 @@ def _explained(solver: Solver) -> Explanation | None:
 
 def _step(step: MasonStep) -> Iterator[Html]:
     yield tag("h3", step.heading)
-    yield from (_equation(f"{row.name} = {row.value}", row.route and page.math(row.route)) for row in step.rows)
+    yield from (_equation(f"{row.name} = {row.value}", row.route and page.mathml(row.route)) for row in step.rows)
     if not step.rows:
         yield tag("div", "none", kind="equation")
 

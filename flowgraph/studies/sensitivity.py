@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from flowgraph.display.tables import aligned, coordinate
+from flowgraph.display.grids import aligned, coordinate
 from flowgraph.errors import FlowgraphError, SolveError
 from flowgraph.expressions import symbols_in
 from flowgraph.expressions.derivative import differentiate

@@ -10,7 +10,7 @@ from flowgraph.expressions import Invert, Law, Limit, Measure, Node, symbols_in,
 from flowgraph.formulas.gains import is_gain
 from flowgraph.language import Declarations
 from flowgraph.solver import Solver
-from flowgraph.studies.jump_conditions import JumpCondition, jump_conditions
+from flowgraph.studies.jumps import JumpCondition, jump_conditions
 from flowgraph.studies.points import StudiedExpression
 
 Entry = TypeVar("Entry")

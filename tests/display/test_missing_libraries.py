@@ -6,7 +6,7 @@ from click.testing import CliRunner
 import flowgraph
 from flowgraph import magic
 from flowgraph.cli import command
-from flowgraph.display import layout
+from flowgraph.display import diagram
 from flowgraph.errors import FlowgraphError
 
 TEXT = "up -> down rate 4; output life = mean(down)"
@@ -16,8 +16,8 @@ REMEDY = "apt-get install graphviz"
 @pytest.fixture(autouse=True)
 def slim_container(monkeypatch):
     said = "libX11.so.6: cannot open shared object file: No such file or directory"
-    monkeypatch.setattr(layout.shutil, "which", lambda name: None)
-    monkeypatch.setattr(layout, "_BUNDLED", f"raise ImportError({said!r})")
+    monkeypatch.setattr(diagram.shutil, "which", lambda name: None)
+    monkeypatch.setattr(diagram, "_BUNDLED", f"raise ImportError({said!r})")
 
 
 def test_render(tmp_path):

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import flowgraph
 from flowgraph.cli import command
 from flowgraph.expressions import Measure, contains, to_text
-from flowgraph.formulas.conditions import worth_stating
+from flowgraph.formulas.assumptions import worth_stating
 
 AGE_PM = """param mu = 2, T = 3
 dist life = uniform(low=4, high=12); dist P = fixed(T)

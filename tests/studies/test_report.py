@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import flowgraph
 from flowgraph.cli import command
-from flowgraph.display.mathml import mathml
+from flowgraph.display.page import mathml
 from flowgraph.expressions.latex import escape_latex
 from flowgraph.language import Source
 from flowgraph.solver import Solver

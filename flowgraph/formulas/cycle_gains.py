@@ -1,10 +1,14 @@
-"""Branch gains where the clocks that run together start together.
+"""The branch gains of one regeneration cycle in which clocks run.
 
-Between regenerations clocks only stop, so the states fall into levels by the clocks that still run. Within a level
-the exponential arrows make a Markov chain. The chance of a state at time t is the survival of its clocks, times
-that chain's solution convolved with what flows in from the levels above.
-A clock that is kept on a loop, with the same chance 1 - r in each state, lasts like one with the survival S^r.
-The regenerative engine does the same in numbers.
+Where the clocks start together, they only stop between regenerations, so the states fall into levels by the clocks that
+still run. Within a level the exponential arrows make a Markov chain. The probability of a state at time t is the
+survival of its clocks, times that chain's solution convolved with what flows in from the levels above. A clock that is
+kept on a loop, with the same probability 1 - r in each state, lasts like one with the survival S^r. The regenerative
+engine does the same in numbers.
+
+Where a clock keeps its age while another starts, or changes its speed, this is the regeneration point technique. Each
+gain is the expected reward of one cycle, for a reward that is 1 on the arrows to one regeneration state. Sojourns and
+counts are other rewards, and `cycle_rewards.py` gives the formula for them all.
 """
 
 from collections import defaultdict
@@ -15,14 +19,14 @@ import networkx as nx
 import sympy as sp
 
 from flowgraph.expressions import LEBESGUE, Law, LawValue, integral, s, substitute, walk
+from flowgraph.formulas.assumptions import Conditions
 from flowgraph.formulas.closed_forms import closed_forms
-from flowgraph.formulas.conditions import Conditions
-from flowgraph.formulas.integrals import by_parts, shortest_integrand
+from flowgraph.formulas.cycle_rewards import CycleMove, CycleRewards, Future
+from flowgraph.formulas.integral_sums import by_parts, shortest_integrand
 from flowgraph.formulas.inverse import inverse_rational
-from flowgraph.formulas.kernels import Edge, NoFormula, Route, SymbolicKernel
-from flowgraph.formulas.supports import may_be_infinite
+from flowgraph.formulas.kernels import Arrow, Edge, NoFormula, Route, SymbolicKernel, Table
+from flowgraph.formulas.possible_arrows import Timeline, may_be_infinite, possible_arrows
 from flowgraph.formulas.tidying import written_length
-from flowgraph.formulas.timeline import Arrow, Table, Timeline
 from flowgraph.graph import gain
 
 _MAX_LEVEL = 8  # states; the closed form of a larger chain needs the roots of too long a polynomial
@@ -193,3 +197,45 @@ class TogetherCycle:
             self._conditions.check_divisors(chance)
         decays = {node: sp.Dummy() for node in walk(chance) if isinstance(node, sp.exp)}  # or some would turn to growth
         return substitute(sp.together(substitute(chance, decays)), {dummy: node for node, dummy in decays.items()})
+
+
+class CarriedCycle:
+    """All that can happen from one regeneration to the next. `routes` has the arrows that are possible."""
+
+    def __init__(self, table: Table, laws: Mapping[str, Law], origin: int, conditions: Conditions) -> None:
+        self._table, self._origin, self._rewards = table, origin, CycleRewards(laws, conditions)
+        self.routes = possible_arrows(table, laws, origin, conditions)
+        self._states = list(dict.fromkeys([origin, *(arrow.target for arrow in self.routes if table.kept(arrow))]))
+        for clock in dict.fromkeys(clock for state in self._states for clock in table.speeds[state]):
+            law = laws[clock]
+            if clock in table.recurring_clocks:
+                raise NoFormula(f"{clock} is kept when it runs out, and the clocks differ in age")
+            if may_be_infinite(law) or law.atom == 0 or (law.atom is None and law.atoms_at()):
+                raise NoFormula(f"{clock} has neither a density nor one fixed time, and the clocks differ in age")
+
+    def add_to(self, kernel: SymbolicKernel, rewards: Mapping[str, sp.Expr]) -> None:
+        table, name = self._table, self._table.states.name(self._origin)
+        kernel.carries_ages = True
+        kernel.lengths[name] = self._expected({}, dict.fromkeys(self._states, sp.S.One))
+        ends: dict[tuple[int, int], list[Arrow]] = defaultdict(list)
+        for arrow in (arrow for arrow in self.routes if not table.kept(arrow)):
+            ends[arrow.target, arrow.hits].append(arrow)
+        for (target, hits), arrows in ends.items():
+            gain, routes = self._expected(dict.fromkeys(arrows, 1), {}), tuple(self.routes[arrow] for arrow in arrows)
+            kernel.edges.append(Edge(name, table.states.name(target), gain, hits, routes))
+        kernel.events[name] = self._expected({arrow: arrow.hits for arrow in self.routes if table.kept(arrow)}, {})
+        rates = {state: rewards[own] for state in self._states if (own := table.states.written(state)) in rewards}
+        kernel.stays[name] = self._expected({}, rates)
+
+    def _expected(self, counts: Mapping[Arrow, int], rates: Mapping[int, sp.Expr]) -> sp.Expr:
+        """Return the transform of the reward, which arrows earn when taken, and states per unit of time."""
+
+        def move(arrow: Arrow) -> CycleMove:
+            kept, reward = frozenset(self._table.kept(arrow)), sp.S(counts.get(arrow, 0))
+            made = CycleMove(arrow.target, sp.S(arrow.weight), arrow.clock, sp.S(arrow.speed), kept, reward)
+            if arrow not in self.routes:  # its clock runs all the same
+                return made.ending(0)._replace(weight=sp.S.Zero)
+            return made if kept else made.ending(reward)
+
+        moves = {state: [move(arrow) for arrow in self._table.leaving[state]] for state in self._states}
+        return self._rewards.of(Future(moves, rates), self._origin)

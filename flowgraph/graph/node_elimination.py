@@ -1,29 +1,38 @@
-"""The order in which nodes are eliminated, found by a trial run on numbers.
+"""Node elimination: its order, and the gain that it gives as a list of definitions, with nothing expanded.
 
-The trial also proves each pivot nonzero, and so finds a determinant that is identically zero.
+Removing node k changes the gain of each branch that can pass through it:
 
-The next node is the one with the least (branches in) * (branches out), which bounds the new branches that it makes.
-That heuristic is from H. M. Markowitz, "The elimination form of the inverse and its application to linear
-programming", Management Science 3 (1957).
+    a[i, j] += a[i, k] a[k, j] / (1 - a[k, k])
+
+This is Gaussian elimination on sparse rows, and the reduction of a graph in S. J. Mason, "Feedback theory: some
+properties of signal flow graphs", Proceedings of the IRE 41 (1953). Whatever is used twice gets a name.
+
+The order comes from a trial run on numbers, which also proves each pivot nonzero, and so finds a determinant that is
+identically zero. The next node is the one with the least (branches in) * (branches out), which bounds the new branches
+that it makes. That heuristic is from H. M. Markowitz, "The elimination form of the inverse and its application to
+linear programming", Management Science 3 (1957).
 """
 
 import heapq
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from itertools import count, islice
 from typing import NamedTuple
 
 import flint
 import networkx as nx
-from sympy import S
+from sympy import Add, Expr, Mul, S, Symbol
 
 from flowgraph.errors import LimitError, SolveError
+from flowgraph.graph.formula import Formula
 from flowgraph.graph.sampling import Number, Sample, samples
-from flowgraph.graph.structure import Stage
+from flowgraph.graph.stages import Stage
+from flowgraph.graph.trees import names_in, operands, subtrees, unused_stem
 from flowgraph.progress import progress
 
 MAX_UPDATES = 1_000_000  # each becomes a term of a shared formula
 _LOOPS_NAMED = 6
 _NODES_NAMED = 12
+_LONGEST_UNNAMED_PRODUCT = 8  # factors; a longer one would be copied at each step along a chain
 
 
 class Pivot(NamedTuple):
@@ -142,3 +151,60 @@ def from_first(loop: list[int]) -> list[int]:
 def _describe(loop: Sequence[Hashable]) -> str:
     shown = loop if len(loop) <= _NODES_NAMED else [*loop[: _NODES_NAMED - 1], "...", loop[-1]]
     return " -> ".join(map(str, [*shown, loop[0]]))
+
+
+class _Definitions:
+    """Names t1, t2, ... for subexpressions, with underscores added until no name of the user's has that pattern."""
+
+    def __init__(self, taken: set[str]) -> None:
+        self._stem = unused_stem("t", taken - {"t"})
+        self.symbols: dict[Expr, Symbol] = {}
+
+    def abbreviate(self, expr: Expr, uses: int) -> Expr:
+        """Return what stands for an expression that is about to be used so many times."""
+        if not operands(expr) or (uses <= 1 and not expr.is_Add and len(expr.args) <= _LONGEST_UNNAMED_PRODUCT):
+            return self.symbols.get(expr, expr)
+        if expr not in self.symbols:
+            self.symbols[expr] = Symbol(f"{self._stem}{len(self.symbols) + 1}")
+        return self.symbols[expr]
+
+    def needed_for(self, expr: Expr) -> list[tuple[Symbol, Expr]]:
+        needed = set(subtrees([expr], operands))
+        kept = []
+        for value, symbol in reversed(self.symbols.items()):
+            if symbol in needed:
+                needed.update(subtrees([value], operands))
+                kept.append((symbol, value))
+        return kept[::-1]
+
+
+def shared_gain(series: Sequence[tuple[Stage, list[Pivot]]], avoid: Collection[str]) -> Formula:
+    """Return the product of the stages' gains. Its length is linear in the updates that the pivots cause."""
+    definitions = _Definitions(names_in(gain for stage, _ in series for gain in stage.gains).union(avoid))
+    factors = []
+    with progress("solving stages", len(series)) as report:
+        for stage, pivots in series:
+            factors.append(_eliminate(stage, pivots, definitions))
+            report(len(factors))
+    expression = Mul(*factors)
+    return Formula(expression, definitions.needed_for(expression))
+
+
+def _eliminate(stage: Stage, pivots: list[Pivot], definitions: _Definitions) -> Expr:
+    # An entry stays a list of terms until it is used, so each sum is built once.
+    rows = [{j: [gain] for j, gain in row.items()} for row in stage.branches]
+    for i, row in enumerate(rows):
+        row.setdefault(i, []).append(S.NegativeOne)
+    with progress("eliminating nodes", len(pivots)) as report:
+        for done, (chosen, column, targets, width) in enumerate(pivots[:-1]):
+            row = rows[chosen]
+            divisor = definitions.abbreviate(-Add(*row.pop(column)), len(targets))
+            onward = {j: definitions.abbreviate(Add(*terms), len(targets)) for j, terms in row.items()}
+            for i in targets:
+                inward = definitions.abbreviate(Add(*rows[i].pop(column)), 1)
+                ratio = definitions.abbreviate(inward / divisor, width)
+                for j, gain in onward.items():
+                    rows[i].setdefault(j, []).append(ratio * gain)
+            report(done)
+    last = rows[pivots[-1].row]
+    return Add(*last.get(stage.exit, ())) / -Add(*last[0])

@@ -29,9 +29,8 @@ from flowgraph.expressions import (
     substitute,
     walk,
 )
-from flowgraph.formulas.closed_forms import constant_outside
-from flowgraph.formulas.exponential_polynomials import exponential_polynomial
-from flowgraph.formulas.supports import may_be_infinite
+from flowgraph.formulas.closed_forms import constant_outside, exponential_polynomial
+from flowgraph.formulas.possible_arrows import may_be_infinite
 from flowgraph.formulas.tidying import MAX_SIZE, in_survivals, nested, written_length
 from flowgraph.graph import lowest_terms
 
