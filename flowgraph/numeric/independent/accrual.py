@@ -1,37 +1,49 @@
 """What a system of independent subsystems accrues over time: its time inside a set, and its entries into it.
 
 With a weight w, such as a discount, these are the integrals of w(u) E[f(u)] du and of w(u) g_m(u) dN_m(u), summed over
-the moves m. `diagram` gives E[f], and `crossings` gives g.
+the moves m. `diagram` gives both E[f] and g.
+
+The adaptive quadrature cuts a panel until it is within the tolerance or the curves' own errors. A peak can fall between
+the nodes, so the rule must also reproduce each subsystem's own time in each class. All open panels are sampled in one
+call, because a curve costs little more at many times than at one. Samples are (..., panels, nodes).
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, lift, stacked
-from flowgraph.numeric.arithmetic.quadrature import lobatto
+from flowgraph.numeric.arithmetic.quadrature import (
+    NODES,
+    TO_SERIES,
+    WEIGHTS,
+    PanelEnds,
+    PanelSums,
+    add_by_owner,
+    refine_panels,
+    truncation,
+)
 from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram
 from flowgraph.numeric.independent.limit_cycles import Inseparable
 from flowgraph.numeric.independent.units import SubsystemCurves
 from flowgraph.numeric.status import Method, NumericError, note
 
-_LEAST_JUMP = 1e-9  # relative; less than this is what a smooth curve gains across an edge
-_JUMP_MARGIN = 10  # a jump is taken for real beyond this many times its error
-
 _OVER_TIME = Method("quadrature over time")
-_NODES = 17
 _TOLERANCE = 1e-11  # of each panel, relative to the integral that it is part of
 _INSIDE = 1e-12  # relative to the time; the curves tell times apart that differ by a tenth of this
 _ROUNDING = 32 * EPS  # of a rule's nodes, weights and sum
-_PIECES = 4  # into which a panel is split
 _NARROWEST = 1e-9  # relative to the time; the first inner node must stay well clear of the end beside it
-_MOST_ROUNDS = 14  # which narrow a panel to 4e-9 of its width
-_MOST_PANELS = 4000  # in one round of splitting
+_MOST_ROUNDS = 13  # which narrow a panel to 1e-8 of its width
+_MOST_CUT = 1000  # panels in one round
 _MISSED_SHARE = 1e-6  # of a subsystem's time in a class: a rule that is further off has missed something
 _NOISE_MARGIN = 3  # errors are estimates, so only a multiple of one is a sure sign
+_LEAST_JUMP = 1e-9  # relative; less than this is what a smooth curve gains across an edge
+_JUMP_MARGIN = 10  # a jump is taken for real beyond this many times its error
+_TO_SLOPES = chebyshev.chebval(2 * NODES - 1, chebyshev.chebder(TO_SERIES.T, scl=2))  # from samples, on [0, 1]
 
 # An integral with no end
 GROWTH = 4  # of the time, from one stretch to the next
@@ -42,8 +54,8 @@ _STEADY, _STEADY_STRETCHES = 1e-3, 4  # ratios that agree this well, so many tim
 _LEVEL = 0.99  # of a level curve's ratio: a curve that falls no faster may only be waiting for a rare event
 
 
-class PanelResults(NamedTuple):
-    """Each is (panels,). Splitting reduces `truncation` and `missed`, but not `noise`."""
+class _PanelResults(NamedTuple):
+    """Each is (panels,). Cutting reduces `truncation` and `missed`, but not `noise`."""
 
     value: np.ndarray
     truncation: np.ndarray
@@ -51,21 +63,12 @@ class PanelResults(NamedTuple):
     missed: np.ndarray
 
 
-@cache
-def _matrices() -> tuple[np.ndarray, np.ndarray]:
-    """Return what takes samples to their last two Legendre coefficients, and to their slopes on [0, 1]."""
-    legendre, points = np.polynomial.legendre, 2 * lobatto(_NODES)[0] - 1
-    coefficients = np.linalg.inv(legendre.legvander(points, _NODES - 1))
-    slopes = 2 * legendre.legvander(points, _NODES - 2) @ legendre.legder(coefficients)
-    return coefficients[-2:].T, slopes.T
-
-
-class TimePanels:
+class _TimePanels:
     """Panels of time. The curves are read at `origin` plus these times, which sets what they can tell apart."""
 
     def __init__(self, lefts: np.ndarray, rights: np.ndarray, origin: float) -> None:
         self.widths = rights - lefts
-        self.times = lefts[:, None] + self.widths[:, None] * lobatto(_NODES)[0]
+        self.times = lefts[:, None] + self.widths[:, None] * NODES
         self.times[:, 0] += _INSIDE * (origin + lefts)
         self.times[:, -1] -= _INSIDE * (origin + rights)
         self.just_after = rights + _INSIDE * (origin + rights)
@@ -75,11 +78,10 @@ class TimePanels:
         shape = (*flat.shape[:-1], *self.times.shape)
         return Approx(flat.value.reshape(shape), np.broadcast_to(flat.error, flat.shape).reshape(shape))
 
-    def integral(self, samples: Approx) -> PanelResults:
-        weights = lobatto(_NODES)[1]
-        noise = (samples.error + _ROUNDING * abs(samples.value)) @ weights
-        parts = samples.value @ weights, left_out(samples.value), noise, np.zeros(noise.shape)
-        return PanelResults(*(part * self.widths for part in parts))
+    def integral(self, samples: Approx) -> _PanelResults:
+        noise = (samples.error + _ROUNDING * abs(samples.value)) @ WEIGHTS
+        parts = samples.value @ WEIGHTS, truncation(samples.value), noise, np.zeros(noise.shape)
+        return _PanelResults(*(part * self.widths for part in parts))
 
     def missed(self, probabilities: Approx, at_ends: Approx) -> np.ndarray:
         """Return how much the rule misses of the time in the classes, which `at_ends` has as (classes, panels, 2)."""
@@ -88,49 +90,46 @@ class TimePanels:
         is_missed = gap > _NOISE_MARGIN * (found.noise + exact.error) + _MISSED_SHARE * exact.value
         return (gap * (is_missed & (gap > found.truncation))).sum(axis=0)
 
-    def stieltjes(self, factors: Approx, counts: Approx) -> PanelResults:
+    def stieltjes(self, factors: Approx, counts: Approx) -> _PanelResults:
         """Return the integrals of factors against counts inside each panel, summed over the first axis.
 
         By parts, an error in the counts weighs as much as the factor varies.
         """
         grown = counts.value - counts.value[..., :1]
-        value = (factors.value * (grown @ _matrices()[1])) @ lobatto(_NODES)[1]
+        value = (factors.value * (grown @ _TO_SLOPES)) @ WEIGHTS
         variation, growth = abs(np.diff(factors.value)).sum(axis=-1), abs(grown[..., -1])
-        truncation = left_out(factors.value) * growth + left_out(grown) * variation
+        left_out = truncation(factors.value) * growth + truncation(grown) * variation
         noise = factors.error.max(axis=-1) * growth + counts.error.max(axis=-1) * variation + _ROUNDING * abs(value)
-        return PanelResults(*(part.sum(axis=0) for part in (value, truncation, noise, np.zeros(value.shape))))
+        return _PanelResults(*(part.sum(axis=0) for part in (value, left_out, noise, np.zeros(value.shape))))
 
 
-def left_out(samples: np.ndarray) -> np.ndarray:
-    """Return about how far the samples' polynomial is from their function."""
-    return abs(samples @ _matrices()[0]).sum(axis=-1)
-
-
-PanelRule = Callable[[TimePanels], PanelResults]
-
-
-def integrals(rule: PanelRule, start: float, ends: np.ndarray, edges: Sequence[float], origin: float = 0.0) -> Approx:
+def _integrals_up_to(
+    rule: Callable[[_TimePanels], _PanelResults], start: float, ends: np.ndarray, edges: Sequence[float], origin: float
+) -> Approx:
     """Return the integral from the start to each of the ends."""
     note(_OVER_TIME)
     goals, places = np.unique(ends, return_inverse=True)
     cuts = _cuts(np.union1d([start], goals), np.array(edges, float), origin)
-    lefts, rights = cuts[:-1], cuts[1:]
-    values, errors, sizes = np.zeros((3, len(goals)))  # of the stretch before each goal
-    for rounds_left in reversed(range(_MOST_ROUNDS if len(lefts) else 0)):
-        found, owners = rule(TimePanels(lefts, rights, origin)), goals.searchsorted(rights)
-        wholes = np.cumsum(sizes + np.bincount(owners, abs(found.value), len(goals)))[owners]
-        is_open = (found.truncation > _TOLERANCE * wholes + _NOISE_MARGIN * found.noise) | (found.missed > 0)
-        is_open &= rights - lefts > _NARROWEST * (origin + rights)
-        is_open &= bool(rounds_left) and _PIECES * is_open.sum() <= _MOST_PANELS
-        values = values.astype(found.value.dtype)
-        error = found.truncation + found.noise + found.missed
-        for total, part in ((values, found.value), (errors, error), (sizes, abs(found.value))):
-            np.add.at(total, owners[~is_open], part[~is_open])
-        if not is_open.any():
-            break
-        pieces = np.linspace(lefts[is_open], rights[is_open], _PIECES + 1)
-        lefts, rights = pieces[:-1].ravel(), pieces[1:].ravel()
-    return Approx(np.cumsum(values), np.cumsum(errors + 2 * _INSIDE * sizes))[places]
+    if len(cuts) == 1:
+        return Approx(np.zeros(ends.shape), np.zeros(ends.shape))
+    next_goal = goals.searchsorted(cuts[1:])
+
+    def sums_on(panels: PanelEnds) -> PanelSums:
+        _, left, right = panels
+        found = rule(_TimePanels(left, right, origin))
+        excess = np.where(found.missed > 0, np.inf, found.truncation - _NOISE_MARGIN * found.noise)
+        excess[right - left <= _NARROWEST * (origin + right)] = 0
+        return PanelSums(found.value, abs(found.value), found.truncation + found.noise + found.missed, excess)
+
+    def up_to_goals(owner: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.cumsum(add_by_owner(np.zeros(len(goals)), owner, values))
+
+    def negligible(sizes: np.ndarray) -> np.ndarray:
+        return _TOLERANCE * up_to_goals(next_goal, sizes)[next_goal]
+
+    panels, sums = refine_panels(sums_on, cuts[:-1], cuts[1:], negligible, _MOST_ROUNDS, _MOST_CUT)
+    error = sums.error + 2 * _INSIDE * sums.size
+    return Approx(*(up_to_goals(next_goal[panels.owner], part)[places] for part in (sums.value, error)))
 
 
 def _cuts(needed: np.ndarray, edges: np.ndarray, origin: float) -> np.ndarray:
@@ -191,24 +190,24 @@ class Accrual:
     def time_inside(
         self, start: float, ends: np.ndarray, *, opposite: bool = False, is_monotone: bool = False
     ) -> Approx:
-        def rule(panels: TimePanels) -> PanelResults:
+        def rule(panels: _TimePanels) -> _PanelResults:
             probabilities = [subsystem.probabilities(panels.times.ravel()) for subsystem in self.subsystems]
             inside = self.diagram.expectation(probabilities, opposite=opposite)
             found = panels.integral(panels.by_panel(self._weighted(inside, panels.times.ravel())))
             return found if is_monotone else found._replace(missed=self._missed(panels, probabilities))
 
-        return integrals(rule, start, ends, self._edges(ends), self.origin)
+        return _integrals_up_to(rule, start, ends, self._edges(ends), self.origin)
 
     def entries(self, crossings: Crossings, start: float, ends: np.ndarray) -> Approx:
         if not crossings.entering:
             return Approx(np.zeros(ends.shape))
-        found = integrals(partial(self._entries, crossings), start, ends, self._edges(ends), self.origin)
+        found = _integrals_up_to(partial(self._entries, crossings), start, ends, self._edges(ends), self.origin)
         return found.widened(self._end_errors(crossings, start, ends))
 
     def _counts(self, crossings: Crossings, times: np.ndarray) -> Approx:
         return stacked([self.subsystems[move.kind].moves(move, times) for move in crossings.entering])
 
-    def _entries(self, crossings: Crossings, panels: TimePanels) -> PanelResults:
+    def _entries(self, crossings: Crossings, panels: _TimePanels) -> _PanelResults:
         """Return the entries inside each panel, and those at the instant of its end."""
         size, times = panels.times.size, np.append(panels.times, panels.just_after)
         probabilities = [subsystem.probabilities(times) for subsystem in self.subsystems]
@@ -219,7 +218,7 @@ class Accrual:
         jumps = counts[:, size:] - inner_counts[..., -1]
         self._refuse_ties(crossings, _real_jumps(jumps, counts[:, size:]), _real_jumps(after - before, after))
         noise = abs(jumps.value) * before.error + jumps.error * abs(after.value - before.value)
-        return PanelResults(
+        return _PanelResults(
             found.value + (before.value * jumps.value).sum(axis=0),
             found.truncation,
             found.noise + noise.sum(axis=0),
@@ -249,7 +248,7 @@ class Accrual:
     def _edges(self, ends: np.ndarray) -> list[float]:
         return [*self.marks, *(edge for subsystem in self.subsystems for edge in subsystem.edges(float(ends.max())))]
 
-    def _missed(self, panels: TimePanels, probabilities: Sequence[Approx]) -> np.ndarray:
+    def _missed(self, panels: _TimePanels, probabilities: Sequence[Approx]) -> np.ndarray:
         ends, missed = panels.times[:, [0, -1]], np.zeros(len(panels.widths))
         for kind, subsystem in enumerate(self.subsystems):
             if (spent := subsystem.times_in_classes(ends.ravel())) is not None:

@@ -14,7 +14,8 @@ from flowgraph.numeric.arithmetic.elementary import PI, exp, gamma, power, sin, 
 from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.laws.law import NEAR_UNDERFLOW, Arithmetical, Density, Reals
 
-_LARGE_SHAPE = 500  # from here the terms of the gamma's log-density cancel by 3 digits, and Stirling's series is exact
+_LARGE_SHAPE = 15  # from here the terms of the gamma's log-density cancel, and Stirling's series is exact
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)  # for log Γ, in 1/k^2 from the highest power: DLMF 5.11.1
 _AROUND_MODE = 0.9  # the relative distance from the mean within which that series is used; log1p needs it below 1
 # Where a normal cdf has grown by less than this share since time 0, the difference cancels, and a short rule is exact.
 _SLIGHT_GROWTH, _SHORT_RULE = 0.5, 10
@@ -39,7 +40,7 @@ class Gamma(Density):
         logarithm = special.xlogy(k - 1, x) - x - special.gammaln(k)
         if np.any(k > _LARGE_SHAPE):
             gap = x / k - 1
-            stirling = (1 - 1 / (30 * k * k)) / (12 * k)  # two terms of the series for log Γ: DLMF 5.11.1
+            stirling = np.polyval(_STIRLING, 1 / (k * k)) / k
             around_mode = k * (np.log1p(gap) - gap) - np.log1p(gap) - np.log(2 * np.pi * k) / 2 - stirling
             logarithm = np.where((k > _LARGE_SHAPE) & (abs(gap) < _AROUND_MODE), around_mode, logarithm)
         return np.nan_to_num(self.rate * np.exp(logarithm), nan=0.0, posinf=np.inf)

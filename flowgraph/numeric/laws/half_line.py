@@ -1,30 +1,45 @@
 """The integral of f(t) p(t) dt between limits in [0, inf], where p is a density or 1, with its error.
 
-The first panels have their edges at the marks: the laws' quantiles, atoms and kinks. From the outermost marks they grow
-quickly out to the range of floats. `halving` then refines them. The error adds up what the halving leaves, the
-integrand's own error, and rounding. A peak that is narrow, and far from every mark, can fall between the nodes.
+With u = log t, the integral of g(t) dt is that of t g(t) du, so every time scale is treated alike. The first panels
+have their edges at the marks: the laws' quantiles, atoms and kinks. From the outermost marks they grow quickly out to
+the range of floats. The error adds up what the adaptive quadrature leaves, the integrand's own error, and rounding. A
+peak that is narrow, and far from every mark, can fall between the nodes.
 
 The limits, the marks and f's own parameters broadcast to one shape, which is that of the result. Edges are
-(edges, *shape), sorted along the first axis.
+(edges, *shape), sorted along the first axis, and the integrand is sampled at (nodes, panels, *shape).
 """
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, Number, Operand, chosen, lift, plain, value_of
-from flowgraph.numeric.laws.halving import COSTLY_EFFORT, FULL_EFFORT, PanelSums, Scales, halved_until_settled
+from flowgraph.numeric.arithmetic.quadrature import (
+    NODES,
+    PARTS,
+    WEIGHTS,
+    PanelEnds,
+    PanelSums,
+    add_by_owner,
+    refine_panels,
+    truncation,
+)
 from flowgraph.numeric.laws.law import Density, Reals
 from flowgraph.numeric.status import Method, NumericError, note
 
 Integrand: TypeAlias = Callable[[Number], Operand]
+_Scales: TypeAlias = Callable[[np.ndarray], np.ndarray]  # from the panels' sizes to what each must be accurate against
 
 QUADRATURE = Method("quadrature")
-_TOLERANCE = 1e-13  # relative to the integral of the magnitude; a few hundred roundings
 _ROUNDING = 16 * EPS  # of a rule's nodes, weights and sum
 _TIME_ROUNDING = 8 * EPS  # of a node, which a narrow density magnifies
+_SLIVER = 1e-13  # the relative width below which the nodes are too few floats apart to cut a panel
+# Heuristic factors on a panel's error. It may hold a singular point between its nodes, and a sliver one beyond them.
+_SAFETY, _SLIVER_SAFETY = 3, 30
+_MAX_SAMPLES = 4e7  # in one round; 320 MB for each array of them
 
 # The first panels
 EARLIEST, _LATEST = 1e-300, 1e300  # these stand for 0 and inf
@@ -42,17 +57,31 @@ _REMOTE = 1e20  # beyond this factor from every mark, an integrand with no value
 _DIVERGENT_SHARE = 1e-3  # an integral with this share of its size far out, or in doubt, is refused
 
 # An integrand with errors of its own
-_PROBES = 40  # about so many panels are probed with error bounds, which cost ten or more times as much as plain values
-_BELOW_NOISE = 10  # halving aims this many times below the integrand's own error, since it can do no better
+_PROBES = (
+    40  # about so many panels are probe_errors with error bounds, which cost ten or more times as much as plain values
+)
+_BELOW_NOISE = 10  # cutting aims this many times below the integrand's own error, since it can do no better
 _LOOSEST_TOLERANCE = 1e-6  # however noisy the integrand, its features must still be found
 _CANCELLED_SHARE = 1e-3  # a sum below this share of its size has cancelled, and is judged by an absolute error
 _CANCELLED_AIM = 1e-11  # that error, relative to the size
 
 # A costly integrand, such as a measure in time
 IS_COSTLY = ContextVar("is_costly", default=False)
-_COSTLY_TOLERANCE = 1e-9  # about the accuracy of the curves themselves
 _COSTLY_REACH = np.exp(30.0)  # it is followed only to this factor beyond the marks
 _COSTLY_CUT = 100 / _COSTLY_REACH  # a heuristic allowance for the share that is so cut off
+
+
+class _Effort(NamedTuple):
+    tolerance: float  # relative to the integral of the magnitude
+    rounds: int
+    most_cut: int  # panels in one round
+    inset: float  # relative; the end nodes lie this far inside a panel, so that each sees its own side of a jump
+
+
+# The tolerance is a few hundred roundings, and the rounds cut the widest panel down to a sliver.
+_FULL_EFFORT = _Effort(1e-13, 30, 4000, 8 * EPS)
+# The tolerance is about the accuracy of the curves, which take a time within 1e-14 of a jump to be on it.
+_COSTLY_EFFORT = _Effort(1e-9, 5, 500, 1e-12)
 
 
 class Diverges(NumericError):
@@ -67,11 +96,11 @@ def on_half_line(f: Integrand, part: Density | None, low: Reals, high: Reals, ma
     integrand_shape = np.broadcast_shapes(np.shape(value_of(f(plain(1.0)))), *map(np.shape, marks))
     shape = np.broadcast_shapes(integrand_shape, np.shape(low), np.shape(high))
     if not integrand_shape and np.prod(shape) > _MIN_RUNNING and (np.ndim(low) == 0 or np.ndim(high) == 0):
-        return _running(f, part, low, high, marks)
+        return _running_integrals(f, part, low, high, marks)
     return _over_panels(f, part, _first_edges(low, high, marks, shape), marks, np.isinf(high))
 
 
-def _running(f: Integrand, part: Density | None, low: Reals, high: Reals, marks: Sequence[Reals]) -> Approx:
+def _running_integrals(f: Integrand, part: Density | None, low: Reals, high: Reals, marks: Sequence[Reals]) -> Approx:
     """Where one limit alone varies, integrate between its neighbouring values and add up from the other limit."""
     upwards = np.ndim(low) == 0
     order = slice(None, None, 1 if upwards else -1)
@@ -117,7 +146,7 @@ def _first_edges(low: Reals, high: Reals, marks: Sequence[Reals], shape: tuple[i
     return np.sort(np.clip(np.clip(joined, low, high), EARLIEST, _LATEST), axis=0)
 
 
-class _Weighted(NamedTuple):
+class _LogTimeIntegrand(NamedTuple):
     """The integrand in the logarithm of time, t p(t) f(t). Its features lie between `least` and `greatest`."""
 
     f: Integrand
@@ -142,7 +171,7 @@ class _Weighted(NamedTuple):
         values = lift(self.f(lift(t)))
         return self.weighted(t, np.where(values.is_zero(), 0.0, values.value))
 
-    def probed(self, left: np.ndarray, right: np.ndarray, is_costly: bool) -> tuple[np.ndarray, np.ndarray]:
+    def probe_errors(self, left: np.ndarray, right: np.ndarray, is_costly: bool) -> tuple[np.ndarray, np.ndarray]:
         """Estimate, from a few panels, the integrand's relative error, and what plain floats lose by cancellation."""
         spots = slice(None, None, max(1, len(left) // _PROBES))
         left, right = left[spots], right[spots]
@@ -166,7 +195,7 @@ def _over_panels(
     marks: Sequence[Reals],
     is_open_ended: np.ndarray | np.bool_,
     *,
-    apart: Scales | None = None,
+    apart: _Scales | None = None,
 ) -> Approx:
     """Return the integral over all the panels, or with `apart` over each of them."""
     is_used = np.any(edges[1:] > edges[:-1], axis=tuple(range(1, edges.ndim)))
@@ -180,13 +209,22 @@ def _over_panels(
     else:
         is_far = (left >= greatest * _FAR * (1 - _FAR_SLACK)) | (right <= least / _FAR * (1 + _FAR_SLACK))
 
-    integrand = _Weighted(f, part, least, greatest)
-    noise, loss = integrand.probed(left, right, is_costly)
-    needs_care = is_costly or np.any(loss > _TOLERANCE)
+    integrand = _LogTimeIntegrand(f, part, least, greatest)
+    noise, loss = integrand.probe_errors(left, right, is_costly)
+    needs_care = is_costly or np.any(loss > _FULL_EFFORT.tolerance)
     reachable = np.minimum(noise / _BELOW_NOISE, _LOOSEST_TOLERANCE)
-    tolerance = np.maximum(_COSTLY_TOLERANCE if is_costly else _TOLERANCE, reachable)
+    effort = _COSTLY_EFFORT if is_costly else _FULL_EFFORT
+    tolerance = np.maximum(effort.tolerance, reachable)
     sample = integrand.careful if needs_care else integrand.fast
-    sums = halved_until_settled(sample, left, right, tolerance, apart, COSTLY_EFFORT if is_costly else FULL_EFFORT)
+
+    def negligible(sizes: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(tolerance * (apart(sizes) if apart else sizes.sum(axis=0)), sizes.shape)
+
+    rule = partial(_rule_in_log_time, sample, effort.inset)
+    most_cut = min(effort.most_cut, _MAX_SAMPLES / (PARTS * len(NODES) * left[0].size))
+    panels, pieces = refine_panels(rule, left, right, negligible, effort.rounds, most_cut, _spaced_in_log_time)
+    sums = PanelSums(*(add_by_owner(np.zeros(left.shape), panels.owner, x) for x in pieces))
+    value = sums.value if np.any(sums.value.imag) else sums.value.real
 
     far_share = _far_share(sums, is_far)
     if part is not None:
@@ -195,14 +233,30 @@ def _over_panels(
     # If a power tail has a share q beyond the factor _FAR, then at most about q^2 lies beyond the range of floats.
     relative = is_costly * _COSTLY_CUT + noise + (0 if needs_care else loss) + _ROUNDING + far_share**2
     error = sums.error + sums.size * relative + (sums.size < _TINY) * _UNDERFLOWED
-    return Approx(sums.value, error) if apart else Approx(sums.value.sum(axis=0), error.sum(axis=0))
+    return Approx(value, error) if apart else Approx(value.sum(axis=0), error.sum(axis=0))
+
+
+def _rule_in_log_time(sample: Callable[[np.ndarray], np.ndarray], inset: float, panels: PanelEnds) -> PanelSums:
+    _, left, right = panels
+    width = np.log1p((right - left) / left)
+    times = np.clip(left * np.exp(np.multiply.outer(NODES, width)), left * (1 + inset), right * (1 - inset))
+    values = np.where(width > 0, sample(times), 0.0)
+    value, size = (np.tensordot(WEIGHTS, x, 1) * width for x in (values, abs(values)))
+    error, is_sliver = truncation(np.moveaxis(values, 0, -1)) * width, width < _SLIVER
+    return PanelSums(value, size, np.where(is_sliver, _SLIVER_SAFETY, _SAFETY) * error, np.where(is_sliver, 0.0, error))
+
+
+def _spaced_in_log_time(left: np.ndarray, right: np.ndarray, count: int) -> np.ndarray:
+    """Return what `numpy.geomspace` does, but with the digits that a narrow panel needs."""
+    shares = np.linspace(0, 1, count)[:-1]
+    return np.array([*np.minimum(left * np.exp(np.multiply.outer(shares, np.log(right / left))), right), right])
 
 
 def _far_share(sums: PanelSums, is_far: np.ndarray) -> np.ndarray:
     """Return the share of the integral that lies far out. Refuse one that does not converge, and note cancellation."""
     total, far = sums.size.sum(axis=0), np.sum(sums.size * is_far, axis=0)
     if np.any(np.isinf(total) | (far + sums.error.sum(axis=0) > _DIVERGENT_SHARE * total + _TINY)):
-        limit = f" in {COSTLY_EFFORT.rounds} halvings, the limit for a measure in time" if IS_COSTLY.get() else ""
+        limit = f" in {2 * _COSTLY_EFFORT.rounds} halvings, the limit for a measure in time" if IS_COSTLY.get() else ""
         raise Diverges(f"diverges, or converges too slowly to be found{limit}")
     if np.any(np.isnan(total)):
         raise Diverges("has an integrand with no value at some times")

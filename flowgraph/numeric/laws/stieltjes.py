@@ -32,7 +32,7 @@ Marks: TypeAlias = Sequence[Distribution | Operand]  # the laws that an integran
 
 _NEAR_ONE = 0.1  # a transform this close to 1 is found from its complement, whose digits `1 - transform` needs
 
-_MAX_JUMPS = 2000  # of each fixed time; the later ones are left to the halving
+_MAX_JUMPS = 2000  # of each fixed time; the later ones are left to the adaptive quadrature
 _OPEN_JUMPS = 50  # likewise where the integral has no end
 _TIMES = np.geomspace(1e-40, 1e40, 2000)  # at which the weight is scanned, 10% apart
 _WEIGHT_LEFT = (

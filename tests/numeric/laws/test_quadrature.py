@@ -8,7 +8,7 @@ from scipy import special
 
 from flowgraph.numeric.arithmetic.approx import Approx
 from flowgraph.numeric.arithmetic.elementary import absolute, exp, floor, log, power, sin
-from flowgraph.numeric.arithmetic.quadrature import gauss, lobatto
+from flowgraph.numeric.arithmetic.quadrature import NODES, WEIGHTS, gauss
 from flowgraph.numeric.laws import families
 from flowgraph.numeric.laws.stieltjes import integrate, integrate_curve, law_transform
 from flowgraph.numeric.status import NumericError
@@ -19,11 +19,11 @@ def assert_covers(found, exact, aim=1e-11):
     assert np.all(found.error <= aim * abs(exact))
 
 
-@pytest.mark.parametrize(("rule", "degree"), [(gauss(7), 13), (lobatto(4), 5), (lobatto(11), 19)])
+@pytest.mark.parametrize(("rule", "degree"), [(gauss(7), 13), ((NODES, WEIGHTS), 37)])
 def test_rules_have_their_degree(rule, degree):
     nodes, weights = rule
-    misses = [abs(weights @ nodes**k * (k + 1) - 1) for k in range(degree + 2)]
-    assert max(misses[:-1]) < 1e-14 < misses[-1]
+    misses = abs(weights @ np.polynomial.legendre.legvander(2 * nodes - 1, degree + 1) - np.eye(degree + 2)[0])
+    assert max(misses[:-1]) < 1e-12 < 0.01 < misses[-1]
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,19 @@ def test_rules_have_their_degree(rule, degree):
 )
 def test_ordinary_integrals(f, low, high, exact):
     assert_covers(integrate(f, None, low, high), exact)
+
+
+@pytest.mark.parametrize("place", np.linspace(0.11, 0.93, 12) ** 1.5)
+def test_the_error_covers_a_kink_or_a_singular_point_that_no_mark_shows(place):
+    for order in (1, 0.5):
+        exact = (place ** (order + 1) + (1 - place) ** (order + 1)) / (order + 1)
+        assert_covers(integrate(lambda t, order=order: power(absolute(t - place), order), None, 0, 1), exact)
+    assert_covers(integrate(lambda t: power(t - 1, -place / 2), None, 1, 2), 1 / (1 - place / 2), aim=1e-5)
+
+
+def test_the_error_covers_the_rounding_of_a_narrow_gamma_density():
+    for shape in np.geomspace(5, 1000, 60):
+        assert_covers(integrate(lambda t: t, families.gamma_law("F", shape, shape)), 1.0, aim=1e-12)
 
 
 def test_a_singular_end_away_from_zero_is_covered():
