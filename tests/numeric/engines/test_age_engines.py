@@ -8,7 +8,7 @@ from scipy import linalg, special
 
 from flowgraph.numeric.arithmetic.approx import lift
 from flowgraph.numeric.engines.ages.engine import AgeEngine, DeadlineEngine
-from flowgraph.numeric.engines.ages.grid import discretized
+from flowgraph.numeric.engines.ages.grid import discretize
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Task, Watch
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.densities import Gamma, Weibull
@@ -130,7 +130,7 @@ def test_a_delay_converges_with_order_2p_minus_1(nodes):
     """A cell acts as the Padé approximant of degrees (p - 1, p) to exp(-s h), so the order is sharp."""
 
     def error(cells):
-        age = discretized({}, np.linspace(0, 1, cells + 1), nodes, "delay")
+        age = discretize({}, np.linspace(0, 1, cells + 1), nodes, "delay")
         transform = linalg.solve(2 * np.eye(age.size) - age.inner.toarray(), age.firing["delay"].sum(axis=1))[0]
         return abs(transform - exp(-2))
 
@@ -138,6 +138,6 @@ def test_a_delay_converges_with_order_2p_minus_1(nodes):
 
 
 def test_the_scheme_conserves_mass():
-    age = discretized({"a": Weibull(0.5, 1.0), "b": Weibull(3.0, 2.0)}, np.array([0, 0.1, 0.4, 1, 2]), 4, "b")
+    age = discretize({"a": Weibull(0.5, 1.0), "b": Weibull(3.0, 2.0)}, np.array([0, 0.1, 0.4, 1, 2]), 4, "b")
     leaving = age.firing["a"].sum(axis=1) + age.firing["b"].sum(axis=1)
     assert age.inner.sum(axis=1) == pytest.approx(-leaving, abs=1e-9)

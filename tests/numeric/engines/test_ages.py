@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, special
 
 import flowgraph
-from flowgraph.numeric.engines.ages.grid import discretized
+from flowgraph.numeric.engines.ages.grid import discretize
 from flowgraph.numeric.laws.densities import Weibull
 from tests.checks import MODELS, assert_right
 
@@ -112,7 +112,7 @@ def test_the_order_of_convergence(nodes):
     exact = 1 - np.sqrt(np.pi) * special.erfcx(1)
 
     def error(cells):
-        age = discretized({"F": Weibull(2.0, 1.0)}, np.linspace(0, 6, cells + 1), nodes, "F")
+        age = discretize({"F": Weibull(2.0, 1.0)}, np.linspace(0, 6, cells + 1), nodes, "F")
         ending = age.firing["F"].sum(axis=1)
         return abs(linalg.solve(2 * np.eye(age.size) - age.inner.toarray(), ending)[0] - exact)
 

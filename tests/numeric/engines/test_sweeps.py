@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, special
 
 import flowgraph
-from flowgraph.numeric.engines.ages.grid import discretized
+from flowgraph.numeric.engines.ages.grid import discretize
 from flowgraph.numeric.engines.ages.sweeps import CellSweep
 from flowgraph.numeric.laws.densities import Weibull
 from tests.checks import MODELS, assert_right
@@ -20,7 +20,7 @@ def renewal_processes(laws):
 @pytest.mark.parametrize("loss", [0.0, 0.5 + 2j])
 def test_a_sweep_solves_the_kronecker_sum(loss):
     axes = [
-        (discretized({"F": Weibull(shape, 1.0)}, np.linspace(0, 2, cells + 1), nodes, "F"), speed)
+        (discretize({"F": Weibull(shape, 1.0)}, np.linspace(0, 2, cells + 1), nodes, "F"), speed)
         for shape, cells, nodes, speed in [(2.0, 3, 2, 1), (1.5, 2, 3, 0), (3.0, 4, 2, 0.5)]
     ]
     system = np.array([[loss]])

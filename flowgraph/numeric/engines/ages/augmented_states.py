@@ -3,17 +3,15 @@
 An augmented state with k axes stands for a density in k ages. To keep k small, clocks share an axis where they can:
 
 - Clocks that start together at steady speeds have one age.
-- Beside a clock that recurs, so do clocks that start together and always wait together.
+- In a model with a clock that recurs, so do clocks that start together and always wait together.
 - Fixed clocks that start together, or one at the end of another, keep exact distances. Their age is a timer that runs
   to the next of their deadlines, so ties stay exact.
 - For curves in time, the fixed clocks whose deadlines are certain from time 0 need no age at all: they are scheduled.
 
-The search for all augmented states that can be reached, and for the steps between them.
-
-The search is breadth first. A step begins with an exponential arrow, a clock with a density, a timer or a scheduled
-deadline. It goes on through every arrow whose clock then has no time left, in written order, so each step ends in an
-augmented state in which time passes. A clock that starts draws one atom or one density of its law at once. This is
-the state space of a generalized semi-Markov process: see Glynn, "A GSMP formalism for discrete event systems" (1989).
+The augmented states are found breadth first. A step begins with an exponential arrow, a clock with a density, a timer
+or a scheduled deadline. It goes on through every arrow whose clock then has no time left, in written order, so it ends
+in an augmented state in which time passes. A clock that starts draws one atom or one density of its law at once. This
+is the state space of a generalized semi-Markov process (Glynn, "A GSMP formalism for discrete event systems", 1989).
 """
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -34,6 +32,7 @@ from flowgraph.numeric.engines.phases import MAX_PHASE_STATES
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.engines.zones import ArrowTaken, supports
 from flowgraph.numeric.laws.law import Density, Distribution, Faster
+from flowgraph.numeric.linear.connectivity import closed_classes, reachable
 from flowgraph.numeric.status import NumericError, OverLimit
 
 Deadline = tuple[str, Fraction]  # a fixed clock, and a time: what it has left, or in a schedule its whole length
@@ -48,7 +47,7 @@ _MAX_INSTANT_STEPS, _MAX_INSTANT_BRANCHES = 200, 20_000
 _LONG_RUN_OF_STEPS, _NEGLIGIBLE_WEIGHT = 20, 1e-30  # a cycle that may be left is followed until it no longer counts
 
 _NO_SOURCE = -1  # of the steps at time 0
-_Piece = tuple[Approx, Approx | Density]  # a chance, and the atom or the density of a law that is drawn with it
+_Piece = tuple[Approx, Approx | Density]  # a probability, and the atom or the density of a law that is drawn with it
 
 
 def has_one_speed(table: TransitionTable[float], clock: str) -> bool:
@@ -80,6 +79,7 @@ class Axis(NamedTuple):
         return [clock for clock, _ in (*self.parts, *self.members)]
 
     def keeping(self, clocks: Collection[str]) -> "Axis":
+        """Return the axis with only these clocks, on the same grid."""
         members = tuple(member for member in self.members if member[0] in clocks)
         parts = tuple(part for part in self.parts if part[0] in clocks)
         return self._replace(parts=parts, members=members, length=self.length if members else Fraction(0))
@@ -92,17 +92,22 @@ class AugmentedState(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A move between augmented states. `carried` gives, for each new axis, the old one that it continues, or None."""
+    """A move between augmented states."""
 
     source: int
     target: int
-    weight: float  # a rate if nothing fired; else a chance, times the speed of an unsteady clock
+    weight: float  # a rate if nothing fired; else a probability, times the speed of an unsteady clock
     fired: tuple[int, str] | None  # the axis and the clock that ran out, or `TIMER`
-    carried: tuple[int | None, ...]
+    kept_axes: tuple[int | None, ...]  # for each axis of the target, that of the source which it continues, or None
     hits: int  # the occurrences on the way
     started: frozenset[Deadline]  # the clocks that it schedules
     moves: tuple[ArrowTaken, ...]  # the arrows that it takes
     place: int  # tells apart steps that are otherwise alike
+
+
+def links_of(steps: list[Step]) -> np.ndarray:
+    """Return the sources and the targets of the steps, as two rows."""
+    return np.array([(step.source, step.target) for step in steps], int).reshape(-1, 2).T
 
 
 class TooManyAges(OverLimit):
@@ -122,11 +127,11 @@ class TooManyAugmentedStates(OverLimit):
 
 
 class Sharing(Enum):
-    """Fixed clocks that start together always share a timer. These are the choices for the clocks with densities."""
+    """What the clocks with densities share an axis with, if they start together. Fixed ones always share a timer."""
 
     NONE = auto()
-    DENSITIES = auto()  # with each other
-    ALL = auto()  # and with the timer
+    DENSITIES = auto()  # each other
+    ALL = auto()  # each other and the timer
 
 
 @dataclass(frozen=True)
@@ -137,7 +142,7 @@ class _Instant:
     axes: tuple[tuple[Axis, int | None], ...]
     scheduled: frozenset[Deadline]
     fresh: Mapping[str, Fraction] = field(default_factory=dict)  # fixed clocks timed from this instant
-    born: Mapping[str, Density] = field(default_factory=dict)  # the other steady clocks that start now
+    starting: Mapping[str, Density] = field(default_factory=dict)  # the other steady clocks that start now
     weight: float = 1.0
     hits: int = 0
     steps: int = 0
@@ -145,10 +150,11 @@ class _Instant:
 
 
 class AugmentedStates:
-    """All that can be reached. Without `rigid`, fixed clocks that start at different times do not share a timer.
+    """The augmented states that can be reached, in `all`, and the steps between them.
 
-    `sharing` says which clocks that start together have one axis. That saves an age where they run together, but makes
-    more augmented states once they part, since each keeps the cells that suited them all.
+    Without `rigid`, fixed clocks that start at different times do not share a timer. `sharing` says which clocks that
+    start together have one axis. That saves an age where they run together, but makes more augmented states once they
+    part, since each keeps the cells that suited them all.
 
     `first` holds the steps at time 0, `at_deadline` those that a set of scheduled clocks causes, and `steps` the rest.
     """
@@ -177,9 +183,9 @@ class AugmentedStates:
         self.steps: list[Step] = []
         self.at_deadline: dict[tuple[int, frozenset[Deadline]], list[Step]] = {}
         self.first: list[Step] = []
-        for state, chance in table.start.items():
-            begun = self._start_clocks(_Instant(state, (), frozenset(), weight=chance), list(table.speeds[state]), None)
-            self.first += self._settled(begun, _NO_SOURCE, None, schedule=schedule)
+        for state, weight in table.start.items():
+            begun = self._start_clocks(_Instant(state, (), frozenset(), weight=weight), list(table.speeds[state]), None)
+            self.first += self._finish(begun, _NO_SOURCE, None, schedule=schedule)
         for number, augmented in enumerate(self.all):
             self._explore(number, augmented)
 
@@ -191,19 +197,28 @@ class AugmentedStates:
     def has_many_ages(self) -> bool:
         return self.most_ages > FEW_AGES
 
+    def closed_classes(self) -> np.ndarray:
+        """Return the number of each augmented state's closed class, or -1 if it is transient."""
+        return closed_classes(len(self.all), *links_of(self.steps))
+
+    def can_occur(self) -> np.ndarray:
+        """Return from which augmented states an occurrence can be reached."""
+        sources, targets = links_of(self.steps)
+        return reachable(len(self.all), targets, sources, np.array([s.source for s in self.steps if s.hits], int))
+
     def _explore(self, number: int, augmented: AugmentedState) -> None:
         state, axes, scheduled = augmented
         now = _Instant(state, tuple((axis, k) for k, axis in enumerate(axes)), scheduled)
         arrows = self.table.leaving[state]
         for arrow in arrows:
             if arrow.clock is None:
-                self.steps += self._settled(self._follow(now, arrow), number, None)
+                self.steps += self._finish(self._follow(now, arrow), number, None)
         for k in range(len(axes)):
             self.steps += self._firings(number, now, k)
         for size in range(1, len(scheduled) + 1):
             for due in map(frozenset, combinations(scheduled, size)):
                 expired = replace(now, scheduled=scheduled - due, fresh={clock: Fraction(0) for clock, _ in due})
-                self.at_deadline[number, due] = list(self._settled([expired], number, None, schedule=True))
+                self.at_deadline[number, due] = list(self._finish([expired], number, None, schedule=True))
 
     def _firings(self, number: int, now: _Instant, k: int) -> Iterator[Step]:
         """Yield the steps that begin when a clock on axis k runs out."""
@@ -214,19 +229,19 @@ class AugmentedStates:
         for clock, _ in axis.parts:
             arrows = [arrow for arrow in self.table.leaving[now.state] if arrow.clock == clock]
             outcomes = [outcome for arrow in arrows for outcome in self._follow(running, arrow)]
-            yield from self._settled(outcomes, number, (k, clock))
+            yield from self._finish(outcomes, number, (k, clock))
         if axis.members:
-            yield from self._settled([_timer_run_out(running, k, rigid=self.is_rigid)], number, (k, TIMER))
+            yield from self._finish([_expire_timer(running, k, rigid=self.is_rigid)], number, (k, TIMER))
 
     def _follow(self, now: _Instant, arrow: Transition[int, float]) -> Iterator[_Instant]:
-        """Take an arrow: drop the clocks that lose their age, and start the new ones."""
+        """Yield the outcomes of an arrow, which drops the clocks that lose their age and starts the new ones."""
         kept = self.table.kept(arrow)
         after = _Instant(
             arrow.target,
             tuple((axis.keeping(kept), k) for axis, k in now.axes),
             frozenset(deadline for deadline in now.scheduled if deadline[0] in kept),
             {clock: left for clock, left in now.fresh.items() if clock in kept},
-            {clock: part for clock, part in now.born.items() if clock in kept},
+            {clock: part for clock, part in now.starting.items() if clock in kept},
             now.weight * arrow.weight,
             now.hits + arrow.hits,
             now.steps + 1,
@@ -244,31 +259,31 @@ class AugmentedStates:
         ranges = [[(clock, support) for support in supports(self._laws[clock])] for clock in clocks]
         for choice, draws in zip(product(*options), product(*ranges)):
             new: list[Axis] = []
-            fresh, born = dict(now.fresh), dict(now.born)
+            fresh, starting = dict(now.fresh), dict(now.starting)
             for clock, (_, piece) in zip(clocks, choice):
                 speed, pacer = self._steady.get(clock), self._pacers.get(clock, clock)
                 if isinstance(piece, Density) and speed:
-                    born[clock] = self._faster(piece, speed)
+                    starting[clock] = self._faster(piece, speed)
                 elif isinstance(piece, Density):
-                    new = _joined(new, Axis.new({clock: piece}, {}, pacer))
+                    new = _add_unsteady(new, Axis.new({clock: piece}, {}, pacer))
                 elif piece.value == 0 or (np.isfinite(piece.value) and speed):
                     fresh[clock] = exact_time(float(piece.value) / (speed or 1))
                 elif np.isfinite(piece.value):
-                    new = _joined(new, Axis.new({}, {clock: exact_time(float(piece.value))}, pacer))
-            weight = now.weight * prod(float(chance.value) for chance, _ in choice)
+                    new = _add_unsteady(new, Axis.new({}, {clock: exact_time(float(piece.value))}, pacer))
+            weight = now.weight * prod(float(share.value) for share, _ in choice)
             yield replace(
                 now,
                 axes=(*now.axes, *((axis, None) for axis in new)),
                 fresh=fresh,
-                born=born,
+                starting=starting,
                 weight=weight,
                 moves=(*now.moves, ArrowTaken(arrow, draws)),
             )
 
-    def _settled(
+    def _finish(
         self, outcomes: Iterable[_Instant], source: int, fired: tuple[int, str] | None, *, schedule: bool = False
     ) -> Iterator[Step]:
-        """Take the arrows of every clock that has no time left, and give the steps that result."""
+        """Yield the steps that result once every clock with no time left has taken its arrow."""
         pending = list(outcomes)
         while pending:
             now = pending.pop()
@@ -283,25 +298,25 @@ class AugmentedStates:
                 pending += [outcome for arrow in arrows if arrow.clock == due for outcome in self._follow(now, arrow)]
 
     def _step(self, now: _Instant, source: int, fired: tuple[int, str] | None, schedule: bool) -> Step:
-        """End the instant: the clocks that started in it get their axes, or are scheduled."""
+        """Return the step that an instant makes. The clocks that started in it get their axes, or are scheduled."""
         started, timed = (frozenset(now.fresh.items()), {}) if schedule else (frozenset(), now.fresh)
-        new = [Axis.new(parts, members, rigid=self.is_rigid) for parts, members in self._groups(now.born, timed)]
+        new = [Axis.new(parts, members, rigid=self.is_rigid) for parts, members in self._groups(now.starting, timed)]
         every = (*now.axes, *((axis, None) for axis in new))
         axes = sorted((pair for pair in every if pair[0].clocks), key=lambda pair: pair[0].clocks)
         augmented = AugmentedState(now.state, tuple(axis for axis, _ in axes), now.scheduled | started)
-        target, carried = self._numbered(augmented), tuple(k for _, k in axes)
-        return Step(source, target, now.weight, fired, carried, now.hits, started, now.moves, next(self._places))
+        target, kept_axes = self._number_of(augmented), tuple(k for _, k in axes)
+        return Step(source, target, now.weight, fired, kept_axes, now.hits, started, now.moves, next(self._places))
 
     def _groups(
-        self, born: Mapping[str, Density], timed: Mapping[str, Fraction]
+        self, starting: Mapping[str, Density], timed: Mapping[str, Fraction]
     ) -> list[tuple[Mapping[str, Density], Mapping[str, Fraction]]]:
         if self._sharing is Sharing.ALL:
-            return [(born, timed)]
+            return [(starting, timed)]
         if self._sharing is Sharing.DENSITIES:
-            return [(born, {}), ({}, timed)]
-        return [*(({clock: part}, {}) for clock, part in born.items()), ({}, timed)]
+            return [(starting, {}), ({}, timed)]
+        return [*(({clock: part}, {}) for clock, part in starting.items()), ({}, timed)]
 
-    def _numbered(self, augmented: AugmentedState) -> int:
+    def _number_of(self, augmented: AugmentedState) -> int:
         if augmented not in self._number:
             if sum(bool(axis.parts) for axis in augmented.axes) > _MOST_AGES:
                 raise TooManyAges(self.table.states.written(augmented.state), augmented.axes)
@@ -321,8 +336,8 @@ def _pacers(table: TransitionTable[float]) -> dict[str, str]:
     return {clock: firsts.setdefault(tuple(speeds.get(clock) for speeds in table.speeds), clock) for clock in clocks}
 
 
-def _joined(axes: list[Axis], new: Axis) -> list[Axis]:
-    """Add an unsteady axis, or join it to one of the same pace. Such an axis holds at most one fixed time."""
+def _add_unsteady(axes: list[Axis], new: Axis) -> list[Axis]:
+    """Return the axes with an unsteady one added, or joined to one of its pace. That holds at most one fixed time."""
     for k, axis in enumerate(axes):
         if axis.unsteady == new.unsteady and not (axis.members and new.members):
             joined = Axis.new(dict(axis.parts + new.parts), dict(axis.members + new.members), new.unsteady)
@@ -330,7 +345,7 @@ def _joined(axes: list[Axis], new: Axis) -> list[Axis]:
     return [*axes, new]
 
 
-def _timer_run_out(now: _Instant, k: int, *, rigid: bool) -> _Instant:
+def _expire_timer(now: _Instant, k: int, *, rigid: bool) -> _Instant:
     """Return the instant at which the timer of axis k ends. Its fixed clocks are timed afresh from then."""
     axis, _ = now.axes[k]
     fresh = {clock: time - axis.length for clock, time in axis.members if rigid or time == axis.length}
@@ -347,16 +362,16 @@ def with_fewest_ages(
     rigid: bool = True,
     limit: int = _MOST_AUGMENTED_STATES,
 ) -> AugmentedStates:
-    """Explore with timers apart from densities. If that needs many ages at once, share no more than saves an age."""
-    explored = partial(AugmentedStates, table, laws, schedule=schedule, rigid=rigid, limit=limit)
-    space = explored(sharing=Sharing.DENSITIES)
+    """Return the augmented states, with timers apart from densities unless other sharing suits many ages better."""
+    explore = partial(AugmentedStates, table, laws, schedule=schedule, rigid=rigid, limit=limit)
+    space = explore(sharing=Sharing.DENSITIES)
     if not (space.has_many_ages or table.recurring_clocks):
         return space
-    if (joint := explored(sharing=Sharing.ALL)).most_ages < space.most_ages:
+    if (joint := explore(sharing=Sharing.ALL)).most_ages < space.most_ages:
         return joint
     if not space.has_many_ages:
         return space
     with suppress(OverLimit):
-        if (apart := explored(sharing=Sharing.NONE)).most_ages == space.most_ages:
+        if (apart := explore(sharing=Sharing.NONE)).most_ages == space.most_ages:
             return apart
     return space

@@ -1,20 +1,11 @@
-"""A clock model on grids in age, as one linear system dm/dt = Q m with Q = ageing() + matrix(steps).
+"""A clock model on grids in age, as one linear system dm/dt = Q m. The columns of Q add up to 0.
 
-Ageing is the Kronecker sum of the axes' matrices from `galerkin`, and `blocks` gives the steps. The columns of Q add
-up to 0.
+Each augmented state has a block of the mass m: the tensor product of the nodes of its axes, with the last axis running
+fastest. Ageing is the Kronecker sum of the axes' matrices from `grid`. A step is a Kronecker product with a factor for
+each axis, as for phase-type laws in Neuts, Matrix-Geometric Solutions in Stochastic Models (1981).
 
     m  (size,)
-    Q  (size, size)   sparse
-
-The vector of mass over all ages of all augmented states, and the matrices of the steps between them.
-
-Each augmented state has a block of the vector: the tensor product of the nodes of its axes, with the last axis running
-fastest. A step is a Kronecker product with a factor for each axis, as for phase-type laws in Neuts, Matrix-Geometric
-Solutions in Stochastic Models (1981).
-
-    sizes, offsets  (augmented states,), and one more
-    mass            (size,)
-    a matrix        (size, size)   sparse
+    Q  (size, size)   sparse; entry [j, i] is the flow from i to j
 """
 
 from collections import defaultdict
@@ -40,22 +31,23 @@ from flowgraph.numeric.engines.ages.grid import (
     AgeMatrices,
     Resolution,
     age_edges,
-    discretized,
+    discretize,
     shared_edges,
     timer_edges,
 )
-from flowgraph.numeric.engines.ages.sweeps import CellSweep, by_iteration
+from flowgraph.numeric.engines.ages.sweeps import CellSweep, iterative_solver
 from flowgraph.numeric.laws.law import Density
 from flowgraph.numeric.linear.krylov import ShiftedSolver, Unsettled
 from flowgraph.numeric.linear.sparse_lu import Solve, factored
 from flowgraph.numeric.status import NumericError
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
+ByHits = Callable[[int], float]  # a factor on a step, by its number of occurrences
 
 TOO_RARE = "the result depends on a chance that is too small for the grids in age"
 
 MAX_COST = 6e7  # about the number of entries in the factors; it keeps the memory under 2 GB
-_MOST_DELAY_NODES = 6  # a pure delay is carried best by more cells rather than by a higher degree
+_MOST_DELAY_NODES = 6  # a pure delay is served best by more cells rather than by a higher degree
 _GRIDS_KEPT = 32  # a few ages, at each level of refinement
 _HORIZON_SLACK = 1e-12  # a deadline that meets the horizon but for rounding still counts
 _CELLS_PER_ROW = 4  # a heuristic: a row of the LU factors has a few cells' worth of entries
@@ -67,22 +59,19 @@ _TOLERANCE, _TOLERANCE_PER_LEVEL = 1e-7, 0.2
 
 
 class AgeBlocks:
-    """Matrices act on column vectors of mass: entry [j, i] is the flow from i to j."""
+    """The blocks of the mass, and the matrices of the steps between them, for any matrices of the single axes."""
 
     def __init__(self, space: AugmentedStates, matrices: Callable[[Axis], AgeMatrices]) -> None:
-        self.space, self._matrices = space, matrices
+        self.space, self.matrices_of = space, matrices
         self.shapes = [[matrices(axis).size for axis in augmented.axes] for augmented in space.all]
         self.size = sum(map(prod, self.shapes))
-
-    def matrices_of(self, axis: Axis) -> AgeMatrices:
-        return self._matrices(axis)
 
     def check_cost(self) -> None:
         """Raise if arrays of this size must not be made."""
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Every array of the chain's size is made from these, so none is made before the cost has been judged."""
+        """The size of each block. Every large array is made from these, so the cost is judged first."""
         self.check_cost()
         return np.array([prod(shape) for shape in self.shapes])
 
@@ -91,29 +80,29 @@ class AgeBlocks:
         return np.append(0, np.cumsum(self.sizes))
 
     def spread(self, per_state: Collection[object] | np.ndarray) -> np.ndarray:
-        """Repeat a value for each node of its augmented state."""
+        """Return a value for each node, given one for each augmented state."""
         return np.repeat(np.array(per_state), self.sizes)
 
     def by_node(self, per_state: np.ndarray) -> np.ndarray:
-        """Repeat a value for each node that belongs to its state of the table."""
+        """Return a value for each node, given one for each state of the table."""
         return self.spread(per_state[[augmented.state for augmented in self.space.all]])
 
-    def matrix(self, steps: Iterable[Step], factor: Callable[[int], float] = lambda hits: 1) -> sparse.csc_array:
+    def matrix(self, steps: Iterable[Step], factor: ByHits = lambda hits: 1) -> sparse.csc_array:
         """Return the steps' rates, each times a function of its number of occurrences."""
         blocks, scalars = [], []
         for step in steps:
             if weight := step.weight * factor(step.hits):
-                if step.carried or self.shapes[step.source]:
+                if step.kept_axes or self.shapes[step.source]:
                     blocks.append(self._block(step, weight))
                 else:
                     scalars.append((self.offsets[step.target], self.offsets[step.source], weight))
         rows, columns, values = np.array(scalars).reshape(-1, 3).T
-        return self._assembled([*blocks, (rows.astype(int), columns.astype(int), values)])
+        return self._assemble([*blocks, (rows.astype(int), columns.astype(int), values)])
 
-    def initial_mass(self, factor: Callable[[int], float]) -> np.ndarray:
-        return sum(self.beginnings(factor).values(), np.zeros(self.size))
+    def initial_mass(self, factor: ByHits = lambda hits: 1) -> np.ndarray:
+        return sum(self.initial_cohorts(factor).values(), np.zeros(self.size))
 
-    def beginnings(self, factor: Callable[[int], float]) -> dict[frozenset[Deadline], np.ndarray]:
+    def initial_cohorts(self, factor: ByHits) -> dict[frozenset[Deadline], np.ndarray]:
         """Return the mass at time 0, by the clocks that are scheduled."""
         masses: dict[frozenset[Deadline], np.ndarray] = defaultdict(lambda: np.zeros(self.size))
         for step in self.space.first:
@@ -130,20 +119,20 @@ class AgeBlocks:
         for old, axis in enumerate(self.space.all[source].axes):
             size = self.shapes[source][old]
             if step.fired and step.fired[0] == old:
-                moves = self._matrices(axis).firing.get(step.fired[1], sparse.coo_array((size, size)))
+                moves = self.matrices_of(axis).firing.get(step.fired[1], sparse.coo_array((size, size)))
             else:
                 moves = sparse.eye_array(size, format="coo")
-            if old in step.carried:
-                new = step.carried.index(old)
+            if old in step.kept_axes:
+                new = step.kept_axes.index(old)
                 nodes = np.minimum(moves.col, self.shapes[target][new] - 1)
                 factors.append((nodes * self._stride(target, new), moves.row * self._stride(source, old), moves.data))
             else:
                 leaving = np.bincount(moves.row, moves.data, size)
                 nodes = np.flatnonzero(leaving)
                 factors.append((0 * nodes, nodes * self._stride(source, old), leaving[nodes]))
-        return self._joined(factors, source, target)
+        return self._kronecker(factors, source, target)
 
-    def _joined(self, factors: list[Entries], source: int, target: int) -> Entries:
+    def _kronecker(self, factors: list[Entries], source: int, target: int) -> Entries:
         """Return the Kronecker product, placed at the offsets of two augmented states."""
         rows, columns, values = np.array([self.offsets[target]]), np.array([self.offsets[source]]), np.ones(1)
         for more_rows, more_columns, more_values in factors:
@@ -151,7 +140,7 @@ class AgeBlocks:
             values = np.multiply.outer(values, more_values).ravel()
         return rows, columns, values
 
-    def _assembled(self, blocks: list[Entries]) -> sparse.csc_array:
+    def _assemble(self, blocks: list[Entries]) -> sparse.csc_array:
         rows, columns, values = (np.concatenate(part) for part in zip(*blocks))
         return sparse.csc_array((values.astype(float), (rows, columns)), shape=(self.size, self.size))
 
@@ -162,15 +151,15 @@ def _fill(shape: list[int], nodes: int) -> float:
 
 
 @lru_cache(maxsize=_GRIDS_KEPT)
-def _shared_matrices(
+def _cached_matrices(
     parts: tuple[tuple[str, Density], ...], edges: tuple[float, ...], nodes: int, last: str
 ) -> AgeMatrices:
-    """The measures of one model have the same grids, and so have the points of a sweep that changes only rates."""
-    return discretized(dict(parts), np.array(edges), nodes, last)
+    """Return `discretize` from a cache, which serves all measures of a model, and a sweep that changes only rates."""
+    return discretize(dict(parts), np.array(edges), nodes, last)
 
 
 class AgeChain(AgeBlocks):
-    """`hurry` hurries each fixed clock of varying speed by a different small amount."""
+    """The system at one resolution. `hurry` speeds up each fixed clock of varying speed by a different small amount."""
 
     def __init__(self, space: AugmentedStates, resolution: Resolution, hurry: float = 0.0) -> None:
         if space.has_many_ages:
@@ -200,24 +189,24 @@ class AgeChain(AgeBlocks):
         last = min(ends, key=ends.__getitem__)
         nodes = resolution.nodes if laws else min(resolution.nodes, _MOST_DELAY_NODES)
         edges = edges[edges <= ends[last]] / self._pace.get(axis.unsteady, 1)
-        return _shared_matrices(tuple(axis.parts), tuple(edges), nodes, last)
+        return _cached_matrices(tuple(axis.parts), tuple(edges), nodes, last)
 
     def solver(self, matrix: sparse.csc_array, nodes: np.ndarray, shift: complex = 0.0) -> Solve:
         """Return a solver for shift I - Q among these nodes. The matrix may lack steps, or differ in a few rows."""
         owners = self.spread(np.arange(len(self.sizes)))[nodes]
         is_swept = np.array([len(shape) > FEW_AGES for shape in self.shapes])[owners]
         if not is_swept.any():
-            return self._factored(matrix)
+            return self._lu_solver(matrix)
         blocks: list[tuple[np.ndarray, Solve]] = [
             (np.flatnonzero(owners == number), self._sweep(number, shift)) for number in np.unique(owners[is_swept])
         ]
         if len(others := np.flatnonzero(~is_swept)):
-            blocks.append((others, self._factored(sparse.csc_array(matrix[:, others][others]))))
+            blocks.append((others, self._lu_solver(sparse.csc_array(matrix[:, others][others]))))
         tolerance = _TOLERANCE * _TOLERANCE_PER_LEVEL**self.resolution.level
-        return by_iteration(matrix, blocks, tolerance, lambda: self._spend(_WORK_PER_UNKNOWN * len(nodes)))
+        return iterative_solver(matrix, blocks, tolerance, lambda: self._spend(_WORK_PER_UNKNOWN * len(nodes)))
 
     def shifted_solver(self, q: sparse.csc_array) -> ShiftedSolver | None:
-        """Return what a Krylov projection needs, unless its own sparse LU will do."""
+        """Return solvers of I - gamma Q for a Krylov projection, or None if its own sparse LU will do."""
 
         def for_step(gamma: float) -> Solve:
             solve = self.solver(
@@ -231,7 +220,7 @@ class AgeChain(AgeBlocks):
         state, axes, _ = self.space.all[number]
         speeds = self.space.table.speeds[state]
         return CellSweep(
-            [(self._matrices(axis), speeds.get(axis.unsteady, 1)) for axis in axes], shift + self._rates[state]
+            [(self.matrices_of(axis), speeds.get(axis.unsteady, 1)) for axis in axes], shift + self._rates[state]
         )
 
     def _spend(self, operations: float) -> None:
@@ -244,8 +233,8 @@ class AgeChain(AgeBlocks):
         """The total rate of the exponential arrows out of each state."""
         return [sum(arrow.weight for arrow in arrows if arrow.clock is None) for arrows in self.space.table.leaving]
 
-    def _factored(self, matrix: sparse.csc_array) -> Solve:
-        """Solve by a sparse LU, and note what it took."""
+    def _lu_solver(self, matrix: sparse.csc_array) -> Solve:
+        """Return a solver by sparse LU, and note the work of factoring."""
         try:
             factors = factored(matrix)
         except RuntimeError:  # the matrix is singular
@@ -253,20 +242,18 @@ class AgeChain(AgeBlocks):
         self.factoring = max(self.factoring, factors.nnz**2 / matrix.shape[0])
         return factors.solve
 
-    def ageing(self) -> sparse.csc_array:
-        """Return the rates of growing older and of leaving an augmented state, which all steps then make up for."""
-        blocks = [self._ageing_block(number, k) for number, shape in enumerate(self.shapes) for k in range(len(shape))]
-        every, leaving = (
-            np.arange(self.size),
-            self.spread([self._rates[augmented.state] for augmented in self.space.all]),
-        )
-        return self._assembled([*blocks, (every, every, -leaving)])
+    def generator(self, factor: ByHits = lambda hits: 1) -> sparse.csc_array:
+        """Return Q, in which what arrives by each step is multiplied by a function of its number of occurrences."""
+        ageing = [self._ageing_block(number, k) for number, shape in enumerate(self.shapes) for k in range(len(shape))]
+        every, leaving = np.arange(self.size), self.by_node(np.array(self._rates))
+        return self._assemble([*ageing, (every, every, -leaving)]) + self.matrix(self.space.steps, factor)
 
     def _ageing_block(self, number: int, k: int) -> Entries:
         """Return the term of an augmented state's Kronecker sum in which axis k moves."""
         state, axes, _ = self.space.all[number]
-        inner, stride = self._matrices(axes[k]).inner, self._stride(number, k)
+        inner, stride = self.matrices_of(axes[k]).inner, self._stride(number, k)
         speed = self.space.table.speeds[state].get(axes[k].unsteady, 1)
         others = [np.arange(size) * self._stride(number, j) for j, size in enumerate(self.shapes[number]) if j != k]
         identities = [(nodes, nodes, np.ones(len(nodes))) for nodes in others]
-        return self._joined([*identities, (inner.col * stride, inner.row * stride, inner.data * speed)], number, number)
+        moving = inner.col * stride, inner.row * stride, inner.data * speed
+        return self._kronecker([*identities, moving], number, number)

@@ -38,7 +38,7 @@ from flowgraph.numeric.engines.ages.stationary import AgeFuture, AgeLongRun, Age
 from flowgraph.numeric.engines.ages.supports import (
     has_infinite_moment,
     latest_occurrence,
-    refuse_endless_stays,
+    refuse_infinite_sojourns,
     with_possible_steps,
 )
 from flowgraph.numeric.engines.engine import Engine, Outline
@@ -50,14 +50,14 @@ from flowgraph.numeric.linear.uniformization import UNIFORMIZATION, jump_budget
 from flowgraph.numeric.status import Method, NumericError, OverLimit, note
 
 _NO_GRID = Method("supplementary variables, with no age that needs a grid", 1e-7, 1e-7)
-_MOST_FOLLOWED = 64  # states whose chances one pass keeps apart; each is a row of rewards
+_MOST_FOLLOWED = 64  # states whose probabilities one pass keeps apart; each is a row of rewards
 
 # Floors, below which errors count as absolute.
-_RARE = 1e-7  # for a long-run chance; the aim is then 1e-12, near what the solves can give
+_RARE = 1e-7  # for a long-run probability; the aim is then 1e-12, near what the solves can give
 _CURVE_FLOOR = 1e-2  # the aim is then 1e-7, as for other engines' curves
 _DISPERSION_FLOOR = 1e-2  # of the frequency, since a periodic count has a dispersion of 0
 
-_BEYOND_GRIDS = 1e-15  # a grid may cut off a chance this small altogether
+_BEYOND_GRIDS = 1e-15  # a grid may cut off a probability this small altogether
 _CUT_SHARE = _BEYOND_GRIDS / _RARE  # the same, as a share of a floor
 _NEARLY_CERTAIN = 0.9  # a larger share is found from its complement, so that 1 - share keeps its digits
 _CURVE_RANGE = 100  # a curve's grids resolve times down to its last over this, as finely as a plot shows
@@ -67,8 +67,8 @@ _MOST_DISTANCES, _DISTANCES_PER_STATE = 600, 8
 _RIGID_LEVEL, _RIGID_COST = FIRST_ESTIMATE + 1, MAX_COST / 2  # there must be room to refine at least once
 # Otherwise a coarse run finds how long an exact distance lasts.
 _PROBE_COST = MAX_COST / 20  # it must be cheap beside the result itself
-_PROBE_PERIODS = 30  # it stops here, which can only overstate the chance at a later time
-_PROBE_TIMES = np.linspace(0.8, 1, 8)  # several, since the chance varies within a period
+_PROBE_PERIODS = 30  # it stops here, which can only overstate the probability at a later time
+_PROBE_TIMES = np.linspace(0.8, 1, 8)  # several, since the probability varies within a period
 
 # The limits of `DeadlineEngine`
 _IN_TIME = (Task.TRANSIENT, Task.INTERVAL)
@@ -78,11 +78,11 @@ _BUDGETS = 30  # a period that recurs is crossed by one stored matrix, so a hori
 _AtTimes: TypeAlias = Callable[[AgeChain, int, np.ndarray], np.ndarray]  # a curve from a chain, its level and the times
 
 
-class _Timeless(NamedTuple):
+class _Stationary(NamedTuple):
     """The augmented states for results that do not depend on time."""
 
     space: AugmentedStates
-    is_exact: bool  # every step is known to have a chance
+    is_exact: bool  # every step is known to be possible
     drift: float  # the relative error of having simplified them
 
 
@@ -114,6 +114,7 @@ class AgeEngine(Engine):
 
     @cached_property
     def _shortest(self) -> float:
+        """The shortest fixed time or median, which the grids must resolve."""
         medians = [float(part.ppf(0.5)) for clock in self.table.running_clocks for _, part in self.laws[clock].parts]
         return min([*self.fixed_times, *medians], default=1.0)
 
@@ -128,16 +129,16 @@ class AgeEngine(Engine):
         return with_fewest_ages(self.table, self.laws, schedule=True)
 
     @cached_property
-    def _timeless(self) -> _Timeless:
-        space, drift = self._unscheduled()
+    def _stationary(self) -> _Stationary:
+        space, drift = self._explore_unscheduled()
         self._chain(space, FIRST_ESTIMATE).check_cost()
-        return _Timeless(*with_possible_steps(space, self.laws), drift)
+        return _Stationary(*with_possible_steps(space, self.laws), drift)
 
     @property
     def _most_distances(self) -> int:
         return _MOST_DISTANCES + _DISTANCES_PER_STATE * len(self.table.states)
 
-    def _unscheduled(self) -> tuple[AugmentedStates, float]:
+    def _explore_unscheduled(self) -> tuple[AugmentedStates, float]:
         """Return the augmented states with nothing scheduled, and the relative error of having simplified them."""
         with suppress(TooManyAugmentedStates):
             rigid = with_fewest_ages(self.table, self.laws, schedule=False, limit=self._most_distances)
@@ -148,30 +149,30 @@ class AgeEngine(Engine):
         # Separate timers let two periods drift through all distances. In truth they meet once in so many steps.
         times = [exact_time(time) for time in self.fixed_times]
         step, meeting = common_step(times), common_period(times)
-        drift = self._undisturbed(float(meeting)) * float(step / min(times))
+        drift = self._probability_in_step(float(meeting)) * float(step / min(times))
         return with_fewest_ages(self.table, self.laws, schedule=False, rigid=False), drift
 
     def _make_long_run(self, chain: AgeChain) -> AgeLongRun:
-        refuse_endless_stays(chain.space, self.laws)
+        refuse_infinite_sojourns(chain.space, self.laws)
         return AgeLongRun(chain)
 
     def _chain(self, space: AugmentedStates, level: int) -> AgeChain:
         return self._refinement.chain(space, Resolution(level, self._shortest))
 
     def coarse_chain(self, level: int) -> AgeChain:
-        return self._chain(self._timeless.space, level)
+        return self._chain(self._stationary.space, level)
 
-    def _undisturbed(self, time: float) -> float:
-        """Return the chance that two fixed clocks still keep their exact distance at this time."""
+    def _probability_in_step(self, time: float) -> float:
+        """Return the probability that two fixed clocks still keep their exact distance at this time."""
         chain = self._chain(self.scheduled, FIRST_ESTIMATE)
         is_paired = [len(augmented.scheduled) > 1 for augmented in chain.space.all]
         if not any(is_paired) or chain.cost > _PROBE_COST:
             return 1.0
         schedule = Schedule(chain, chain.spread(is_paired)[None], stop=False, summed=False, variant=0)
         times = min(time, _PROBE_PERIODS * max(self.fixed_times)) * _PROBE_TIMES
-        return float(abs(schedule.run(schedule.beginning()[0], 0.0, times)[0]).max())
+        return float(abs(schedule.from_start(times)[0]).max())
 
-    def _refined(
+    def _refine(
         self,
         space: AugmentedStates,
         compute: OnChain,
@@ -180,7 +181,7 @@ class AgeEngine(Engine):
         horizon: float = np.inf,
         is_trial: bool = False,
     ) -> Approx:
-        """Name the method, and return the result. The question is about times from `earliest` to `horizon`."""
+        """Return the result of a question about times from `earliest` to `horizon`, and note the method."""
         if any(augmented.axes for augmented in space.all):
             self._note_grids(space, floor)
             return self._refinement.on_grids(space, compute, min(earliest, self._shortest), horizon, floor, is_trial)
@@ -192,11 +193,11 @@ class AgeEngine(Engine):
         aim = promised_aim(space)
         note(Method(f"grids in age, since {self._reason}", aim, aim * floor))
 
-    def _at_rest(self, compute: Callable[[AgeChain], Values], floor: float = 0.0) -> Approx:
-        """Return a result that does not depend on time."""
-        space, _, drift = self._timeless
-        result = self._refined(space, lambda chain, level: compute(chain), floor=floor)
-        if floor:  # a chance or a rate, which the signed rates can leave a hair below 0
+    def _solve(self, compute: Callable[[AgeChain], Values], floor: float = 0.0) -> Approx:
+        """Return a result that does not depend on time. Below `floor`, errors count as absolute."""
+        space, _, drift = self._stationary
+        result = self._refine(space, lambda chain, level: compute(chain), floor=floor)
+        if floor:  # a probability or a rate, which the signed rates can leave a hair below 0
             is_cut = any(part.high == np.inf for state in space.all for axis in state.axes for _, part in axis.parts)
             result = Approx(np.maximum(result.value, 0), result.error + is_cut * _CUT_SHARE * floor)
         return result.widened(np.nan_to_num(drift * abs(result.value), posinf=0.0))
@@ -205,21 +206,21 @@ class AgeEngine(Engine):
         return super().latest() or latest_occurrence(self.table, self.laws)
 
     def reach(self) -> Approx:
-        outline = self._passage(self._chain(self._timeless.space, 0))
-        if outline.is_certain and not self._timeless.is_exact:
-            self._at_rest(lambda chain: self._passage(chain).moments(1)[0])  # settles only if the occurrence is real
-        if outline.is_certain or not outline.is_possible:
-            return Approx(self._at_rest(lambda chain: float(outline.is_certain)).value)
-        chance = self._at_rest(lambda chain: self._passage(chain).transform(0.0))
-        if chance.is_zero() and self._timeless.is_exact:
+        coarse = self._passage(self._chain(self._stationary.space, 0))
+        if coarse.is_certain and not self._stationary.is_exact:
+            self._solve(lambda chain: self._passage(chain).moments(1)[0])  # settles only if the occurrence is real
+        if coarse.is_certain or not coarse.is_possible:
+            return Approx(self._solve(lambda chain: float(coarse.is_certain)).value)
+        reach = self._solve(lambda chain: self._passage(chain).transform(0.0))
+        if reach.is_zero() and self._stationary.is_exact:
             raise NumericError(TOO_RARE)
-        return Approx(np.clip(chance.value, 0, 1), chance.error + _BEYOND_GRIDS)
+        return Approx(np.clip(reach.value, 0, 1), reach.error + _BEYOND_GRIDS)
 
     def moment(self, order: int, *, central: bool = False) -> Approx:
-        is_certain = self._passage(self._chain(self._timeless.space, 0)).is_certain
-        if not is_certain and not self._timeless.is_exact and (1 - self.reach()).is_zero():
+        is_certain = self._passage(self._chain(self._stationary.space, 0)).is_certain
+        if not is_certain and not self._stationary.is_exact and (1 - self.reach()).is_zero():
             raise NumericError("it cannot be told whether the laws' ranges make the occurrence certain; try reach")
-        is_infinite = not is_certain or has_infinite_moment(self._timeless.space, self.laws, order)
+        is_infinite = not is_certain or has_infinite_moment(self._stationary.space, self.laws, order)
 
         def compute(chain: AgeChain) -> float:
             if is_infinite:
@@ -227,82 +228,81 @@ class AgeEngine(Engine):
             moments = self._passage(chain).moments(order)
             return moments[-1] - central * moments[0] ** 2
 
-        return self._at_rest(compute)
+        return self._solve(compute)
 
     def passage(self, s: Approx) -> Approx:
-        return self._at_rest(lambda chain: self._passage(chain).transform(s.value))
+        return self._solve(lambda chain: self._passage(chain).transform(s.value))
 
     def share(self, states: StateSet) -> Approx:
         weights = self.table.states.weights(states)
-        inside = self._at_rest(lambda chain: self._long_run(chain).mass @ chain.by_node(weights), _RARE)
+        inside = self._solve(lambda chain: self._long_run(chain).mass @ chain.by_node(weights), _RARE)
         if inside.value < _NEARLY_CERTAIN:
             return inside
-        return 1 - self._at_rest(lambda chain: self._long_run(chain).mass @ chain.by_node(1 - weights), _RARE)
+        return 1 - self._solve(lambda chain: self._long_run(chain).mass @ chain.by_node(1 - weights), _RARE)
 
     def frequency(self) -> Approx:
-        return self._at_rest(lambda chain: self._long_run(chain).frequency(), _RARE / self._shortest)
+        return self._solve(lambda chain: self._long_run(chain).frequency(), _RARE / self._shortest)
 
     def dispersion(self) -> Approx:
-        return self._at_rest(
+        return self._solve(
             lambda chain: self._long_run(chain).dispersion(), floor=_DISPERSION_FLOOR * float(self.frequency().value)
         )
 
     def total(self, watch: Watch, states: StateSet = ()) -> Approx:
-        (space, is_exact, _), is_stay = self._timeless, watch is Watch.STAY
-        future = AgeFuture(space, self.table.states.weights(states) if is_stay else None)
-        if future.recurs and not is_exact and (self.share(states) if is_stay else self.frequency()).is_zero():
+        (space, is_exact, _), is_time = self._stationary, watch is Watch.STAY
+        future = AgeFuture(space, self.table.states.weights(states) if is_time else None)
+        if future.recurs and not is_exact and (self.share(states) if is_time else self.frequency()).is_zero():
             raise NumericError("it cannot be told whether the laws' ranges let this go on for ever; try a finite time")
-        if future.recurs or (is_stay and has_infinite_moment(space, self.laws, 1, future.earns)):
-            return self._at_rest(lambda chain: np.inf)
+        if future.recurs or (is_time and has_infinite_moment(space, self.laws, 1, future.earns)):
+            return self._solve(lambda chain: np.inf)
         if not future.earns.any():
-            return Approx(self._at_rest(lambda chain: 0.0).value)
-        total = self._at_rest(future.total)
+            return Approx(self._solve(lambda chain: 0.0).value)
+        total = self._solve(future.total)
         if total.is_zero() and is_exact:
             raise NumericError(TOO_RARE)
-        return Approx(np.maximum(total.value, 0), total.error + _BEYOND_GRIDS * (self._shortest if is_stay else 1))
+        return Approx(np.maximum(total.value, 0), total.error + _BEYOND_GRIDS * (self._shortest if is_time else 1))
 
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
         def compute(chain: AgeChain, level: int, at: np.ndarray) -> np.ndarray:
             if curve.watch is Watch.STAY:
-                return self._stay(chain, level, at, curve, states)
+                return self._occupancy(chain, level, at, curve, states)
             alive = np.ones((1, chain.size)) if curve is Curve.SURVIVAL else None
             summed = curve in (Curve.CDF, Curve.COUNT)
             schedule = Schedule(chain, alive, stop=curve.watch is Watch.FIRST, summed=summed, variant=level)
-            cohorts, at_once = schedule.beginning()
-            return schedule.run(cohorts, 0.0, at)[0][:, 0] + at_once
+            return schedule.from_start(at)[0][:, 0]
 
         return self._from_start(CurveQuestion(curve, states), compute, times)
 
-    def _stay(self, chain: AgeChain, level: int, times: np.ndarray, curve: Curve, states: StateSet) -> np.ndarray:
-        """Return the chance of being in a set of states, or the time spent there."""
+    def _occupancy(self, chain: AgeChain, level: int, times: np.ndarray, curve: Curve, states: StateSet) -> np.ndarray:
+        """Return the probability of being in a set of states, or the time spent there."""
         weights, summed = self.table.states.weights(states), curve is Curve.TIME_INSIDE
         weights = 1 - weights if curve is Curve.OUTSIDE else weights
         firsts = np.unique(self.table.states.owners, return_index=True)[1]
         if len(firsts) > _MOST_FOLLOWED:
-            return _earned(chain, weights[None], summed, level, times)[:, 0]
+            return _expected_rewards(chain, weights[None], summed, level, times)[:, 0]
         # A cost is a sum over several sets, which one pass can serve if it follows each state.
         return self._by_state(chain, summed, level, tuple(times)) @ weights[firsts]
 
     def risk(self, times: np.ndarray, age: float) -> Approx:
-        """Return the chance of an occurrence in (age, age + t]."""
+        """Return the probability of an occurrence in (age, age + t]."""
 
         def compute(chain: AgeChain, level: int, at: np.ndarray) -> np.ndarray:
             after = Schedule(chain, None, stop=True, summed=True, variant=level)
             if age == np.inf:
                 return after.run({frozenset(): self._long_run(chain).mass}, 0.0, at)[0][:, 0]
             before = Schedule(chain, np.ones((1, chain.size)), stop=False, summed=False, variant=level)
-            cohorts = before.run(before.beginning()[0], 0.0, np.array([age]), needs_mass=True)[1]
+            cohorts = before.from_start(np.array([age]), needs_mass=True)[1]
             return after.run(cohorts, age, at)[0][:, 0]
 
         if age < np.inf:
             return self._from_start(CurveQuestion(Curve.CDF, age=age), compute, times)
-        space, _, drift = self._timeless
-        result = self._in_time(space, compute, times, age)
+        space, _, drift = self._stationary
+        result = self._curve_on_grids(space, compute, times, age)
         return result.widened(drift * result.value)
 
     def _from_start(self, question: CurveQuestion, compute: _AtTimes, times: np.ndarray) -> Approx:
-        """Return a curve. One with kinks goes to lattices, which carry them exactly, unless cheap grids will do."""
-        on_grids = partial(self._in_time, self.scheduled, compute, times, question.age or 0.0)
+        """Return a curve. One with kinks goes to lattices, which keep them exact, unless cheap grids will do."""
+        on_grids = partial(self._curve_on_grids, self.scheduled, compute, times, question.age or 0.0)
         if not (0 < times.max() < np.inf and self._lattices):
             return on_grids()
         self._note_grids(self.scheduled, _CURVE_FLOOR)
@@ -321,13 +321,13 @@ class AgeEngine(Engine):
                 return Lattices(space, self.breaks(), self.fastest_rate)
         return None
 
-    def _in_time(
+    def _curve_on_grids(
         self, space: AugmentedStates, compute: _AtTimes, times: np.ndarray, age: float = 0.0, is_trial: bool = False
     ) -> Approx:
         points, back = np.unique(times, return_inverse=True)
         earliest = max(times.min(), times.max() / _CURVE_RANGE) or np.inf
         horizon = age + times.max()
-        return self._refined(
+        return self._refine(
             space, lambda chain, level: compute(chain, level, points), _CURVE_FLOOR, earliest, horizon, is_trial
         )[back]
 
@@ -362,12 +362,12 @@ class DeadlineEngine(AgeEngine):
 
 
 def _by_state(chain: AgeChain, summed: bool, level: int, times: tuple[float, ...]) -> np.ndarray:
+    """Return [time, state]: the probability of each state as it was written, or the time spent in it."""
     owners = chain.space.table.states.owners
-    return _earned(chain, np.unique(owners)[:, None] == owners, summed, level, np.array(times))
+    return _expected_rewards(chain, np.unique(owners)[:, None] == owners, summed, level, np.array(times))
 
 
-def _earned(chain: AgeChain, rewards: np.ndarray, summed: bool, level: int, times: np.ndarray) -> np.ndarray:
+def _expected_rewards(chain: AgeChain, rewards: np.ndarray, summed: bool, level: int, times: np.ndarray) -> np.ndarray:
     """Return [time, reward], for rows of rewards in the table's states."""
     by_node = np.array([chain.by_node(row) for row in rewards])
-    schedule = Schedule(chain, by_node, stop=False, summed=summed, variant=level)
-    return schedule.run(schedule.beginning()[0], 0.0, times)[0]
+    return Schedule(chain, by_node, stop=False, summed=summed, variant=level).from_start(times)[0]

@@ -1,7 +1,7 @@
 """One age on a mesh, by the discontinuous Galerkin method with upwind fluxes.
 
 Clocks with survivals S_c and densities f_c share the age x, and S is the product of the S_c. The density of the age is
-written S(x) u(x, t), so that u is merely carried along: du/dt + du/dx = 0. In a cell [a, b], u is a polynomial. With
+written S(x) u(x, t), so that u is merely transported: du/dt + du/dx = 0. In a cell [a, b], u is a polynomial. With
 L_i the Lagrange polynomials of the cell's Radau nodes, of which the first is a, the unknowns m_i = ∫ S u L_i dx are
 shares of the cell's mass. They obey dm/dt = m (inner + the firings that lead back), where within a cell
 
@@ -19,12 +19,9 @@ nodes, not phases, and may be negative. With p nodes to a cell, transforms and m
 See Lesaint and Raviart, "On a finite element method for solving the neutron transport equation" (1974), and Hesthaven
 and Warburton, Nodal Discontinuous Galerkin Methods (2008).
 
-The cells into which an age is cut: edges 0 = x_0 < x_1 < ... < x_n, as an array of shape (cells + 1,).
-
-In the tail the edges are at set values of the cumulative hazard, -log S(x). Towards the start of the support, where a
-density may behave like a fractional power, they shrink geometrically, as in the hp finite element method: see Schwab,
-p- and hp-Finite Element Methods (1998). Every rule here is a heuristic. A poor mesh costs accuracy, which `refinement`
-then sees as a difference between levels.
+In the tail the cells' edges are at set values of the cumulative hazard, -log S(x). Towards the start of the support,
+where a density may behave like a fractional power, they shrink geometrically (Schwab, p- and hp-Finite Element Methods,
+1998). These rules are heuristics. A poor mesh costs accuracy, which `refinement` sees as a difference between levels.
 """
 
 from collections.abc import Mapping, Sequence
@@ -59,19 +56,19 @@ _RATIO_SLACK = 1e-9  # so that rounding does not split a cell of just that ratio
 _SUPPORT_POWER, _TIMER_POWER = 0.7, 0.5
 
 # A narrow law has a steep front far from 0, which needs edges of its own. Before it, the clock is like a fixed time.
-_FRONT_CHANCES = np.array([1e-2, 1e-4, 1e-8, 1e-13])
+_FRONT_QUANTILES = np.array([1e-2, 1e-4, 1e-8, 1e-13])
 _FAR_FROM_START = 0.4  # as a share of the way to the median
-_WAITING_CHANCE = 1e-3  # the wait lasts until the clock has run out with this chance
+_WAIT_QUANTILE = 1e-3  # the wait lasts until the clock has run out with this probability
 
 # The grading towards the start of the support.
 _MOST_EDGES = 60  # bounds the work for a law whose mass spreads over very many decades
-_NEGLIGIBLE_CHANCE = 1e-30  # a first cell with less cannot show in any result
-_NEGLIGIBLE_SHARE, _SHORT_TIMES = 1e-12, 8  # nor one with this share of the chance within so many shortest times
+_NEGLIGIBLE_MASS = 1e-30  # a first cell with less cannot show in any result
+_NEGLIGIBLE_SHARE, _SHORT_TIMES = 1e-12, 8  # nor one with this share of the mass within so many shortest times
 _WIDEST_FIRST_CELL = 2  # in shortest times
 _POWER_SLACK = 0.08  # a distribution function this close to a whole power counts as smooth
-# At a singularity, the first cell's chance or its width must be small. Both limits fall with the level, so that what
+# At a singularity, the first cell's mass or its width must be small. Both limits fall with the level, so that what
 # the cell leaves unresolved shows in the error estimate.
-_CHANCE_DECADES, _CHANCE_DECADES_PER_LEVEL = 1, 0.6
+_MASS_DECADES, _MASS_DECADES_PER_LEVEL = 1, 0.6
 _WIDTH_DECADES, _WIDTH_DECADES_PER_LEVEL = 2, 0.7
 
 _MERGING = 3  # an edge within a third of a cell of another law's edge would add only a sliver
@@ -108,14 +105,14 @@ class Resolution:
 def age_edges(part: Density, resolution: Resolution) -> np.ndarray:
     """Return cells that follow the cumulative hazard, and shrink towards age 0 as far as matters."""
     median = float(part.ppf(0.5))
-    edges = _outline(part, median, resolution)
+    edges = _quantile_edges(part, median, resolution)
     shortest = min(resolution.shortest, median - float(part.low))
     while len(edges) < _MOST_EDGES and not _resolves_start(part, edges[0], shortest, resolution.level):
         edges.insert(0, float(part.low + (edges[0] - part.low) / _WIDEST_RATIO))
-    return _subdivided(sorted({0.0, float(part.low), *edges}), part, median, resolution)
+    return _subdivide(sorted({0.0, float(part.low), *edges}), part, median, resolution)
 
 
-def _outline(part: Density, median: float, resolution: Resolution) -> list[float]:
+def _quantile_edges(part: Density, median: float, resolution: Resolution) -> list[float]:
     """Return the edges that the law's quantiles and kinks ask for, above the start of its support."""
     if np.isfinite(part.high):
         cells = int(np.ceil(resolution.cells * (1 - part.low / part.high) ** _SUPPORT_POWER))
@@ -125,7 +122,7 @@ def _outline(part: Density, median: float, resolution: Resolution) -> list[float
         inner = _LEAN_HAZARDS if resolution.is_lean else _HAZARDS
         earlier = _geometric_below(inner[0], part.firings)  # where a clock that recurs has its first firings
         hazards = np.concatenate([earlier, inner[inner < last], [last]])
-        front = part.ppf(_FRONT_CHANCES)
+        front = part.ppf(_FRONT_QUANTILES)
         is_far = front > part.low + _FAR_FROM_START * (median - float(part.low))
         edges = part.isf(np.exp(-hazards)).tolist() + front[is_far].tolist()
     kinks = [float(time) for time in part.breaks() if time < edges[-1] or time == part.high]
@@ -139,21 +136,21 @@ def _geometric_below(top: float, span: float) -> np.ndarray:
 
 def _resolves_start(part: Density, edge: float, shortest: float, level: int) -> bool:
     """Whether one cell will do from the start of the support to this edge."""
-    width, chance = edge - part.low, part.cdf(edge)
-    if chance < _NEGLIGIBLE_CHANCE or chance < _NEGLIGIBLE_SHARE * part.cdf(part.low + _SHORT_TIMES * shortest):
+    width, mass = edge - part.low, part.cdf(edge)
+    if mass < _NEGLIGIBLE_MASS or mass < _NEGLIGIBLE_SHARE * part.cdf(part.low + _SHORT_TIMES * shortest):
         return True
     if width > _WIDEST_FIRST_CELL * shortest:
         return False
-    power = np.log2(chance / part.cdf(part.low + width / 2))  # the distribution function is like width^power
+    power = np.log2(mass / part.cdf(part.low + width / 2))  # the distribution function is like width^power
     is_smooth = not np.isfinite(power) or (abs(power - round(power)) < _POWER_SLACK and round(power) > 0)
-    faint = part.cdf(part.low + shortest) * 10.0 ** (-_CHANCE_DECADES - _CHANCE_DECADES_PER_LEVEL * level)
+    small = part.cdf(part.low + shortest) * 10.0 ** (-_MASS_DECADES - _MASS_DECADES_PER_LEVEL * level)
     thin = shortest * 10.0 ** (-_WIDTH_DECADES - _WIDTH_DECADES_PER_LEVEL * level)
-    return bool(is_smooth or chance <= faint or width <= thin)
+    return bool(is_smooth or mass <= small or width <= thin)
 
 
-def _subdivided(edges: list[float], part: Density, median: float, resolution: Resolution) -> np.ndarray:
-    """Cut a wait into even cells, and any other cell that is too wide into geometric ones."""
-    wait = float(part.ppf(_WAITING_CHANCE))
+def _subdivide(edges: list[float], part: Density, median: float, resolution: Resolution) -> np.ndarray:
+    """Return the edges with the wait before a steep front cut evenly, and any other wide cell geometrically."""
+    wait = float(part.ppf(_WAIT_QUANTILE))
     has_long_wait = wait > _FAR_FROM_START * median and not part.low
     filled = [0.0]
     for left, right in pairwise(edges):
@@ -194,7 +191,7 @@ def shared_edges(parts: Sequence[Density], timer: Sequence[float], resolution: R
 
 @dataclass(frozen=True)
 class AgeMatrices:
-    """A new age starts at the first node."""
+    """The rates of one age among its nodes. A new age starts at the first node."""
 
     size: int
     nodes: int  # in a cell
@@ -202,7 +199,7 @@ class AgeMatrices:
     firing: dict[str, sparse.coo_array]  # for each clock, the rates of running out, by the node of the age just after
 
 
-def discretized(parts: Mapping[str, Density], edges: np.ndarray, nodes: int, last: str) -> AgeMatrices:
+def discretize(parts: Mapping[str, Density], edges: np.ndarray, nodes: int, last: str) -> AgeMatrices:
     """Return the matrices of clocks that share an age. Whatever gets to the final edge runs out as `last`."""
     size, basis = (len(edges) - 1) * nodes, _radau_basis(nodes)
     at_end = lagrange(nodes, np.ones(1))[0] @ basis

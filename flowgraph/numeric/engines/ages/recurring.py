@@ -1,4 +1,4 @@
-"""Grids in age for clocks that recur, that is, hold their age when they run out.
+"""Grids in age for clocks that recur, that is, keep their age when they run out.
 
 Such a clock goes on firing at its hazard h, so its age outlasts its survival S. If one firing in n renews it, the age
 falls off like S^(1/n). That law, whose hazard is h/n, therefore shapes the cells and weights their polynomials, and
@@ -40,8 +40,8 @@ class Outlasting(Density):
     def cumulative_hazard(self, t: Reals) -> np.ndarray:
         if len(self._law.parts) == 1:
             return self._law.parts[0][1].cumulative_hazard(t) / self.firings
-        chance = self._law.tail(t, upper=False)
-        return np.where(chance < 0.5, -np.log1p(-chance), self._law.survivors(t)[1]) / self.firings
+        cdf = self._law.tail(t, upper=False)
+        return np.where(cdf < 0.5, -np.log1p(-cdf), self._law.survivors(t)[1]) / self.firings
 
     def _sf(self, t: np.ndarray) -> np.ndarray:
         return np.exp(-self.cumulative_hazard(t))
@@ -52,11 +52,11 @@ class Outlasting(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return self._law.hazard_rate(t) / self.firings * self._sf(t)
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self._ages(tuple(-np.log1p(-np.ravel(chance)))).reshape(np.shape(chance))
+    def ppf(self, probability: Reals) -> np.ndarray:
+        return self._ages(tuple(-np.log1p(-np.ravel(probability)))).reshape(np.shape(probability))
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self._ages(tuple(-np.log(np.ravel(chance)))).reshape(np.shape(chance))
+    def isf(self, probability: Reals) -> np.ndarray:
+        return self._ages(tuple(-np.log(np.ravel(probability)))).reshape(np.shape(probability))
 
     def _find_ages(self, hazards: tuple[float, ...]) -> np.ndarray:
         """Return the ages with these cumulative hazards. Every grid asks for the same few."""
@@ -67,7 +67,7 @@ class Outlasting(Density):
 
     @cached_property
     def tail_index(self) -> np.ndarray:
-        """The true age may fall off faster, so this law proves no moment infinite."""
+        """Infinite, since the true age may fall off faster, so that this law proves no moment infinite."""
         return np.array(np.inf)
 
 
@@ -138,5 +138,5 @@ def _outlasted(engine: AgeEngine, horizon: float) -> set[str]:
 
 def _discounted_times(chain: AgeChain, rate: float) -> np.ndarray:
     """Return the time that is spent at each node, discounted at this rate."""
-    matrix = rate * sparse.eye_array(chain.size) - chain.ageing() - chain.matrix(chain.space.steps)
-    return chain.solver(sparse.csc_array(matrix), np.arange(chain.size), rate)(chain.initial_mass(lambda hits: 1))
+    matrix = rate * sparse.eye_array(chain.size) - chain.generator()
+    return chain.solver(sparse.csc_array(matrix), np.arange(chain.size), rate)(chain.initial_mass())

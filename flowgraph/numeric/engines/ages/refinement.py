@@ -1,6 +1,6 @@
 """A result on finer and finer grids, and the estimate of its error that users see.
 
-With r_k the result at level k of `mesh`, a number or an array of shape (times,), the estimate from level 2 on is
+With r_k the result at level k of `grid`, a number or an array of shape (times,), the estimate from level 2 on is
 
     2 |r_k - r_(k-1)|  +  0.15 |r_(k-1) - r_(k-2)|  +  30 |h_k - h_(k-1)|
 
@@ -12,7 +12,7 @@ weights are empirical, and the tests check against closed forms that it covers t
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -35,9 +35,9 @@ FIRST_ESTIMATE = 2  # the level of the third grid, since the estimate needs two 
 
 # The weights of the error estimate.
 _LAST_CHANGE = 2  # covers the true error if that falls by a third or more from one level to the next
-_EARLIER_CHANGES = (0.15,)  # two grids can agree by chance, so a fall by much more than 10 in one level is not believed
+_EARLIER_CHANGES = (0.15,)  # two grids can agree by accident, so a fall by much more than 10 at once is not believed
 # The ages at time 0 are a spike, which a change of speed or a kink spreads into steps inside the cells. A curve's error
-# then swings in sign from level to level as it falls, and even three grids can agree by chance.
+# then swings in sign from level to level as it falls, and even three grids can agree by accident.
 _SWINGING_CHANGES = (0.5, 0.1)
 # A grid blurs the jump that a fixed clock of varying speed makes. At the middle of a jump all grids agree on a wrong
 # value; but the blurred jump steepens with the level, so they do not agree on the effect of hurrying that clock.
@@ -57,14 +57,8 @@ _SHARE_OF_PEAK, _LEAST_FLOOR = 1e-2, 1e-10  # lower the floor, so that a curve t
 _USELESS = 0.1  # a result with this relative error has no digit, and is refused
 
 
-class _Approximation(NamedTuple):
-    unknowns: int
-    value: np.ndarray
-    error: np.ndarray
-
-
 class Refinement:
-    """Keeps the chains that it has built, for later questions."""
+    """Results on finer and finer chains, which are kept for later questions."""
 
     def __init__(self) -> None:
         self.chain = cache(AgeChain)
@@ -83,11 +77,11 @@ class Refinement:
 
         A trial keeps to the grids that are cheap.
         """
-        best, setbacks = Approx(np.nan, np.inf), 0
-        for estimate in self._estimates(space, compute, shortest, horizon, _TRIAL_WORK if is_trial else _MAX_WORK):
+        best, setbacks, most_work = Approx(np.nan, np.inf), 0, _TRIAL_WORK if is_trial else _MAX_WORK
+        for unknowns, estimate in self._estimates(space, compute, shortest, horizon, most_work):
             setbacks += bool(np.all(estimate.error > best.error))
             best = _better(best, estimate)
-            if _is_sharp(best, _aim(space, estimate.unknowns, setbacks), floor):
+            if _is_fine_enough(best, _aim(space, unknowns, setbacks), floor):
                 break
         if _is_useless(best, floor):
             raise NumericError(
@@ -98,8 +92,8 @@ class Refinement:
 
     def _estimates(
         self, space: AugmentedStates, compute: OnChain, shortest: float, horizon: float, most_work: float
-    ) -> Iterator[_Approximation]:
-        """Yield an estimate for each grid from the third on, within the limits of memory and work."""
+    ) -> Iterator[tuple[int, Approx]]:
+        """Yield the size and the result of each grid from the third on, within the limits of memory and work."""
         self.chain(space, Resolution(FIRST_ESTIMATE, shortest, horizon)).check_cost()
         blurs = any(axis.unsteady and axis.members for augmented in space.all for axis in augmented.axes)
         swings = horizon < np.inf and has_kinks(space)
@@ -122,7 +116,7 @@ class Refinement:
             results.append(result)
             effects.append(_difference(result, hurried))
             if level >= FIRST_ESTIMATE:
-                yield _Approximation(chain.size, result, _error(results, effects, weights))
+                yield chain.size, Approx(result, _error(results, effects, weights))
                 if chain.work + chain.factoring > most_work:
                     return
 
@@ -134,7 +128,7 @@ def on_lattices(
     best = Approx(np.nan, np.inf)
     for work, estimate in estimates:
         best = _better(best, estimate)
-        if _is_sharp(best, _SMALL_AIM if work < _SMALL_WORK else _MEDIUM_AIM, floor):
+        if _is_fine_enough(best, _SMALL_AIM if work < _SMALL_WORK else _MEDIUM_AIM, floor):
             break
     if meets(best, aim, floor):
         return _with_rounding(best.value, best.error)
@@ -151,12 +145,12 @@ def on_lattices(
 
 
 def meets(result: Approx, aim: float, floor: float) -> bool:
+    """Whether the result has this relative error, or below the floor the matching absolute one."""
     return bool(np.all(result.error <= aim * np.maximum(abs(result.value), floor)))
 
 
-def _is_sharp(result: Approx, aim: float, floor: float) -> bool:
-    least = min(floor, _SHARE_OF_PEAK * abs(result.value).max() + _LEAST_FLOOR)
-    return bool(np.all(result.error <= aim * np.maximum(abs(result.value), least)))
+def _is_fine_enough(result: Approx, aim: float, floor: float) -> bool:
+    return meets(result, aim, min(floor, _SHARE_OF_PEAK * abs(result.value).max() + _LEAST_FLOOR))
 
 
 def _is_useless(result: Approx, floor: float) -> bool:
@@ -164,13 +158,13 @@ def _is_useless(result: Approx, floor: float) -> bool:
 
 
 def _error(results: list[np.ndarray], effects: list[np.ndarray], weights: tuple[float, ...]) -> np.ndarray:
-    """`weights` are for the changes between levels, the latest first."""
+    """Return the error estimate. `weights` are for the changes between levels, the latest first."""
     changes = (_change(before, after) for after, before in pairwise(reversed(results)))
     return sum(map(np.multiply, weights, changes), _HURRY_CHANGE * _change(effects[-2], effects[-1]))
 
 
-def _better(coarse: Approx, fine: Approx | _Approximation) -> Approx:
-    """Choose point by point. Rounding grows with the grid, so the finer result can be the worse."""
+def _better(coarse: Approx, fine: Approx) -> Approx:
+    """Return the better result at each point. Rounding grows with the grid, so the finer one can be the worse."""
     covering = np.fmax(coarse.error, _COVERING * _change(fine.value, coarse.value))
     return Approx(np.where(fine.error <= covering, fine.value, coarse.value), np.minimum(fine.error, covering))
 
@@ -186,7 +180,7 @@ def _aim(space: AugmentedStates, unknowns: int, setbacks: int) -> float:
 
 
 def _difference(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Subtract, so that two infinite results agree."""
+    """Return after - before, which is 0 for two infinite results."""
     return np.where(before == after, 0.0, after - before)
 
 

@@ -1,7 +1,7 @@
 """An age chain followed through time, from one scheduled deadline to the next.
 
-Between deadlines m(t + h) = exp(Q h) m(t). At a deadline m jumps to D m, where D holds the chances of the steps that
-the clocks then due cause. Mass whose clocks were scheduled at different instants has different deadlines ahead, so it
+Between deadlines m(t + h) = exp(Q h) m(t). At a deadline m jumps to D m, where D holds the probabilities of the steps
+of the clocks then due. Mass whose clocks were scheduled at different instants has different deadlines ahead, so it
 is kept in separate cohorts. Deadlines are fractions, which keeps ties exact, and curves are continuous from the right.
 Once the same deadlines lie ahead as before, the time between is a period, and its matrix is raised to a power.
 
@@ -12,7 +12,6 @@ Once the same deadlines lie ahead as before, the time between is a period, and i
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
@@ -22,7 +21,7 @@ from scipy import sparse
 
 from flowgraph.numeric.arithmetic.times import exact_time
 from flowgraph.numeric.engines.ages.augmented_states import Deadline, Step
-from flowgraph.numeric.engines.ages.chain import AgeChain
+from flowgraph.numeric.engines.ages.chain import AgeChain, ByHits
 from flowgraph.numeric.linear.exponential import Propagator
 from flowgraph.numeric.status import NumericError
 
@@ -45,12 +44,12 @@ class _PeriodMatrix(NamedTuple):
     step: np.ndarray  # for the mass at the places, followed by the summed rewards
 
 
-def _shifted(cohorts: Cohorts, lag: Fraction) -> Cohorts:
+def _shift_deadlines(cohorts: Cohorts, lag: Fraction) -> Cohorts:
     return {frozenset((d, time + lag) for d, time in deadlines): mass for deadlines, mass in cohorts.items()}
 
 
 class Schedule:
-    """With `stop`, mass leaves at its first occurrence.
+    """Rewards of a chain over time. With `stop`, mass leaves at its first occurrence.
 
     The rewards are the mass in the sets of nodes that are the rows of `inside`, or without it the rate of
     occurrences. With `summed` they are added up over time.
@@ -58,11 +57,11 @@ class Schedule:
 
     def __init__(self, chain: AgeChain, inside: np.ndarray | None, *, stop: bool, summed: bool, variant: int) -> None:
         self._chain, self._summed, self._counts = chain, summed, summed and inside is None
-        self._survives: Callable[[int], float] = lambda hits: not (stop and hits)
-        self._scores: Callable[[int], float] = lambda hits: min(hits, 1) if stop else hits
+        self._survives: ByHits = lambda hits: not (stop and hits)
+        self._scores: ByHits = lambda hits: min(hits, 1) if stop else hits
         steps = chain.space.steps
         rewards = chain.matrix(steps, self._scores).sum(axis=0)[None] if inside is None else inside * 1.0
-        self._count, q = len(rewards), chain.ageing() + chain.matrix(steps, self._survives)
+        self._count, q = len(rewards), chain.generator(self._survives)
         self._propagator = Propagator(
             q, rewards, summed=summed, variant=variant, allowance=chain.allowance, shifted=chain.shifted_solver(q)
         )
@@ -70,11 +69,13 @@ class Schedule:
         self._jump = cache(self._make_jump)
         self._holders = cache(lambda deadline: chain.spread([deadline in s.scheduled for s in chain.space.all]))
 
-    def beginning(self) -> tuple[Cohorts, float]:
-        """Return the cohorts at time 0, and the occurrences at that instant."""
-        masses = self._chain.beginnings(self._survives)
-        score = sum(step.weight * self._scores(step.hits) for step in self._chain.space.first)
-        return {frozenset((d, d[1]) for d in started): mass for started, mass in masses.items()}, score * self._counts
+    def from_start(self, times: np.ndarray, *, needs_mass: bool = False) -> tuple[np.ndarray, Cohorts]:
+        """Return what `run` does from time 0, with the occurrences at that instant."""
+        masses = self._chain.initial_cohorts(self._survives)
+        cohorts = {frozenset((d, d[1]) for d in started): mass for started, mass in masses.items()}
+        rewards, cohorts = self.run(cohorts, 0.0, times, needs_mass=needs_mass)
+        at_once = sum(step.weight * self._scores(step.hits) for step in self._chain.space.first)
+        return rewards + at_once * self._counts, cohorts
 
     def run(
         self, cohorts: Cohorts, begin: float, times: np.ndarray, *, needs_mass: bool = False
@@ -100,17 +101,17 @@ class Schedule:
                 return rewards, moved
             cohorts, score = self._pass_deadline(moved, due)
             now, total = due, total + score
-            if len(seen) < _MOST_PATTERNS and stops[done] - now > _FEWEST_PERIODS * length:
-                pattern = frozenset(_shifted(cohorts, -now))
+            if len(seen) < _MOST_PATTERNS and (ahead := stops[done] - now) > _FEWEST_PERIODS * length:
+                pattern = frozenset(relative := _shift_deadlines(cohorts, -now))
                 period, seen[pattern] = now - seen.get(pattern, now), now
-                if period and (skipped := self._skip(_shifted(cohorts, -now), period, (stops[done] - now) // period)):
-                    now += (stops[done] - now) // period * period
-                    cohorts, total, seen = _shifted(skipped[0], now), total + skipped[1], {}
+                if period and (skipped := self._skip_periods(relative, period, ahead // period)):
+                    now += ahead // period * period
+                    cohorts, total, seen = _shift_deadlines(skipped[0], now), total + skipped[1], {}
         raise NumericError(
             f"more than {MAX_DEADLINES:,} fixed times pass by then; ask for the long-run measure instead"
         )
 
-    def _skip(self, cohorts: Cohorts, period: Fraction, count: int) -> tuple[Cohorts, np.ndarray] | None:
+    def _skip_periods(self, cohorts: Cohorts, period: Fraction, count: int) -> tuple[Cohorts, np.ndarray] | None:
         """Return the cohorts after so many periods and the rewards of those, or None if that is not worth a matrix.
 
         Deadlines count from the start of a period.
@@ -131,13 +132,13 @@ class Schedule:
         return dict(moved), after[len(mass) :]
 
     def _period_matrix(self, filled: list[_Place], period: Fraction) -> _PeriodMatrix | None:
-        """Follow a unit of mass through a period, from each of these places and from all that they lead to."""
+        """Return a period's matrix on these places and all that they lead to, or None if they are too many."""
         places, columns = list(filled), []
         index = {place: k for k, place in enumerate(places)}
         for deadlines, node in places:  # which grows on the way
             if len(places) > _MOST_COLUMNS:
                 return None
-            cohorts, rewards = self._through({deadlines: np.eye(1, self._chain.size, node)[0]}, period)
+            cohorts, rewards = self._cross_period({deadlines: np.eye(1, self._chain.size, node)[0]}, period)
             column = {(key, k): mass[k] for key, mass in cohorts.items() for k in np.flatnonzero(mass).tolist()}
             for place in column:
                 if place not in index:
@@ -150,7 +151,7 @@ class Schedule:
             step[rows, k], step[len(places) :, k] = shares, rewards
         return _PeriodMatrix(places, step)
 
-    def _through(self, cohorts: Cohorts, period: Fraction) -> tuple[Cohorts, np.ndarray]:
+    def _cross_period(self, cohorts: Cohorts, period: Fraction) -> tuple[Cohorts, np.ndarray]:
         """Return the cohorts one period later, with their deadlines counted from then, and the summed rewards."""
         now, total = Fraction(0), np.zeros(self._count)
         while now < period:
@@ -161,7 +162,7 @@ class Schedule:
                 total += gained * self._summed
             cohorts, score = self._pass_deadline(moved, due)
             now, total = due, total + score
-        return _shifted(cohorts, -period), total
+        return _shift_deadlines(cohorts, -period), total
 
     def _advance(
         self, mass: np.ndarray, lags: list[float], length: float, needs_mass: bool

@@ -1,4 +1,4 @@
-"""Moments and long-run measures of an age chain, by the sparse solves that serve a Markov chain.
+"""Moments, totals and long-run measures of an age chain, by the sparse solves that serve a Markov chain.
 
 With T the part of Q before an occurrence, a the first mass and e the rates of occurring, the time to the first
 occurrence has the transform e (sI - T)^-1 a and the moments k! 1 (-T)^-k a. See Neuts, Matrix-Geometric Solutions in
@@ -9,15 +9,6 @@ frequency is r = 1 C_1 p. The variance per unit time is 1 C_2 p + 2 (1 C_1 d), w
 
 Vectors have one entry for each node that takes part. Rates between nodes are signed, so what can be reached is decided
 on the graph of augmented states.
-
-The expected reward of the whole future on an age chain.
-
-With T the part of Q among the states that lead to a reward, a the first mass and r the rates of earning, the total is
-
-    r (-T)^-1 a.
-
-It is infinite if a recurrent state earns, which is read from the graph of augmented states. Vectors have one entry for
-each node that takes part. See Neuts, Matrix-Geometric Solutions in Stochastic Models (1981).
 """
 
 from functools import cached_property, lru_cache
@@ -29,10 +20,9 @@ import numpy as np
 from scipy import sparse
 
 from flowgraph.numeric.arithmetic.approx import Values
-from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedState, AugmentedStates, Step
+from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedState, AugmentedStates, Step, links_of
 from flowgraph.numeric.engines.ages.chain import TOO_RARE, AgeChain
-from flowgraph.numeric.engines.ages.supports import can_occur, links_of
-from flowgraph.numeric.linear.connectivity import closed_classes, reachable
+from flowgraph.numeric.linear.connectivity import reachable
 from flowgraph.numeric.linear.sparse_lu import Solve
 from flowgraph.numeric.status import NumericError
 
@@ -50,15 +40,15 @@ class AgePassage:
     """The time to the first occurrence."""
 
     def __init__(self, chain: AgeChain) -> None:
-        steps, count = chain.space.steps, len(chain.space.all)
+        space, steps = chain.space, chain.space.steps
         sources, targets = links_of([step for step in steps if not step.hits])
-        is_alive = can_occur(count, steps)
-        is_met = reachable(count, sources, targets, np.array([s.target for s in chain.space.first if not s.hits], int))
+        starts = np.array([step.target for step in space.first if not step.hits], int)
+        is_alive, is_met = space.can_occur(), reachable(len(space.all), sources, targets, starts)
         self._solver = chain.solver
         self.is_certain = bool(is_alive[is_met].all())
         self.is_possible = bool(np.any(is_alive & is_met)) or any(step.hits for step in chain.space.first)
         self._alive = alive = np.flatnonzero(chain.spread(is_alive & is_met))
-        self._q = _part(chain.ageing() + chain.matrix(steps, lambda hits: not hits), alive)
+        self._q = _part(chain.generator(lambda hits: not hits), alive)
         self._ending = chain.matrix(steps, bool).sum(axis=0)[alive]
         self._mass = chain.initial_mass(lambda hits: not hits)[alive]
         self._at_once = sum(step.weight for step in chain.space.first if step.hits)
@@ -67,9 +57,8 @@ class AgePassage:
         if not len(self._mass):
             return self._at_once
         system = sparse.csc_array(s * sparse.eye_array(len(self._mass)) - self._q)
-        return self._at_once + self._ending @ self._solver(system, self._alive, complex(s))(
-            self._mass.astype(system.dtype)
-        )
+        solve = self._solver(system, self._alive, complex(s))
+        return self._at_once + self._ending @ solve(self._mass.astype(system.dtype))
 
     def moments(self, order: int) -> np.ndarray:
         """Return the moments from order 1 up."""
@@ -99,39 +88,45 @@ def _solution_of(digest: bytes) -> list[_Solution]:
 
 
 class AgeLongRun:
-    """The stationary mass of each closed class, weighted by the chance of ending in it."""
+    """The stationary mass of each closed class, weighted by the probability of ending in it."""
 
     def __init__(self, chain: AgeChain) -> None:
-        self.chain, steps = chain, chain.space.steps
-        classes = closed_classes(len(chain.space.all), *links_of(steps))
+        self.chain, classes = chain, chain.space.closed_classes()
         if chain.space.is_rigid:
             _refuse_locked_timers(chain, classes)
-        q, owner = chain.ageing() + chain.matrix(steps), chain.spread(classes)
-        arrived = chain.initial_mass(lambda hits: 1)
-        transient = np.flatnonzero(owner < 0)
-        if classes.max() and len(transient):
-            arrived = arrived + q[:, transient] @ chain.solver(-_part(q, transient), transient)(arrived[transient])
-        self._closed = np.flatnonzero(owner >= 0)
-        self._owner = owner[self._closed]
-        self.chances = np.bincount(self._owner, arrived[self._closed]) if classes.max() else np.ones(1)
-        if not abs(self.chances.sum() - 1) < _MOST_LOST:
-            raise NumericError(TOO_RARE)
+        q, class_of_node = chain.generator(), chain.spread(classes)
+        self._closed = np.flatnonzero(class_of_node >= 0)
+        self._owner = class_of_node[self._closed]
+        self._weights = self._class_probabilities(q, np.flatnonzero(class_of_node < 0)) if classes.max() else np.ones(1)
         # In each class one balance equation is redundant, and gives way to the total mass.
         self._firsts = np.unique(self._owner, return_index=True)[1]
         size = len(self._closed)
-        keep = sparse.diags_array(1.0 * ~np.isin(np.arange(size), self._firsts))
+        is_first = np.isin(np.arange(size), self._firsts)
         totals = sparse.csc_array((np.ones(size), (self._firsts[self._owner], np.arange(size))), shape=(size, size))
         # Iterations see that equation only if it is on the scale of the rates.
         scale = 1 / chain.resolution.shortest if chain.space.has_many_ages else _SMALL
-        self._system = totals * scale - keep @ _part(q, self._closed)
-        # The occurrences that a measure counts are no part of these equations, so all its events share the solution.
-        known = _solution_of(_digest(self._system))
+        self._system = totals * scale - sparse.diags_array(1.0 * ~is_first) @ _part(q, self._closed)
+        self._within = self._cached_solution(scale * is_first)
+
+    def _class_probabilities(self, q: sparse.csc_array, transient: np.ndarray) -> np.ndarray:
+        """Return the probability of ending in each closed class."""
+        arrived = self.chain.initial_mass()
+        if len(transient):
+            arrived = arrived + q[:, transient] @ self.chain.solver(-_part(q, transient), transient)(arrived[transient])
+        probabilities = np.bincount(self._owner, arrived[self._closed])
+        if not abs(probabilities.sum() - 1) < _MOST_LOST:
+            raise NumericError(TOO_RARE)
+        return probabilities
+
+    def _cached_solution(self, right: np.ndarray) -> np.ndarray:
+        """Return the stationary mass within each class. It does not depend on the event, so all measures share it."""
+        chain, known = self.chain, _solution_of(_digest(self._system))
         if not known:
-            spent, within = chain.work, self._solve(scale * np.isin(np.arange(size), self._firsts))
+            spent, within = chain.work, self._solve(right)
             known.append(_Solution(within, chain.work - spent, chain.factoring))
-        else:  # the refinement must go as it would have gone
+        else:  # the work counts again, so that the refinement stops at the same level
             chain.work, chain.factoring = chain.work + known[0].work, max(chain.factoring, known[0].factoring)
-        self._within = known[0].masses
+        return known[0].masses
 
     @cached_property
     def _solve(self) -> Solve:
@@ -140,7 +135,7 @@ class AgeLongRun:
     @cached_property
     def mass(self) -> np.ndarray:
         mass = np.zeros(self.chain.size)
-        mass[self._closed] = self._within * self.chances[self._owner]
+        mass[self._closed] = self._within * self._weights[self._owner]
         return mass
 
     def frequency(self) -> float:
@@ -157,18 +152,18 @@ class AgeLongRun:
         excess = rates[self._owner] * self._within - flow
         excess[self._firsts] = 0
         deviation = self._solve(-excess)
-        return float(self.chances @ np.bincount(self._owner, squares @ self._within + 2 * (counting @ deviation)))
+        return float(self._weights @ np.bincount(self._owner, squares @ self._within + 2 * (counting @ deviation)))
 
 
 def _cuts_timer_short(step: Step, states: list[AugmentedState]) -> bool:
     """Whether a timer ends in this step without having run out."""
-    going_on = {old for old, axis in zip(step.carried, states[step.target].axes) if axis.members}
+    going_on = {old for old, axis in zip(step.kept_axes, states[step.target].axes) if axis.members}
     timers = [k for k, axis in enumerate(states[step.source].axes) if axis.members]
     return any(step.fired != (k, TIMER) and k not in going_on for k in timers)
 
 
 def _refuse_locked_timers(chain: AgeChain, classes: np.ndarray) -> None:
-    """Two timers that both run for ever keep the distance that they began with, which a grid forgets."""
+    """Refuse two timers that both run for ever: they keep the distance that they began with, which a grid forgets."""
     space = chain.space
     timers = np.array(
         [sum(bool(axis.members) and not axis.unsteady for axis in augmented.axes) for augmented in space.all]
@@ -187,7 +182,11 @@ def _refuse_locked_timers(chain: AgeChain, classes: np.ndarray) -> None:
 
 
 class AgeFuture:
-    """The reward is the time in the table's states, by their `weights`, or without those the occurrences after 0."""
+    """The total over the whole future of the time in the table's states by their `weights`, or else of the occurrences.
+
+    With T the part of Q among the states that lead to a reward, and r the rates of earning, it is r (-T)^-1 a. It is
+    infinite if a recurrent state earns. Occurrences at time 0 do not count.
+    """
 
     def __init__(self, space: AugmentedStates, weights: np.ndarray | None) -> None:
         self._weights, count = weights, len(space.all)
@@ -196,11 +195,11 @@ class AgeFuture:
         else:
             self.earns = weights[[augmented.state for augmented in space.all]] > 0
         sources, targets = links_of(space.steps)
-        self.recurs = bool(np.any(self.earns & (closed_classes(count, sources, targets) >= 0)))
+        self.recurs = bool(np.any(self.earns & (space.closed_classes() >= 0)))
         self._matters = reachable(count, targets, sources, np.flatnonzero(self.earns))
 
     def total(self, chain: AgeChain) -> float:
         steps, nodes = chain.space.steps, np.flatnonzero(chain.spread(self._matters))
         rates = chain.matrix(steps, float).sum(axis=0) if self._weights is None else chain.by_node(self._weights)
-        q = sparse.csc_array((chain.ageing() + chain.matrix(steps))[nodes][:, nodes])
-        return float(rates[nodes] @ chain.solver(-q, nodes)(chain.initial_mass(lambda hits: 1)[nodes]))
+        solve = chain.solver(-_part(chain.generator(), nodes), nodes)
+        return float(rates[nodes] @ solve(chain.initial_mass()[nodes]))

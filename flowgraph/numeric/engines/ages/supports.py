@@ -1,21 +1,8 @@
-"""The steps between augmented states that the laws' supports allow.
+"""What the laws' supports and tails decide, and a grid cannot: possible steps, the latest time, and infinite moments.
 
-Whether an occurrence is certain, and which classes are closed, is read from the graph of steps, since a grid blurs the
-ends of a support. So that graph must hold no step without a chance. Each augmented state is paired with the zones in
-which it can be entered, and a step that no pair allows is dropped. A step may also be open after one history and not
-after another. Where that changes what can be reached, the pairs are the new states, merged as far as they allow the
-same sequences of steps (Moore, "Gedanken-experiments on sequential machines", 1956).
-
-The latest time at which a first occurrence can come, from the laws' supports alone.
-
-The states are paired with their zones. If a cycle of such pairs takes time, and the occurrence can still follow it,
-there is no latest time. Otherwise the pairs are followed again with a stopwatch among the variables.
-
-The power with which the time to a first occurrence falls off, where clocks have heavy tails.
-
-Take a set of clocks whose survivals fall like t^-a_c. If the process can enter states in which they all keep running,
-and which it leaves only when one of them runs out, then it is still there at t with a chance like t^-(sum of the a_c).
-Moments of that order and above are infinite. A grid ends, so it could not show this.
+A grid blurs the ends of a support, and cuts off a tail. So whether an occurrence is certain, and which classes are
+closed, is read from the graph of steps, which must then hold no step of probability 0. The times that the clocks may
+have left are followed as `zones`.
 """
 
 from collections.abc import Callable, Mapping
@@ -26,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Step
+from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Step, links_of
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.engines.zones import ArrowTaken, Zone, Zones
 from flowgraph.numeric.laws.law import Density, Distribution
@@ -45,41 +32,36 @@ _GRID_ENDS = np.array([1e-9, 1e-15])  # about the survivals at which the coarser
 _SLOW_TAIL = 1.25  # a moment settles too slowly to be judged, unless the power there is this many times its order
 
 
-def links_of(steps: list[Step]) -> np.ndarray:
-    """Return the sources and the targets."""
-    return np.array([(step.source, step.target) for step in steps], int).reshape(-1, 2).T
-
-
-def can_occur(count: int, steps: list[Step]) -> np.ndarray:
-    """Return the states from which an occurrence can be reached."""
-    sources, targets = links_of(steps)
-    return reachable(count, targets, sources, np.array([step.source for step in steps if step.hits], int))
-
-
 def with_possible_steps(space: AugmentedStates, laws: Mapping[str, Distribution]) -> tuple[AugmentedStates, bool]:
-    """Return the space cut down to what can happen, and whether that is sure to leave nothing else."""
+    """Return the space cut down to what can happen, and whether every step that is left is known to be possible.
+
+    Each augmented state is paired with the zones in which it can be entered, and a step that no pair allows is dropped.
+    A step may also be open after one history and not after another. Where that changes what can be reached, the pairs
+    are the new states, merged as far as they allow the same sequences of steps (Moore, "Gedanken-experiments on
+    sequential machines", 1956).
+    """
     zones = Zones(space.table, laws)
-    if not zones.bounded or all(_is_free(space, number) for number in range(len(space.all))):
+    if not zones.bounded or all(_needs_no_zone(space, number) for number in range(len(space.all))):
         return space, True
-    found = _paired(space, zones)
+    found = _pair_with_zones(space, zones)
     if found is None:
         return space, False
     pairs, owners = found
     plain = np.unique(owners, return_inverse=True)[1]
-    pruned = _merged(pairs, plain)
-    if _has_same_fates(pairs, pruned, plain):
+    pruned = _merge_states(pairs, plain)
+    if _has_same_outcomes(pairs, pruned, plain):
         return pruned, zones.is_exact
-    labels = _by_future(pairs, plain)
-    return (pruned, False) if labels is None else (_merged(pairs, labels), zones.is_exact)
+    labels = _split_labels(pairs, plain)
+    return (pruned, False) if labels is None else (_merge_states(pairs, labels), zones.is_exact)
 
 
-def _is_free(space: AugmentedStates, number: int) -> bool:
-    """Whether the state's one axis, if it has any, can tell all by itself which clock may be next."""
+def _needs_no_zone(space: AugmentedStates, number: int) -> bool:
+    """Whether the state has no age, or only a timer, which tells by itself which clock may be next."""
     axes = space.all[number].axes
     return not axes or (len(axes) == 1 and not axes[0].parts)
 
 
-def _paired(space: AugmentedStates, zones: Zones) -> tuple[AugmentedStates, list[int]] | None:
+def _pair_with_zones(space: AugmentedStates, zones: Zones) -> tuple[AugmentedStates, list[int]] | None:
     """Return the pairs as a space, and each one's augmented state; or None if the zones cannot be followed."""
     leaving: list[list[Step]] = [[] for _ in space.all]
     for step in space.steps:
@@ -87,7 +69,7 @@ def _paired(space: AugmentedStates, zones: Zones) -> tuple[AugmentedStates, list
     numbers: dict[tuple[int, Zone], int] = {}
     found: list[tuple[int, Zone]] = []
 
-    def taken(steps: list[Step], source: int, zone: Zone) -> list[Step]:
+    def allowed_steps(steps: list[Step], source: int, zone: Zone) -> list[Step]:
         allowed = []
         for step in steps:
             after: Zone | None = zone
@@ -100,9 +82,9 @@ def _paired(space: AugmentedStates, zones: Zones) -> tuple[AugmentedStates, list
         return allowed
 
     pairs = copy(space)
-    pairs.first, pairs.steps = taken(space.first, -1, Zone()), []
+    pairs.first, pairs.steps = allowed_steps(space.first, -1, Zone()), []
     for source, (owner, zone) in enumerate(found):  # the list grows meanwhile
-        steps = taken(leaving[owner], source, zone)
+        steps = allowed_steps(leaving[owner], source, zone)
         pairs.steps += steps
         is_stuck = not steps and any(step.fired for step in leaving[owner])  # on a tie that the steps do not keep
         if is_stuck or len(pairs.steps) > _MOST_ZONE_STEPS:
@@ -111,7 +93,7 @@ def _paired(space: AugmentedStates, zones: Zones) -> tuple[AugmentedStates, list
     return pairs, [owner for owner, _ in found]
 
 
-def _merged(pairs: AugmentedStates, labels: np.ndarray) -> AugmentedStates:
+def _merge_states(pairs: AugmentedStates, labels: np.ndarray) -> AugmentedStates:
     """Return the space with one state for each label."""
     space, label = copy(pairs), labels.tolist()
     space.all = [pairs.all[first] for first in np.unique(labels, return_index=True)[1]]
@@ -121,17 +103,17 @@ def _merged(pairs: AugmentedStates, labels: np.ndarray) -> AugmentedStates:
     return space
 
 
-def _has_same_fates(pairs: AugmentedStates, merged: AugmentedStates, labels: np.ndarray) -> bool:
+def _has_same_outcomes(pairs: AugmentedStates, merged: AugmentedStates, labels: np.ndarray) -> bool:
     """Whether merging keeps the closed classes, and the states from which an occurrence can be reached."""
-    if np.any(can_occur(len(pairs.all), pairs.steps) != can_occur(len(merged.all), merged.steps)[labels]):
+    if np.any(pairs.can_occur() != merged.can_occur()[labels]):
         return False
-    fine, coarse = (closed_classes(len(space.all), *links_of(space.steps)) for space in (pairs, merged))
+    fine, coarse = pairs.closed_classes(), merged.closed_classes()
     is_covered = set(labels[fine >= 0].tolist()) == set(np.flatnonzero(coarse >= 0).tolist())
     return is_covered and fine.max() == coarse.max()
 
 
-def _by_future(pairs: AugmentedStates, labels: np.ndarray) -> np.ndarray | None:
-    """Split the labels until states with the same one allow the same steps, to states with the same labels."""
+def _split_labels(pairs: AugmentedStates, labels: np.ndarray) -> np.ndarray | None:
+    """Return labels so fine that states with the same one allow the same steps, or None if that takes too long."""
     kinds: dict[Step, int] = {}
     leaving: list[list[tuple[int, int]]] = [[] for _ in pairs.all]
     for step in pairs.steps:
@@ -153,9 +135,13 @@ class _PairGraph(NamedTuple):
 
 
 def latest_occurrence(table: TransitionTable[float], laws: Mapping[str, Distribution]) -> float | None:
-    """Return the time, or None if the zones are too many or not exact. The table stops at an occurrence."""
+    """Return the latest time of a first occurrence, at which the table stops; None if the zones are many or inexact.
+
+    The states are paired with their zones. If a cycle of such pairs takes time, and the occurrence can still follow it,
+    there is no latest time. Otherwise the pairs are followed again with a stopwatch among the variables.
+    """
     zones = Zones(table, laws)
-    graph = _explored(table, zones, Zone(), lambda pair: True)
+    graph = _explore_pairs(table, zones, Zone(), lambda pair: True)
     if graph is None or not graph.endings or not zones.is_exact:
         return None
     size, (sources, targets) = len(graph.pairs), np.array(graph.links, int).reshape(-1, 2).T
@@ -164,16 +150,17 @@ def latest_occurrence(table: TransitionTable[float], laws: Mapping[str, Distribu
     on_cycles = sources[(components[sources] == components[targets]) & may_end[sources]]
     if any(graph.pairs[pair][1].has_time_left for pair in on_cycles):
         return np.inf
-    hopeful = {pair for pair, is_hopeful in zip(graph.pairs, may_end) if is_hopeful}
-    timed = _explored(table, zones, zones.stopwatch(), lambda pair: (pair[0], zones.untimed(pair[1])) in hopeful)
+    useful = {pair for pair, is_kept in zip(graph.pairs, may_end) if is_kept}
+    timed = _explore_pairs(table, zones, zones.stopwatch(), lambda pair: (pair[0], zones.untimed(pair[1])) in useful)
     if timed is None or not timed.endings or not zones.is_exact:
         return None
     return max(zones.latest(zone) for _, zone in timed.endings)
 
 
-def _explored(
+def _explore_pairs(
     table: TransitionTable[float], zones: Zones, first: Zone, is_followed: Callable[[_Pair], bool]
 ) -> _PairGraph | None:
+    """Return the pairs that can be reached from the zone `first`, or None if they are too many."""
     graph, numbers = _PairGraph([], [], []), dict[_Pair, int]()
 
     def number(pair: _Pair) -> int:
@@ -204,7 +191,9 @@ def has_infinite_moment(
 ) -> bool:
     """Whether this moment of the time to the first occurrence diverges. Refuse one that may, or that nearly does.
 
-    With `among`, only the time in those augmented states counts.
+    Take clocks whose survivals fall like t^-a_c. If the process can enter states in which they all keep running, and
+    which it leaves only when one of them runs out, it is still there at t with a probability like t^-(sum of the a_c).
+    Moments of that order and above are infinite. With `among`, only the time in those augmented states counts.
     """
     among = np.ones(len(space.all), bool) if among is None else among
     if _has_long_wait(space, laws, lambda part: float(part.tail_index), order, among):
@@ -214,14 +203,14 @@ def has_infinite_moment(
     return False
 
 
-def refuse_endless_stays(space: AugmentedStates, laws: Mapping[str, Distribution]) -> None:
+def refuse_infinite_sojourns(space: AugmentedStates, laws: Mapping[str, Distribution]) -> None:
     """Refuse a long run that comes back to a wait whose mean may be infinite."""
-    is_recurrent = closed_classes(len(space.all), *links_of(space.steps)) >= 0
-    if _has_long_wait(space, laws, _power_at_grid_end, _SLOW_TAIL, is_recurrent):
+    if _has_long_wait(space, laws, _power_at_grid_end, _SLOW_TAIL, space.closed_classes() >= 0):
         raise NumericError("a law's tail is so heavy that the mean of a stay is infinite, or out of reach")
 
 
 def _power_at_grid_end(part: Density) -> float:
+    """Return the power of the age with which the survival falls where the grids end."""
     if part.high < np.inf:
         return np.inf
     return float(-np.diff(np.log(_GRID_ENDS))[0] / np.diff(np.log(part.isf(_GRID_ENDS)))[0])
@@ -242,13 +231,13 @@ def _has_long_wait(
     heavy = [clock for clock, power in powers.items() if power <= limit]
     sets = (clocks for count in range(1, _MOST_AT_ONCE + 1) for clocks in combinations(heavy, count))
     return any(
-        np.any(among & _awaiting(space, set(clocks)))
+        np.any(among & _states_waiting_for(space, set(clocks)))
         for clocks in sets
         if sum(powers[clock] for clock in clocks) <= limit
     )
 
 
-def _awaiting(space: AugmentedStates, clocks: set[str]) -> np.ndarray:
+def _states_waiting_for(space: AugmentedStates, clocks: set[str]) -> np.ndarray:
     """Return the states of each class that is left only when one of these clocks runs out."""
     end = len(space.all)
     is_running = [

@@ -56,7 +56,7 @@ class _Front(NamedTuple):
     inflow: sparse.csr_array  # from earlier fronts
     to_modes: list[np.ndarray]  # for each axis, (cells, nodes, nodes)
     to_nodes: list[np.ndarray]
-    stays: np.ndarray  # the inverse of each mode's rate of decay
+    lifetimes: np.ndarray  # the inverse of each mode's rate of decay
 
 
 class CellSweep:
@@ -93,22 +93,22 @@ class CellSweep:
     def __call__(self, right: np.ndarray) -> np.ndarray:
         swept = right[self._order]  # solved in place
         for front in self._fronts:
-            modes = _transformed(swept[front.rows] + front.inflow @ swept, front.to_modes)
-            mass = _transformed(modes * front.stays, front.to_nodes)
+            modes = _transform(swept[front.rows] + front.inflow @ swept, front.to_modes)
+            mass = _transform(modes * front.lifetimes, front.to_nodes)
             swept[front.rows] = mass if np.iscomplexobj(swept) else mass.real
         solution = np.empty_like(swept)
         solution[self._order] = swept
         return solution
 
 
-def _transformed(front: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    """Multiply along each axis in turn. Each product moves its axis to the end, so the last restores their order."""
+def _transform(front: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    """Return the front times a matrix along each axis. Each product moves its axis to the end."""
     for matrix in matrices:
         front = front.reshape(*matrix.shape[:2], -1).transpose(0, 2, 1) @ matrix
     return front.ravel()
 
 
-def by_iteration(
+def iterative_solver(
     matrix: sparse.sparray, blocks: Sequence[tuple[np.ndarray, Solve]], tolerance: float, on_step: Callable[[], None]
 ) -> Solve:
     """Return a solver for the matrix, given the rows of each diagonal block and a solver for that block alone."""

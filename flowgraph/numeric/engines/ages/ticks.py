@@ -148,8 +148,8 @@ class TickChain(AgeBlocks):
             for k, axis in enumerate(axes):
                 later, nodes, chances = self._advance(axis, self._speed(state, axis))
                 factors.append((later * self._stride(number, k), nodes * self._stride(number, k), chances))
-            blocks.append(self._joined(factors, number, number))
-        return self._assembled(blocks)
+            blocks.append(self._kronecker(factors, number, number))
+        return self._assemble(blocks)
 
     def _speed(self, state: int, axis: Axis) -> float:
         return self.space.table.speeds[state].get(axis.unsteady, 1)

@@ -18,17 +18,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from flowgraph.numeric.arithmetic.approx import EPS
+from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.engines.regenerative.stepping import Firings, GalerkinStepper
-from flowgraph.numeric.engines.regenerative.subordinated import Outlet, SubordinatedChain
+from flowgraph.numeric.engines.regenerative.subordinated import Sink, SubordinatedChain
 from flowgraph.numeric.engines.regenerative.time_mesh import (
-    DEEPEST_CHANCE,
-    LEAST_CHANCE,
-    CycleCourse,
+    DEEPEST_SURVIVAL,
+    LEAST_SURVIVAL,
     CycleMesh,
-    course_of,
 )
 from flowgraph.numeric.engines.semi_markov.kernel import Role
+from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laws.panels import PANEL_NODES, Panels, halved, panel_rule
 from flowgraph.numeric.linear.squaring import LEAST_NORMAL
 from flowgraph.numeric.status import NumericError, OverLimit
@@ -38,7 +37,7 @@ _MAX_HALVINGS = 6  # at this order, what has not settled by then is singular, an
 _MAX_VALUES = 6e7  # of all flows at all nodes, which is about 500 MB
 _MAX_WORK = 1e5  # panels times unknowns, which is some seconds
 _ROUNDING = 8 * EPS
-# Far in a tail, a chance exp(-H) magnifies the rounding of its time by H, times the power with which H grows.
+# Far in a tail, a survival exp(-H) magnifies the rounding of its time by H, times the power with which H grows.
 _FAR_HAZARD, _STEEPNESS = 20, 10
 
 # A heuristic for the tail beyond the mesh: it is a multiple of what the last panels hold.
@@ -47,8 +46,14 @@ _HEAVY_TAIL = 0.01  # a moment with a larger share in that tail diverges, or is 
 # A tail is a power of time if it has one slope over the last decades of the mesh.
 _TAIL_TIMES, _SAME_SLOPE = np.array([1e-4, 1e-2, 1.0]), 1e-6
 
-_CLEAR_MARGIN = 1e15  # a chance this many times the least that a mesh follows has all its digits
-_NO_DIGIT = 0.1  # a chance with this relative error is known only to be small
+_CLEAR_MARGIN = 1e15  # a probability this many times the least that a mesh follows has all its digits
+_NO_DIGIT = 0.1  # a probability with this relative error is known only to be small
+
+# The transform at one point
+_DECAY_LENGTHS = 200  # exp(-200) is far below the least survival that a mesh follows
+_MOST_RADIANS = 1e6  # of exp(-s t) over a cycle; the nodes of its rule grow in proportion
+_RULE_ROUNDING = 1e-14  # relative to the sum of the terms' sizes
+_GROWING_TAIL = 100  # heuristic: where exp(-s t) grows, the tail beyond the mesh is this many times its last panel
 
 
 class _Flows(NamedTuple):
@@ -65,78 +70,88 @@ def _too_many_states(where: str) -> OverLimit:
 class Cycle:
     """The flows out of the regeneration states `origins`. `where` names one of them for messages.
 
-    `possible` gives the outlets that have a chance from a state. It is asked only where a chance is close to 0.
+    `possible` gives the sinks that the laws' supports allow from a state. It is asked only for tiny masses.
     """
 
     def __init__(
-        self, chain: SubordinatedChain, origins: Sequence[int], where: str, possible: Callable[[int], set[Outlet]]
+        self, chain: SubordinatedChain, origins: Sequence[int], where: str, possible: Callable[[int], set[Sink]]
     ) -> None:
         self._chain, self._where, self._possible = chain, where, possible
         self._origins = [chain.states.index(origin) for origin in origins]
         if chain.size * len(origins) * PANEL_NODES > _MAX_VALUES:
             raise _too_many_states(where)
-        found = [(k, outlet) for k, origin in enumerate(self._origins) for outlet in chain.outlets_from(origin)]
-        self.flows = [(origins[k], *outlet) for k, outlet in found]
-        self.is_stay = np.array([outlet.role in (Role.INSIDE, Role.OUTSIDE) for _, outlet in found])
-        # Each flow's place in an array of (outlets, origins)
-        self._places = np.array([chain.column[outlet] for _, outlet in found]), np.array([k for k, _ in found])
-        self._is_edge = np.array([outlet.role is Role.EDGE for _, outlet in found])
-        self._solve(LEAST_CHANCE)
-        self._is_ruled_out = self._ruled_out(self._is_faint())
-        if np.any(self._is_faint() & ~self._is_ruled_out):
-            self._solve(DEEPEST_CHANCE)
-        self._is_unresolved = self._is_faint() & ~self._is_ruled_out
-        hazards = -np.log(np.clip(self._moment(self._fine, 0), DEEPEST_CHANCE, 1))
+        found = [(k, sink) for k, origin in enumerate(self._origins) for sink in chain.sinks_from(origin)]
+        self.flows = [(origins[k], *sink) for k, sink in found]
+        self.is_local = np.array([sink.role in (Role.INSIDE, Role.OUTSIDE) for _, sink in found])
+        # Each flow's place in an array of (sinks, origins)
+        self._places = np.array([chain.column[sink] for _, sink in found]), np.array([k for k, _ in found])
+        self._is_edge = np.array([sink.role is Role.EDGE for _, sink in found])
+        self._solve(LEAST_SURVIVAL)
+        self._is_ruled_out = self._rule_out(self._is_edge & self._is_small())
+        if np.any(self._is_edge & self._is_small() & ~self._is_ruled_out):
+            self._solve(DEEPEST_SURVIVAL)
+        self._is_unresolved = self._is_edge & self._is_small() & ~self._is_ruled_out
+        hazards = -np.log(np.clip(self._moment(self._fine, 0), DEEPEST_SURVIVAL, 1))
         self._rounding = _ROUNDING * np.where(self._is_edge & (hazards > _FAR_HAZARD), _STEEPNESS * hazards, 1)
 
-    def _mesh(self, least: float, cutoff: float = np.inf) -> CycleMesh:
-        chain = self._chain
-        course = course_of(chain, self._origins, self._where, least, cutoff) if chain.recurring else CycleCourse()
-        return CycleMesh(chain, self._where, least, cutoff, course)
-
     def _solve(self, least: float) -> None:
-        self.mesh = self._mesh(least)
-        self._fine, self._coarse = self._refined()
-        self.panels, self.atoms = self._fine
-
-    def _is_faint(self) -> np.ndarray:
-        """Return the edges whose chance this mesh cannot tell from 0."""
-        return self._is_edge & self._is_small()
+        """Solve on finer and finer meshes that follow the laws to this survival, and keep the last two solutions."""
+        self.mesh = CycleMesh(self._chain, self._origins, self._where, least, np.inf)
+        edges = self.mesh.edges
+        if len(edges) * 2 * PANEL_NODES * max(len(self.flows), len(self._chain.arrows)) > _MAX_VALUES:
+            raise _too_many_states(self._where)
+        fine = self._integrate(edges)
+        for _ in range(_MAX_HALVINGS):
+            edges = halved(edges)
+            coarse, fine = fine, self._integrate(edges)
+            masses = self._moment(fine, 0)
+            is_settled = np.all(abs(masses - self._moment(coarse, 0)) <= _SETTLED * abs(masses) + self.mesh.cut_mass)
+            if is_settled or 2 * fine.panels.values.size > _MAX_VALUES or len(edges) * self._chain.size > _MAX_WORK:
+                break
+        self._fine, self._coarse = fine, coarse
+        self.panels, self.atoms = fine
 
     def _is_small(self) -> np.ndarray:
+        """Return which flows have a mass that this mesh cannot tell from 0."""
         fine, coarse = self._moment(self._fine, 0), self._moment(self._coarse, 0)
-        return fine < _CLEAR_MARGIN * self.mesh.cut_chance + abs(fine - coarse) / _NO_DIGIT
+        return fine < _CLEAR_MARGIN * self.mesh.cut_mass + abs(fine - coarse) / _NO_DIGIT
 
-    def _ruled_out(self, is_doubtful: np.ndarray) -> np.ndarray:
-        """Return those of these flows that the laws' supports leave no chance."""
+    def _rule_out(self, is_doubtful: np.ndarray) -> np.ndarray:
+        """Return those of these flows that the laws' supports rule out."""
         flows = zip(self.flows, is_doubtful)
-        return np.array([asked and Outlet(*flow[1:]) not in self._possible(flow[0]) for flow, asked in flows], bool)
+        return np.array([asked and Sink(*flow[1:]) not in self._possible(flow[0]) for flow, asked in flows], bool)
 
     def can_happen(self) -> np.ndarray:
-        """Return which flows have any mass. This holds for the edges, the occurrences and the stay inside."""
+        """Return which flows have any mass. This holds for the edges, the occurrences and the time inside."""
         is_reward = np.array([role in (Role.EVENT, Role.INSIDE) for _, _, role, _ in self.flows])
-        return ~self._is_ruled_out & ~self._ruled_out(is_reward & self._is_small())
+        return ~self._is_ruled_out & ~self._rule_out(is_reward & self._is_small())
 
-    def times_inside(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the whole time of each stay, and its error. It is infinite where the chance falls too slowly."""
+    def mean_times(self) -> Approx:
+        """Return the expected time of each flow of the local kernel. It is infinite where E falls too slowly."""
         value, error = self.moment(0)
-        diverges = self.is_stay & self._diverges(0)
-        return np.where(diverges, np.inf, value), np.where(diverges, 0.0, error + self.mesh.cut_chance * (value == 0))
+        diverges = self.is_local & self._diverges(0)
+        error = error + self.mesh.cut_mass * (value == 0)
+        return Approx(np.where(diverges, np.inf, value), np.where(diverges, 0.0, error))
+
+    def moments(self, order: int) -> Approx:
+        """Return the flows' moments from 0 to this order: `[order, flow]`."""
+        values, errors = zip(*map(self.moment, range(order + 1)))
+        return Approx(np.array(values), np.array(errors))
 
     def moment(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each flow's moment, and its error."""
         fine, coarse = self._moment(self._fine, order), self._moment(self._coarse, order)
         tail = _TAIL_FACTOR * abs(self.panels.moment(order, last=_TAIL_PANELS)) if self.mesh.is_cut_short else 0.0
-        tail = tail * (~self.is_stay | (order == 0))  # only a stay's whole time is used
+        tail = tail * (~self.is_local | (order == 0))  # of the local kernel, only moment 0 is used
         diverges = self._diverges(order) & self._is_edge if order else np.zeros(len(fine), bool)
-        is_judged = ~self.is_stay & ~diverges
+        is_judged = ~self.is_local & ~diverges
         if not diverges.any() and np.any(tail[is_judged] > _HEAVY_TAIL * abs(fine[is_judged]).max(initial=0.0)):
             raise NumericError(
                 f"from {self._where}, a law's tail is so heavy that moment {order} is infinite, or out of reach"
             )
         value, error = np.where(diverges, np.inf, fine), abs(fine - coarse) + tail + self._rounding * abs(fine)
         if self._is_unresolved.any():  # all that is known of these is a bound
-            bound = abs(fine) + abs(coarse) + self.mesh.cut_chance * self.panels.edges[-1] ** order
+            bound = abs(fine) + abs(coarse) + self.mesh.cut_mass * self.panels.edges[-1] ** order
             value, error = (np.where(self._is_unresolved, bound, x) for x in (value, error))
         return np.where(self._is_ruled_out, 0.0, value), np.where(self._is_ruled_out | diverges, 0.0, error)
 
@@ -150,6 +165,30 @@ class Cycle:
         inner, outer = np.diff(np.log(densities), axis=0) / np.diff(np.log(times[nodes]))[:, None]
         return (abs(outer - inner) < _SAME_SLOPE) & (outer + order + 1 > -_SAME_SLOPE)
 
+    def at_point(self, s: np.ndarray) -> Approx:
+        """Return the transform of each flow at one point."""
+        cutoff = float(_DECAY_LENGTHS / s.real) if s.real > 0 else np.inf
+        if abs(s) * min(cutoff, self.panels.edges[-1]) > _MOST_RADIANS:
+            raise NumericError(f"the transform cannot be had at s = {s:g}, which is too far from the positive axis")
+        times, weights = self.panels.rule(float(abs(s)), cutoff)
+        factors = np.exp(-s * times)
+        value = factors @ weights + sum(np.exp(-s * float(time)) * atoms for time, atoms in self.atoms.items())
+        mass, mass_error = self.moment(0)
+        size = abs(factors) @ abs(weights) + abs(value)
+        error = size * (_RULE_ROUNDING + np.nan_to_num(mass_error / abs(mass)))
+        if s.real < 0 and self.mesh.is_cut_short:
+            error += _GROWING_TAIL * (abs(factors[-PANEL_NODES:]) @ abs(weights[-PANEL_NODES:]))
+        return Approx(value, error)
+
+    def along(self, line: BromwichLine) -> np.ndarray:
+        """Return the transform of each flow along the line: `[flow, point]`."""
+        values = line.transform_panels(self.panels)
+        values[self.is_local] *= line.s  # from E to its Laplace-Stieltjes transform, which includes its jumps
+        for time, weights in self.atoms.items():
+            rows = np.flatnonzero(weights * ~self.is_local)
+            values[rows] += weights[rows, None] * np.exp(-line.s * float(time))
+        return values
+
     def ends(self) -> np.ndarray:
         """Return the latest time at which each flow has mass. Only a break can end one."""
         latest = (self.panels.edges[1:, None] * self.panels.values.any(axis=1)).max(axis=0, initial=0.0)
@@ -161,7 +200,7 @@ class Cycle:
     def with_tails(self, cutoff: float, panels: int) -> "Cycle | None":
         """Return the flows up to the cutoff, however small they get, on at least so many even panels."""
         cycle = copy(self)
-        cycle.mesh = self._mesh(LEAST_NORMAL, cutoff)
+        cycle.mesh = CycleMesh(self._chain, self._origins, self._where, LEAST_NORMAL, cutoff)
         edges = np.unique(np.concatenate([cycle.mesh.edges, self.panels.edges, np.linspace(0, cutoff, panels + 1)]))
         edges = edges[edges <= cycle.mesh.edges[-1]]
         if len(edges) * self._chain.size > _MAX_WORK or len(edges) * PANEL_NODES * len(self.flows) > _MAX_VALUES:
@@ -171,31 +210,16 @@ class Cycle:
 
     def _moment(self, flows: _Flows, order: int) -> np.ndarray:
         of_atoms = sum(weights * float(time) ** order for time, weights in flows.atoms.items())
-        return flows.panels.moment(order) + of_atoms * ~self.is_stay
-
-    def _refined(self) -> tuple[_Flows, _Flows]:
-        """Return the solutions on the last mesh and on the one before."""
-        edges = self.mesh.edges
-        if len(edges) * 2 * PANEL_NODES * max(len(self.flows), len(self._chain.arrows)) > _MAX_VALUES:
-            raise _too_many_states(self._where)
-        fine = self._integrate(edges)
-        for _ in range(_MAX_HALVINGS):
-            edges = halved(edges)
-            coarse, fine = fine, self._integrate(edges)
-            masses = self._moment(fine, 0)
-            is_settled = np.all(abs(masses - self._moment(coarse, 0)) <= _SETTLED * abs(masses) + self.mesh.cut_chance)
-            if is_settled or 2 * fine.panels.values.size > _MAX_VALUES or len(edges) * self._chain.size > _MAX_WORK:
-                break
-        return fine, coarse
+        return flows.panels.moment(order) + of_atoms * ~self.is_local
 
     def _integrate(self, edges: np.ndarray) -> _Flows:
-        """Follow y from every origin at once, panel by panel, with a jump at each fixed time."""
+        """Return the flows, by following y from every origin at once, with a jump at each fixed time."""
         chain, times = self._chain, panel_rule(edges)[0]
         rows, columns, coefficients, mass = chain.equations(times)
         stepper = GalerkinStepper(rows, columns, mass)
-        outlets, unknowns, densities = chain.outflows(times)
-        terms = len(outlets)
-        by_outlet = sparse.csr_array((np.ones(terms), (outlets, np.arange(terms))), (len(chain.outlets), terms))
+        sinks, unknowns, densities = chain.outflows(times)
+        terms = len(sinks)
+        by_sink = sparse.csr_array((np.ones(terms), (sinks, np.arange(terms))), (len(chain.sinks), terms))
         instants = {float(time): time for time in self.mesh.fixed_times}
 
         y = np.eye(chain.size)[:, self._origins]
@@ -205,20 +229,20 @@ class Cycle:
             if (instant := instants.get(edge)) is not None:
                 firings = Firings(chain, instant, self.mesh.fixed_times[instant])
                 atoms[instant] = atoms.get(instant, 0) + (firings.emit @ y)[self._places]
-                y = firings.carry @ y
+                y = firings.jump @ y
             if panel == len(times):
                 break
             at_nodes, y = stepper.step(y, edges[panel + 1] - edge, coefficients[:, panel])
             by_term = (at_nodes[unknowns] * densities[:, panel, :, None]).reshape(terms, -1)
-            outflow = (by_outlet @ by_term).reshape(len(chain.outlets), PANEL_NODES, -1)
+            outflow = (by_sink @ by_term).reshape(len(chain.sinks), PANEL_NODES, -1)
             values[panel] = outflow[self._places[0], :, self._places[1]].T
         return _Flows(Panels(edges, values), atoms)
 
     def _entry_atoms(self) -> np.ndarray:
         """Return the atoms at time 0, where the local kernel steps up to 1 in the origin itself."""
         chain = self._chain
-        atoms = np.zeros((len(chain.outlets), len(self._origins)))
+        atoms = np.zeros((len(chain.sinks), len(self._origins)))
         for k, origin in enumerate(self._origins):
-            for outlet, weight in chain.stays[origin]:
-                atoms[chain.column[outlet], k] = weight
+            for sink, weight in chain.local_terms[origin]:
+                atoms[chain.column[sink], k] = weight
         return atoms[self._places]

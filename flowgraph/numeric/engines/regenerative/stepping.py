@@ -1,5 +1,6 @@
-"""One step of the discontinuous Galerkin method in time, for the linear equations E y' = A(t) y.
+"""The solution y of a subordinated chain, moved on in time: across one panel, or across a fixed time.
 
+Between fixed times E y' = A(t) y, which the discontinuous Galerkin method solves.
 On a panel, y is a polynomial of degree n - 1 that may jump at the panel's start. Testing the equations against all
 such polynomials, with the Gauss rule of n nodes t_k, gives an implicit Runge-Kutta step of width h:
 
@@ -15,18 +16,6 @@ transient has died out. The change Y - y_0 is solved for, so that a slight one k
 
 See Lesaint and Raviart, "On a finite element method for solving the neutron transport equation" (1974), and Delfour,
 Hager and Trochu, "Discontinuous Galerkin methods for ordinary differential equations" (1981).
-
-What happens to the subordinated chain at an instant at which clocks have atoms.
-
-The unknowns y jump, and the kernel has atoms:
-
-    y(t+) = carry y(t-),    the outlets' atoms = emit y(t-),
-
-where `carry` is (unknowns, unknowns) and `emit` is (outlets, unknowns). Each set of clocks that may run out together
-is taken with its chance. They fire in written order, and one that an earlier firing has dropped does not fire.
-
-The survival of a clock that recurs is no factor of y. So its chances are taken given its age, and y is multiplied by
-the chance that it was not due.
 """
 
 from collections import defaultdict
@@ -44,7 +33,12 @@ from scipy.sparse.linalg import splu
 from flowgraph.numeric.arithmetic.approx import EPS
 from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.arithmetic.times import exact_time
-from flowgraph.numeric.engines.regenerative.subordinated import ClockFactors, SubordinatedArrow, SubordinatedChain
+from flowgraph.numeric.engines.regenerative.subordinated import (
+    ClockFactors,
+    RunningClock,
+    SubordinatedArrow,
+    SubordinatedChain,
+)
 from flowgraph.numeric.laws.panels import PANEL_NODES, lagrange
 from flowgraph.numeric.status import NumericError
 
@@ -53,7 +47,7 @@ _DENSE_UNKNOWNS = 20  # up to this many, a dense solve is faster than a sparse o
 _JUST_AFTER = 1 + 8 * EPS  # survivals are read past the instant, whichever way its time was rounded
 ROUNDED_UP = 1 + 4 * EPS  # a time that only rounding puts past the horizon is within it
 
-RunningClock: TypeAlias = tuple[str, float]  # its name and its speed
+FixedTimes: TypeAlias = dict[Fraction, dict[RunningClock, float]]
 
 
 @cache
@@ -94,40 +88,47 @@ class GalerkinStepper:
         return (before + change).reshape(shape), y + np.einsum("n,snr->sr", self._end, change.reshape(shape))
 
 
-def fixed_times_of(
-    chain: SubordinatedChain, clocks: set[RunningClock], horizon: float
-) -> dict[Fraction, dict[RunningClock, float]]:
-    """Return, for each instant, the chance that each clock runs out exactly then."""
-    chances: dict[Fraction, dict[RunningClock, float]] = defaultdict(lambda: defaultdict(float))
-    for name, speed in clocks:
+def fixed_times_of(chain: SubordinatedChain, horizon: float) -> FixedTimes:
+    """Return, for each instant up to the horizon, the probability that each clock runs out exactly then."""
+    atoms: FixedTimes = defaultdict(lambda: defaultdict(float))
+    for name, speed in chain.clocks:
         for weight, time in chain.laws[name].atoms:
             if time.value / speed <= horizon * ROUNDED_UP:
-                chances[exact_time(time.value / speed)][name, speed] += float(weight.value)
-    return chances
+                atoms[exact_time(time.value / speed)][name, speed] += float(weight.value)
+    return atoms
 
 
 class Firings:
-    """`chances` has the weight of each clock's atom at the instant."""
+    """The jump of y, and the atoms of the kernel, at an instant at which clocks have atoms with these `weights`:
 
-    def __init__(self, chain: SubordinatedChain, instant: Fraction, chances: Mapping[RunningClock, float]) -> None:
+        y(t+) = jump y(t-),    the atoms of the sinks = emit y(t-),
+
+    where `jump` is (unknowns, unknowns) and `emit` is (sinks, unknowns). Each set of clocks that may run out
+    together is taken with its probability. They fire in written order, unless an earlier firing has dropped them.
+
+    The survival of a clock that recurs is no factor of y. So its atom is taken given its age, and y is multiplied by
+    the probability that it was not due.
+    """
+
+    def __init__(self, chain: SubordinatedChain, instant: Fraction, weights: Mapping[RunningClock, float]) -> None:
         self._chain = chain
         self._factors = ClockFactors(chain, np.array(float(instant) * _JUST_AFTER))
-        chances, self._not_due = dict(chances), dict[RunningClock, float]()
-        for (clock, speed), chance in chances.items():
+        weights, self._not_due = dict(weights), dict[RunningClock, float]()
+        for (clock, speed), atom in weights.items():
             if clock in chain.recurring:
                 later = float(chain.laws[clock].tail(speed * float(instant) * _JUST_AFTER))
-                chances[clock, speed], self._not_due[clock, speed] = chance / (chance + later), later / (chance + later)
+                weights[clock, speed], self._not_due[clock, speed] = atom / (atom + later), later / (atom + later)
         self._leaving: dict[int, list[SubordinatedArrow]] = defaultdict(list)
         for arrow in chain.arrows:
             self._leaving[arrow.source].append(arrow)
-        self.carry, self.emit = np.eye(chain.size), np.zeros((len(chain.outlets), chain.size))
+        self.jump, self.emit = np.eye(chain.size), np.zeros((len(chain.sinks), chain.size))
         for unknown, speeds in enumerate(chain.speeds):
-            own = {clock: chance for (clock, speed), chance in chances.items() if speeds.get(clock) == speed}
+            own = {clock: atom for (clock, speed), atom in weights.items() if speeds.get(clock) == speed}
             for pattern in product((False, True), repeat=len(own)):
                 if due := {clock for clock, is_due in zip(own, pattern) if is_due}:
                     self._fire(unknown, unknown, due, prod(own[clock] for clock in due))
         if self._not_due:
-            self.carry *= np.array([self._given_age(speeds, ()) for speeds in chain.speeds])[:, None]
+            self.jump *= np.array([self._given_age(speeds, ()) for speeds in chain.speeds])[:, None]
 
     def _given_age(self, speeds: Mapping[str, float], skip: Collection[str]) -> float:
         return prod(self._not_due.get(clock, 1.0) for clock in speeds.items() if clock[0] not in skip)
@@ -140,18 +141,18 @@ class Firings:
         speeds = self._chain.speeds[unknown]
         clock = next((clock for clock in speeds if clock in due), None)
         if clock is None:
-            self.carry[unknown, origin] += weight
+            self.jump[unknown, origin] += weight
             return
         for arrow in self._leaving[unknown]:
             if arrow.clock != clock:
                 continue
-            chance = weight * arrow.weight * self._survival(speeds, due)
-            self._emit(origin, arrow, chance)
+            mass = weight * arrow.weight * self._survival(speeds, due)
+            self._emit(origin, arrow, mass)
             if arrow.target is None:
                 continue
             onward = weight * arrow.weight * self._survival(speeds, [*due, *arrow.kept])
             if clock in arrow.kept:  # from here on it counts as not due
-                if not (not_due := self._not_due[clock, speeds[clock]]) and chance:
+                if not (not_due := self._not_due[clock, speeds[clock]]) and mass:
                     raise NumericError(
                         f"the clock {clock} is kept at the end of its law, where it would run out again and again; "
                         "restart it"
@@ -159,13 +160,13 @@ class Firings:
                 onward /= not_due or 1.0
             self._fire(origin, arrow.target, due.intersection(arrow.kept) - {clock}, onward)
 
-    def _emit(self, origin: int, arrow: SubordinatedArrow, chance: float) -> None:
-        """Add an arrow's atom to its outlet, and move its chance between the states of the local kernel."""
+    def _emit(self, origin: int, arrow: SubordinatedArrow, mass: float) -> None:
+        """Add an arrow's atom to its sink, and move its mass between the states of the local kernel."""
         chain = self._chain
-        if arrow.outlet:
-            self.emit[chain.column[arrow.outlet], origin] += chance
+        if arrow.sink:
+            self.emit[chain.column[arrow.sink], origin] += mass
         if arrow.source < len(chain.states) and not arrow.is_copy:
-            for outlet, weight in chain.stays[arrow.source]:
-                self.emit[chain.column[outlet], origin] -= weight * chance
-            for outlet, weight in chain.stays[arrow.target] if arrow.target is not None else ():
-                self.emit[chain.column[outlet], origin] += weight * chance
+            for sink, weight in chain.local_terms[arrow.source]:
+                self.emit[chain.column[sink], origin] -= weight * mass
+            for sink, weight in chain.local_terms[arrow.target] if arrow.target is not None else ():
+                self.emit[chain.column[sink], origin] += weight * mass

@@ -1,6 +1,6 @@
 """The subordinated chain: the process between two regenerations, when all running clocks started at the last one.
 
-At the time t since then, the chance of being in state i is y_i(t) times the survivals of the clocks that run in i. So
+At the time t since then, the probability of state i is y_i(t) times the survivals of the clocks that run in i. So
 
     y_j'(t) = sum over arrows i -> j that keep an age of g(t) D(t) y_i(t) - (the sum of the rates out of j) y_j(t).
 
@@ -9,13 +9,11 @@ other clocks that it drops. An arrow that keeps no age ends the cycle: g y_i, ti
 is a density of the global kernel. With one clock this is the subordinated Markov chain of Choi, Kulkarni and Trivedi,
 "Markov regenerative stochastic Petri nets" (1994).
 
-A clock that holds its age when it runs out is no factor of the chance. Its arrows are rates that vary in time: their
-probabilities times its hazard (Barlow and Hunter, "Optimum preventive maintenance policies", 1960).
+A clock recurs if it keeps its age when it runs out. Its survival is then no factor, and its arrows are rates that vary
+in time: their probabilities times its hazard (Barlow and Hunter, "Optimum preventive maintenance policies", 1960).
 
 For the variance of a count, two further layers of unknowns hold y weighted by the number of occurrences so far, and by
 the number of pairs of them. State k of layer l is unknown l * states + k. Times are (panels, nodes).
-
-Which flows of a cycle have a chance at all, however small. Floats cannot tell that, but the laws' supports can.
 """
 
 from collections import defaultdict
@@ -23,7 +21,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
 from math import comb, prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -37,29 +35,31 @@ from flowgraph.numeric.linear.connectivity import link_matrix, reachable
 
 _LAYER_ROLES = (Role.EDGE, Role.ONCE, Role.TWICE)
 
+RunningClock: TypeAlias = tuple[str, float]  # its name and its speed
 
-class Outlet(NamedTuple):
-    """A flow of the kernel, but for its source. One that ends no cycle has the target 0, which means nothing."""
+
+class Sink(NamedTuple):
+    """Where a flow of the kernel goes, whatever its source. If it ends no cycle, `target` is unused and 0."""
 
     target: int
     role: Role
     hits: int
 
 
-def _stays(state: int, inside: Sequence[float] | None) -> tuple[tuple[Outlet, float], ...]:
-    """Return the outlets in which being in a state counts, with its weight in each."""
+def _local_terms(state: int, inside: Sequence[float] | None) -> tuple[tuple[Sink, float], ...]:
+    """Return the flows of the local kernel in which a state counts, with its weight in each."""
     if inside is None:
-        return ((Outlet(state, Role.OUTSIDE, 0), 1.0),)
+        return ((Sink(state, Role.OUTSIDE, 0), 1.0),)
     sides = (Role.INSIDE, inside[state]), (Role.OUTSIDE, 1 - inside[state])
-    return tuple((Outlet(0, role, 0), weight) for role, weight in sides if weight)
+    return tuple((Sink(0, role, 0), weight) for role, weight in sides if weight)
 
 
 class SubordinatedArrow(NamedTuple):
-    """An arrow among the unknowns. It leads to another unknown, or to an outlet, or to both."""
+    """An arrow among the unknowns. It leads to another unknown, or to a sink, or to both."""
 
     source: int
     target: int | None
-    outlet: Outlet | None
+    sink: Sink | None
     weight: float
     clock: str | None
     kept: Sequence[str]
@@ -83,21 +83,22 @@ class ClockFactors:
         law, ages = self._laws[clock], speed * self._times
         if clock not in self._recurring:
             return speed * law.density(ages)
-        return speed * np.nan_to_num(law.hazard_rate(ages), posinf=0.0)  # the mesh ends before any chance gets so far
+        return speed * np.nan_to_num(law.hazard_rate(ages), posinf=0.0)  # the mesh ends before any mass gets so far
 
     def survival(self, speeds: Mapping[str, float], skip: Collection[str | None]) -> np.ndarray:
-        return prod(
-            (self._tail(clock, speed) for clock, speed in speeds.items() if clock not in skip), start=self._ones
-        )
+        """Return the product of the survivals of a state's clocks, without those to skip."""
+        tails = (self._tail(clock, speed) for clock, speed in speeds.items() if clock not in skip)
+        return prod(tails, start=self._ones)
 
     def firing(self, arrow: SubordinatedArrow, speeds: Mapping[str, float]) -> np.ndarray:
+        """Return g(t) for an arrow, given the speeds in its source."""
         return arrow.weight * (self._density(arrow.clock, speeds[arrow.clock]) if arrow.clock else self._ones)
 
 
 class SubordinatedChain:
     """The equations on these states of the table. With `pairs` they have all three layers.
 
-    With no `inside`, the stay in each state is an outlet of its own, which has that state as its target.
+    With no `inside`, the local kernel has a flow for each state, whose `target` is that state.
     """
 
     def __init__(
@@ -111,12 +112,13 @@ class SubordinatedChain:
         layers = len(_LAYER_ROLES) if pairs else 1
         self.laws, self.states, self.size = laws, states, len(states) * layers
         self.speeds = [table.speeds[state] for state in states] * layers
+        self.clocks: list[RunningClock] = sorted({clock for speeds in self.speeds for clock in speeds.items()})
+        self.densities = [(part, speed) for name, speed in self.clocks for _, part in laws[name].parts]
         self.arrows = list(self._list_arrows(table, layers))
         self.recurring = {arrow.clock for arrow in self.arrows if arrow.clock and arrow.clock in arrow.kept}
-        self.stays = [_stays(state, inside) for state in states]
-        stays = (outlet for own in self.stays for outlet, _ in own)
-        self.outlets = list(dict.fromkeys([*(arrow.outlet for arrow in self.arrows if arrow.outlet), *stays]))
-        self.column = {outlet: k for k, outlet in enumerate(self.outlets)}
+        self.local_terms = [_local_terms(state, inside) for state in states]
+        self.sinks = self._sinks_of(np.ones(self.size, bool))
+        self.column = {sink: k for k, sink in enumerate(self.sinks)}
         links = [(arrow.source, arrow.target) for arrow in self.arrows if arrow.target is not None]
         self._sources, self._targets = np.array(links, int).reshape(-1, 2).T
         graph = link_matrix(self.size, self._sources, self._targets)
@@ -126,31 +128,32 @@ class SubordinatedChain:
         """Return all that the chain's solution depends on."""
         arrows = (arrow._replace(kept=tuple(arrow.kept)) for arrow in self.arrows)
         clocks = (tuple((clock, speed, self.laws[clock]) for clock, speed in speeds.items()) for speeds in self.speeds)
-        return tuple(self.states), tuple(self.stays), tuple(arrows), tuple(clocks)
+        return tuple(self.states), tuple(self.local_terms), tuple(arrows), tuple(clocks)
 
     def _list_arrows(self, table: TransitionTable[float], layers: int) -> Iterator[SubordinatedArrow]:
         count, index = len(self.states), {state: k for k, state in enumerate(self.states)}
         for layer, state in product(range(layers), self.states):
             for row in table.leaving[state]:
-                arrow = SubordinatedArrow(
-                    layer * count + index[state], None, None, row.weight, row.clock, table.kept(row)
-                )
+                source = layer * count + index[state]
+                arrow = SubordinatedArrow(source, None, None, row.weight, row.clock, table.kept(row))
                 if not arrow.kept:
-                    yield arrow._replace(outlet=Outlet(row.target, _LAYER_ROLES[layer], row.hits))
+                    yield arrow._replace(sink=Sink(row.target, _LAYER_ROLES[layer], row.hits))
                     continue
                 target = layer * count + index[row.target]
-                event = Outlet(0, Role.EVENT, row.hits) if row.is_hit and not layer else None
-                yield arrow._replace(target=target, outlet=event)
+                event = Sink(0, Role.EVENT, row.hits) if row.is_hit and not layer else None
+                yield arrow._replace(target=target, sink=event)
                 for rise in range(1, min(row.hits + 1, layers - layer)):  # by Vandermonde's identity
                     weight = row.weight * comb(row.hits, rise)
                     yield arrow._replace(target=target + rise * count, weight=weight, is_copy=True)
 
-    def outlets_from(self, unknown: int) -> list[Outlet]:
-        """Return the outlets that can be reached from an unknown."""
-        is_met = reachable(self.size, self._sources, self._targets, np.array([unknown]))
-        by_arrows = [arrow.outlet for arrow in self.arrows if arrow.outlet and is_met[arrow.source]]
-        by_stays = [outlet for own, met in zip(self.stays, is_met) if met for outlet, _ in own]
-        return list(dict.fromkeys(by_arrows + by_stays))
+    def sinks_from(self, unknown: int) -> list[Sink]:
+        """Return the sinks that can be reached from an unknown."""
+        return self._sinks_of(reachable(self.size, self._sources, self._targets, np.array([unknown])))
+
+    def _sinks_of(self, is_met: np.ndarray) -> list[Sink]:
+        by_arrows = [arrow.sink for arrow in self.arrows if arrow.sink and is_met[arrow.source]]
+        local = [sink for own, met in zip(self.local_terms, is_met) if met for sink, _ in own]
+        return list(dict.fromkeys(by_arrows + local))
 
     def equations(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, sparse.csr_array]:
         """Return the rows, columns and values of E M(t), and E, for y' = M(t) y in the form E y' = E M(t) y.
@@ -184,49 +187,45 @@ class SubordinatedChain:
         rows, columns = np.array(list(terms)).T
         return rows, columns, np.array(list(terms.values())), mass
 
-    def outflows(self, times: np.ndarray) -> tuple[list[int], list[int], np.ndarray]:
-        """Return, for each term of the flows, its outlet, the unknown that it multiplies, and its density."""
+    def outflows(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return, for each term of the flows, its sink's column, the unknown that it multiplies, and its density."""
         factors, terms = ClockFactors(self, times), []
         for arrow in self.arrows:
-            if arrow.outlet:
+            if arrow.sink:
                 speeds = self.speeds[arrow.source]
-                terms.append(
-                    (
-                        arrow.outlet,
-                        arrow.source,
-                        factors.firing(arrow, speeds) * factors.survival(speeds, [arrow.clock]),
-                    )
-                )
-        for state, own in enumerate(self.stays):
-            terms += [(outlet, state, weight * factors.survival(self.speeds[state], [])) for outlet, weight in own]
-        return (
-            [self.column[term[0]] for term in terms],
-            [term[1] for term in terms],
-            np.array([term[2] for term in terms]),
-        )
+                density = factors.firing(arrow, speeds) * factors.survival(speeds, [arrow.clock])
+                terms.append((self.column[arrow.sink], arrow.source, density))
+        for state, own in enumerate(self.local_terms):
+            survival = factors.survival(self.speeds[state], [])
+            terms += [(self.column[sink], state, weight * survival) for sink, weight in own]
+        columns, unknowns, densities = map(np.array, zip(*terms))
+        return columns, unknowns, densities
 
 
-def possible_outlets(
+def possible_sinks(
     table: TransitionTable[float], zones: Zones, inside: Sequence[float] | None, origin: int
-) -> set[Outlet]:
-    """Return the regenerations that can follow one in `origin`, and the occurrences and the stay inside before them."""
-    outlets = set()
+) -> set[Sink]:
+    """Return the edges, occurrences and time inside that the laws' supports allow in a cycle from `origin`.
+
+    Floats cannot tell a very small probability from 0, but zones can.
+    """
+    sinks = set()
     starts = (zones.after(Zone(), ArrowTaken(None, draws)) for draws in zones.draws(table.speeds[origin]))
     pending = [(origin, zone) for zone in starts if zone]
     seen = set(pending)
     while pending:
         state, zone = pending.pop()
         if inside and inside[state] and zone.has_time_left:
-            outlets.add(Outlet(0, Role.INSIDE, 0))
+            sinks.add(Sink(0, Role.INSIDE, 0))
         for arrow in table.leaving[state]:
             if not (after := zones.after(zone, ArrowTaken(arrow, ()))):
                 continue
             if not table.kept(arrow):
-                outlets.add(Outlet(arrow.target, Role.EDGE, arrow.hits))
+                sinks.add(Sink(arrow.target, Role.EDGE, arrow.hits))
                 continue
             if arrow.is_hit:
-                outlets.add(Outlet(0, Role.EVENT, arrow.hits))
+                sinks.add(Sink(0, Role.EVENT, arrow.hits))
             if (arrow.target, after) not in seen:
                 seen.add((arrow.target, after))
                 pending.append((arrow.target, after))
-    return outlets
+    return sinks

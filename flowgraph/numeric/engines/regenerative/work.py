@@ -6,25 +6,27 @@ of time, the transform of the time taken obeys linear equations with constant co
 
     N = (s - Q_ZZ)^-1,    A = V^-1 (Q_PP - s + Q_PZ N Q_ZP),    a = e_P + e_Z N Q_ZP,
 
-where e marks the first state. The clock runs out in each state with the transform a exp(A L). The chances of the states
+where e marks the first state. The clock runs out in each state with the transform a exp(A L). The state probabilities
 have the transforms g_P = a ∫ exp(A x) dx V^-1, over x from 0 to L, and g_Z = (e_Z + g_P Q_PZ) N. Paths that keep one
 speed v give an atom at L / v. For moments, s is a nilpotent matrix, whose powers carry the Taylor coefficients.
 
 See Kulkarni, Nicola and Trivedi, "The completion time of a job on multimode systems" (1987).
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from fractions import Fraction
 from math import factorial
 
 import numpy as np
 from scipy import linalg
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx
-from flowgraph.numeric.arithmetic.times import CUTOFF_SLACK, exact_time
+from flowgraph.numeric.arithmetic.times import exact_time
 from flowgraph.numeric.engines.engine import Outline
 from flowgraph.numeric.engines.questions import Query, Task
+from flowgraph.numeric.engines.regenerative.kernel import RegenerativeKernel
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
-from flowgraph.numeric.engines.semi_markov.kernel import KernelAtom, RateKernel, Role, Survey
+from flowgraph.numeric.engines.semi_markov.kernel import Role, Survey
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laws.law import Distribution
@@ -50,7 +52,7 @@ def _exponential_and_integral(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _WorkCycle:
-    """One cycle: the states that follow a regeneration in `origin` while its clock keeps its age."""
+    """The `CycleFlows` of the states that follow a regeneration in `origin` while its clock keeps its age."""
 
     def __init__(
         self, table: TransitionTable[float], laws: Mapping[str, Distribution], origin: int, inside: np.ndarray
@@ -61,7 +63,7 @@ class _WorkCycle:
         self.length, self._first = float(laws[clock].atoms[0][1].value), states.index(origin)
         self.speeds = np.array([table.speeds[state][clock] for state in states], float)
         self._rates = np.zeros((len(states), len(states)))
-        # Each flow has a row of weights: on running out in each state, and on the chance of being in each.
+        # Each flow has a row of weights: on running out in each state, and on the probability of being in each.
         self.flows = [(origin, 0, Role.INSIDE, 0), (origin, 0, Role.OUTSIDE, 0)]
         unit, nothing = np.eye(len(states)), np.zeros(len(states))
         rows = [(nothing, inside[states]), (nothing, 1 - inside[states])]
@@ -75,11 +77,12 @@ class _WorkCycle:
                 if (arrow.is_hit or not is_kept) and arrow.speed:
                     self.flows.append((origin, arrow.target, Role.EVENT if is_kept else Role.EDGE, arrow.hits))
                     rows.append((arrow.weight * unit[k], nothing) if arrow.clock else (nothing, arrow.weight * unit[k]))
-        self._on_end, self._on_stay = np.array(rows).transpose(1, 2, 0)
-        self.is_stay = np.arange(len(rows)) < 2
-        self.jumps = abs(self._rates).max() * self.length / self.speeds[self.speeds > 0].min(initial=np.inf)
+        self._on_end, self._on_local = np.array(rows).transpose(1, 2, 0)
+        self.is_local = np.arange(len(rows)) < 2
+        self.atoms = self._find_atoms()
+        self._jumps = abs(self._rates).max() * self.length / self.speeds[self.speeds > 0].min(initial=np.inf)
 
-    def transforms(self, s: np.ndarray) -> np.ndarray:
+    def _transforms(self, s: np.ndarray) -> np.ndarray:
         """Return the first row of each flow's transform, `[point, flow, n]`, for n by n matrices s."""
         points, n, _ = s.shape
         count = len(self.speeds)
@@ -91,63 +94,43 @@ class _WorkCycle:
         a = (shifted[:, p[:, None], p] + to_pause @ resuming) / speeds[p, None]
         start = entry[..., p] + entry[..., z] @ resuming
         exponential, integral = _exponential_and_integral(a * self.length)
-        ends, stays = np.zeros((2, points, 1, count * n), shifted.dtype)
-        ends[..., p], stays[..., p] = start @ exponential, start @ integral * self.length / speeds[p]
-        stays[..., z] = (entry[..., z] + stays[..., p] @ to_pause) @ pause
-        return self._on_end.T @ ends.reshape(points, count, n) + self._on_stay.T @ stays.reshape(points, count, n)
-
-    def atoms(self) -> Iterator[tuple[float, np.ndarray]]:
-        """Yield the times of the atoms, each with its weight in every flow."""
-        yield 0.0, self._on_stay[self._first] * self.is_stay
-        if speed := self.speeds[self._first]:
-            same = self.speeds == speed
-            chances = linalg.expm(self._rates * np.outer(same, same) * self.length / speed)[self._first]
-            yield self.length / speed, chances @ (self._on_end - self._on_stay * self.is_stay)
-
-
-class WorkKernel(RateKernel):
-    """The flows of the states with no clock come first, and those of the jobs follow."""
-
-    def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution], inside: np.ndarray) -> None:
-        super().__init__(table, inside)
-        self._jobs = [_WorkCycle(table, laws, node, inside) for node in self.nodes.tolist() if table.speeds[node]]
-        flows = [flow for job in self._jobs for flow in job.flows]
-        sources, targets, roles, hits = np.array(flows, int).reshape(-1, 4).T
-        self.sources = np.append(self.sources, self.node_of[sources])
-        self.targets = np.append(self.targets, self.node_of[targets])
-        self.roles, self.hits = np.append(self.roles, roles), np.append(self.hits, hits)
+        ends, local = np.zeros((2, points, 1, count * n), shifted.dtype)
+        ends[..., p], local[..., p] = start @ exponential, start @ integral * self.length / speeds[p]
+        local[..., z] = (entry[..., z] + local[..., p] @ to_pause) @ pause
+        return self._on_end.T @ ends.reshape(points, count, n) + self._on_local.T @ local.reshape(points, count, n)
 
     def moments(self, order: int) -> Approx:
-        plain = super().moments(order)
         minus_s, factorials = np.eye(order + 1, k=1)[None], [factorial(k) for k in range(order + 1)]
-        values = [abs(job.transforms(-minus_s)[0] * factorials).T for job in self._jobs]
-        errors = [_ROUNDING * (1 + job.jumps) * value for job, value in zip(self._jobs, values)]
-        return Approx(np.hstack([plain.value, *values]), np.hstack([plain.error, *errors]))
+        values = abs(self._transforms(-minus_s)[0] * factorials).T
+        return Approx(values, _ROUNDING * (1 + self._jumps) * values)
 
     def along(self, line: BromwichLine) -> np.ndarray:
-        parts = [super().along(line)]
-        for job in self._jobs:
-            chunks = np.array_split(line.s, 1 + int(line.count * len(job.speeds) ** 2 / _CHUNK_ENTRIES))
-            values = np.concatenate([job.transforms(s[:, None, None])[..., 0] for s in chunks]).T
-            values[job.is_stay] *= line.s  # from a chance to its Laplace-Stieltjes transform
-            parts.append(values)
-        return np.concatenate(parts)
+        chunks = np.array_split(line.s, 1 + int(line.count * len(self.speeds) ** 2 / _CHUNK_ENTRIES))
+        values = np.concatenate([self._transforms(s[:, None, None])[..., 0] for s in chunks]).T
+        values[self.is_local] *= line.s  # from a probability to its Laplace-Stieltjes transform
+        return values
 
-    def atoms(self, cutoff: float) -> list[KernelAtom]:
-        found, first = [], len(self._rates)
-        for job in self._jobs:
-            for time, weights in job.atoms():
-                if time <= cutoff * (1 + CUTOFF_SLACK):
-                    found += [(first + k, exact_time(time), weights[k]) for k in np.flatnonzero(weights).tolist()]
-            first += len(job.flows)
-        return found
+    def _find_atoms(self) -> dict[Fraction, np.ndarray]:
+        """Return the flows' weights at the start, and at the end of the paths that keep their first speed."""
+        atoms = {Fraction(0): self._on_local[self._first] * self.is_local}
+        if speed := self.speeds[self._first]:
+            same = self.speeds == speed
+            steady = linalg.expm(self._rates * np.outer(same, same) * self.length / speed)[self._first]
+            atoms[exact_time(self.length / speed)] = steady @ (self._on_end - self._on_local * self.is_local)
+        return atoms
+
+
+class WorkKernel(RegenerativeKernel[_WorkCycle]):
+    def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution], inside: np.ndarray) -> None:
+        super().__init__(table, inside)
+        self._add_cycles(_WorkCycle(table, laws, node, inside) for node in self.nodes.tolist() if table.speeds[node])
 
     def survey(self) -> Survey:
-        return Survey(sorted({job.length / speed for job in self._jobs for speed in job.speeds.tolist() if speed}))
+        return Survey(sorted({job.length / speed for job in self._cycles for speed in job.speeds.tolist() if speed}))
 
 
 class WorkEngine(SemiMarkovEngine):
-    """For curves, whose jumps a grid in age would blur."""
+    """The engine for the curves of such a model, whose jumps a grid in age would blur."""
 
     method = "regenerative"
     description = "regeneration cycles, with a fixed amount of work in each"

@@ -6,41 +6,32 @@ here to be a kernel (Cinlar, Introduction to Stochastic Processes, 1975, chapter
     nodes, start, is_cycle, is_absorbing  (size,)     `nodes` and `flows` are indices into the kernel's
     flows, sources, targets, roles, hits  (flows,)
     moments                               (order + 1, flows, *parameters)
-
-How the errors of a kernel's moments carry over to a measure that is computed from them.
-
-By the Markov chain tree theorem, a measure found without subtraction is a ratio of sums of products of about n
-entries, for n nodes. If each entry has a relative error of at most e, the measure's is a small multiple of n e
-(O'Cinneide, "Entrywise perturbation theory and error analysis for Markov chains", 1993).
-
-Where the measure subtracts, or that bound is too loose, a heuristic takes over: the moments are moved by their errors,
-with a few patterns of random signs, and the largest change is taken. It is an estimate, and no bound.
-
-An edge may have a chance that is too small to be found. A measure is given only if it does not depend on how small.
-
-The moments are (order + 1, flows, *parameters). The patterns are one more axis at the end.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
+from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
 
-from flowgraph.numeric.arithmetic.approx import EPS, Approx
+from flowgraph.numeric.arithmetic.approx import EPS, Approx, lift
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel, Role
 from flowgraph.numeric.laws.ranges import KERNEL_TOLERANCE
-from flowgraph.numeric.linear.connectivity import reachable, summed_by
-from flowgraph.numeric.linear.solvers import UNRESOLVED, is_large
+from flowgraph.numeric.linear.connectivity import closed_classes, reachable, summed_by
+from flowgraph.numeric.linear.node_equations import graph_gain
+from flowgraph.numeric.linear.solvers import UNRESOLVED, ChainSolver, chain_solver, is_large
 from flowgraph.numeric.status import NotUniform, NumericError
 
 _ERROR_MARGIN = 10  # errors are estimates, so a gain is refused only if it is wrong by this many times its own
 _VARIANCE_SLACK = 1e-6  # of the squared mean: a fixed time's variance of 0 may be computed as slightly negative
 _ROW_ROUNDING = 4 * EPS  # a row that misses 1 by no more than this is right
-_FAINT = 1e-250  # a chance of 0 with an error below this has underflowed; rounding leaves far larger errors
-_LEAST_BOUND = 1e-290  # stands in for such a chance, with room to work above the smallest float
+_UNDERFLOW_ERROR = 1e-250  # a probability of 0 with a smaller error has underflowed; rounding leaves far more
+_LEAST_BOUND = 1e-290  # stands in for such a probability, with room to work above the smallest float
 _MOST_NAMED = 6  # states in a message
 _NO_TIME = "has a gain that is the transform of no time"
 
+# The propagation of errors
 _TREE_FACTOR = 4  # a reward per unit time is a ratio of two solutions, each of which is a ratio of sums over trees
 _TIGHT_BOUND = 1e-11  # n e below this leaves the bound far under the aim of 1e-8
 _TIGHT_BOUND_OF_ARRAYS = 5e-10  # arrays of parameters put up with more, since perturbing them is costly
@@ -49,7 +40,7 @@ _LEAST_PERTURBATION = 1e-11  # relative; smaller errors are magnified to this, s
 _LEAST_REMAINDER = 1e-3  # a moment keeps this share of its value, so that no edge vanishes
 _SAFETY = 3  # so few patterns are unlikely to hold the worst one
 _ROUNDING_PER_NODE = 4 * EPS
-_DECADES_DOWN = 2  # an unresolved chance is tried at sizes down to so many decades below its bound
+_DECADES_DOWN = 2  # an unresolved probability is tried at sizes down to so many decades below its bound
 _INDEPENDENT = 1e-10  # relative; a measure that moves by less does not depend on it
 _NEGLIGIBLE = 1e-200  # nor does one that stays below this
 
@@ -64,13 +55,13 @@ class InfiniteMoment(NumericError):
     """The time of a sojourn has a moment that diverges."""
 
 
-def _is_faint(masses: Approx) -> np.ndarray:
-    return masses.is_zero() & (masses.error > 0) & (masses.error < _FAINT)
+def _has_underflowed(masses: Approx) -> np.ndarray:
+    return masses.is_zero() & (masses.error > 0) & (masses.error < _UNDERFLOW_ERROR)
 
 
 def _live_flows(kernel: Kernel, masses: Approx) -> np.ndarray:
     """Return which flows to keep: all but the edges of probability 0."""
-    has_mass = (masses.value != 0) if kernel.is_stochastic else ~masses.is_zero() | _is_faint(masses)
+    has_mass = (masses.value != 0) if kernel.is_stochastic else ~masses.is_zero() | _has_underflowed(masses)
     parameters = tuple(range(1, has_mass.ndim))
     is_edge, always = kernel.roles == Role.EDGE, has_mass.all(axis=parameters)
     if np.any(is_edge & (has_mass.any(axis=parameters) != always)):
@@ -79,7 +70,7 @@ def _live_flows(kernel: Kernel, masses: Approx) -> np.ndarray:
 
 
 class EmbeddedChain:
-    """The part of a kernel that the process can visit; with `stop`, before the first occurrence."""
+    """The part of a kernel that the process can visit, with moments up to `order`. `stop` ends it at an occurrence."""
 
     def __init__(self, kernel: Kernel, order: int, *, stop: bool = False, start: np.ndarray | None = None) -> None:
         moments = kernel.moments(order)
@@ -100,8 +91,8 @@ class EmbeddedChain:
         self.roles, self.hits = kernel.roles[self.flows], kernel.hits[self.flows]
         self.is_edge, self.is_onward = is_edge[self.flows], onward[self.flows]
         self.is_occurrence = (self.hits > 0) & (self.is_edge | (self.roles == Role.EVENT))
-        self.moments = self._checked(moments[:, self.flows])
-        self.is_unresolved = (self.moments[0].is_zero().T & self.is_edge).T  # it has a chance, of unknown size
+        self.moments = self._check_moments(moments[:, self.flows])
+        self.is_unresolved = (self.moments[0].is_zero().T & self.is_edge).T  # above 0, but of unknown size
 
     def by_node(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Add up, for each node, the values of its chosen flows."""
@@ -112,8 +103,47 @@ class EmbeddedChain:
         chosen = weights > 0
         return summed_by(self.sources[chosen], self.size, (values[chosen].T * weights[chosen]).T)
 
-    def whole_stays(self, side: Role) -> np.ndarray:
-        return self.kernel.whole_stays(side)[self.nodes]
+    def from_start(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean of the nodes' values under the initial distribution."""
+        return np.tensordot(self.start, values, 1)
+
+    def leading_to(self, nodes: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Return which nodes lead to these along the chosen edges."""
+        return reachable(self.size, self.targets[edges], self.sources[edges], nodes)
+
+    def closed_classes(self) -> np.ndarray:
+        """Return the number of each node's closed class, or -1 if it is transient."""
+        return closed_classes(self.size, self.sources[self.is_edge], self.targets[self.is_edge])
+
+    def solver(self, probabilities: np.ndarray, inner: np.ndarray, is_final: np.ndarray) -> ChainSolver:
+        """Return the equations x = P x + r, where P holds the `inner` edges. No inner edge leaves a final node."""
+        exits = self.by_node(probabilities, self.is_edge & ~inner)
+        exits[is_final] = 1
+        return chain_solver(self.sources[inner], self.targets[inner], probabilities[inner], exits)
+
+    def gain(self, branches: list[tuple[int, int, Approx]]) -> Approx:
+        """Return the gain of a graph on the nodes, from the initial distribution to a sink with the number `size`."""
+        source = self.size + 1
+        branches = branches + [(source, node, lift(self.start[node])) for node in np.flatnonzero(self.start).tolist()]
+        links = [(i, j, k) for k, (i, j, _) in enumerate(branches)]
+        return graph_gain(self.size + 2, links, [gain for _, _, gain in branches], source, self.size)
+
+    def atoms(self, cutoff: float) -> dict[Fraction, np.ndarray] | None:
+        """Return the weight of each flow at each delay up to the cutoff, or None if the atoms cannot be listed."""
+        if (atoms := self.kernel.atoms(cutoff)) is None:
+            return None
+        position = {flow: k for k, flow in enumerate(self.flows.tolist())}
+        by_delay: dict[Fraction, np.ndarray] = defaultdict(lambda: np.zeros(len(position)))
+        for flow, delay, weight in atoms:
+            weights = by_delay[delay]
+            if flow in position:
+                weights[position[flow]] += weight
+        return dict(by_delay)
+
+    def sojourn_weights(self, side: Role) -> np.ndarray:
+        """Return the weight with which each node's sojourn counts as inside, or as outside. A cycle's is 0."""
+        inside = self.kernel.inside[self.nodes]
+        return ~self.is_cycle * (inside if side is Role.INSIDE else 1 - inside)
 
     def occurrences(self, landing: int | None = None) -> np.ndarray:
         """Return each flow's number of occurrences; or with `landing`, 1 if it has any and leads to that node."""
@@ -134,12 +164,12 @@ class EmbeddedChain:
             raise NumericError(message, state=self.name(members[0]))
 
     def check_means(self, means: Approx, flows: np.ndarray) -> None:
-        """Refuse these flows if their first moments are those of no times."""
+        """Refuse these flows if a mean is negative or has no value."""
         is_wrong = np.isnan(means.value) | (np.real(means.value) < -_ERROR_MARGIN * means.error)
         self._refuse(is_wrong, self.sources[flows], _NO_TIME, fault=ImproperGain)
 
-    def _checked(self, moments: Approx) -> Approx:
-        """Refuse gains that are no kernel, and count any small shortfall of a row as error."""
+    def _check_moments(self, moments: Approx) -> Approx:
+        """Return the moments with any small shortfall of a row as error, or refuse gains that are no kernel."""
         for order in range(1, len(moments.value)):
             is_infinite = ((moments.value[order] == np.inf).T & self.is_edge).T
             self._refuse(is_infinite, self.sources, f"has a time whose moment {order} is infinite", "", InfiniteMoment)
@@ -151,7 +181,7 @@ class EmbeddedChain:
             self._check_times(moments.value, moments.error)
         value = np.maximum(moments.value.real, 0)
         if not self.kernel.is_stochastic:
-            value[0] = np.where(_is_faint(moments[0]), np.maximum(moments.error[0], _LEAST_BOUND), value[0])
+            value[0] = np.where(_has_underflowed(moments[0]), np.maximum(moments.error[0], _LEAST_BOUND), value[0])
         missing = value * np.maximum(shortfall - _ROW_ROUNDING, 0)[self.sources]
         return Approx(value, moments.error + abs(moments.value - value) + missing)
 
@@ -188,20 +218,30 @@ class EmbeddedChain:
             raise fault(f"state {state} {what}{upshot}", state=state)
 
 
-def propagated(chain: EmbeddedChain, compute: _OfMoments, *, subtracts: bool = False) -> Approx:
-    """Return a function of the chain's moments, with the error that theirs causes."""
+def propagate_error(chain: EmbeddedChain, compute: _OfMoments, *, subtracts: bool = False) -> Approx:
+    """Return a function of the chain's moments, with the error that theirs causes.
+
+    By the Markov chain tree theorem, a measure found without subtraction is a ratio of sums of products of about n
+    entries, for n nodes. If each entry has a relative error of at most e, the measure's is a small multiple of n e
+    (O'Cinneide, "Entrywise perturbation theory and error analysis for Markov chains", 1993).
+
+    Where the measure `subtracts`, or that bound is too loose, the moments are moved by their errors, with a few
+    patterns of random signs along a further last axis, and the largest change is taken. That is no bound.
+
+    An edge's probability may be too small to be found. A measure is given only if it does not depend on how small.
+    """
     value = chain.moments.value
     error = chain.moments.error + 2 * EPS * value
     if not chain.is_unresolved.any():
-        result = _with_error(chain, compute, error, subtracts)
+        result = _bound_or_perturb(chain, compute, error, subtracts)
     else:
         effect = _effect_of_unresolved(chain, compute)
-        result = _with_error(chain, compute, np.where(chain.is_unresolved, 0.0, error), subtracts).widened(effect)
+        result = _bound_or_perturb(chain, compute, np.where(chain.is_unresolved, 0.0, error), subtracts).widened(effect)
     return result.widened(UNRESOLVED * (result.value != 0)) if is_large(chain.size) else result
 
 
 def _effect_of_unresolved(chain: EmbeddedChain, compute: _OfMoments) -> np.ndarray:
-    """Return the error that the chances of unknown size leave, or refuse a measure that depends on them."""
+    """Return the error from probabilities of unknown size, or refuse a measure that depends on them."""
     value = chain.moments.value
     decades = np.random.default_rng(0).uniform(0, _DECADES_DOWN, (*value.shape[1:], _PATTERNS))
     results = compute(value[..., None] * 10.0 ** (-decades * chain.is_unresolved[..., None]))
@@ -213,7 +253,7 @@ def _effect_of_unresolved(chain: EmbeddedChain, compute: _OfMoments) -> np.ndarr
     return change * 10.0**_DECADES_DOWN
 
 
-def _with_error(chain: EmbeddedChain, compute: _OfMoments, error: np.ndarray, subtracts: bool) -> Approx:
+def _bound_or_perturb(chain: EmbeddedChain, compute: _OfMoments, error: np.ndarray, subtracts: bool) -> Approx:
     value = chain.moments.value
     worst = np.max(np.nan_to_num(error / value, nan=0.0, posinf=1.0), initial=EPS)
     if not subtracts and worst * chain.size < (_TIGHT_BOUND if value.ndim == 2 else _TIGHT_BOUND_OF_ARRAYS):

@@ -1,8 +1,4 @@
-"""Every measure of a Markov renewal process, from its kernel. A subclass has only to make the kernel.
-
-The equations are in `passage` (first passages), `long_run`, `whole_future`, `transient` (curves) and `interval`
-(risks). A curve that has decayed goes on to `tilting`, and one over many periods to `lattice`.
-"""
+"""Every measure of a Markov renewal process, from its kernel. A subclass has only to make the kernel."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -25,11 +21,11 @@ from flowgraph.numeric.engines.semi_markov.long_run import (
 from flowgraph.numeric.engines.semi_markov.passage import (
     latest_occurrence,
     node_gain,
-    passage_chance,
     passage_moment,
+    passage_probability,
     passage_transform,
 )
-from flowgraph.numeric.engines.semi_markov.periodic import Lattice
+from flowgraph.numeric.engines.semi_markov.periodic import PeriodicSolution
 from flowgraph.numeric.engines.semi_markov.tilting import TiltedCurve, lacks_digits
 from flowgraph.numeric.engines.semi_markov.totals import future_total
 from flowgraph.numeric.engines.semi_markov.transient import RenewalEquations, Unknown
@@ -51,8 +47,8 @@ _CURVES = {
     Curve.OUTSIDE: (Unknown.OUTSIDE, 1),
     Curve.TIME_INSIDE: (Unknown.INSIDE, 2),
 }
-_FADING = (Curve.PDF, Curve.SURVIVAL, Curve.INSIDE, Curve.OUTSIDE)  # the others never fall
-_OPPOSITES = {Curve.SURVIVAL: Curve.CDF, Curve.INSIDE: Curve.OUTSIDE, Curve.OUTSIDE: Curve.INSIDE}
+_DECAYING = (Curve.PDF, Curve.SURVIVAL, Curve.INSIDE, Curve.OUTSIDE)  # the others never fall
+_COMPLEMENTS = {Curve.SURVIVAL: Curve.CDF, Curve.INSIDE: Curve.OUTSIDE, Curve.OUTSIDE: Curve.INSIDE}
 
 
 class SemiMarkovEngine(Engine):
@@ -74,21 +70,22 @@ class SemiMarkovEngine(Engine):
         )
 
     @cached_property
-    def _lattice(self) -> Callable[..., Lattice | None]:
-        return lru_cache(2 * _KERNELS_KEPT)(Lattice.of)
+    def _periodic(self) -> Callable[..., PeriodicSolution | None]:
+        return lru_cache(2 * _KERNELS_KEPT)(PeriodicSolution.of)
 
     @cached_property
-    def _tilted(self) -> Callable[..., TiltedCurve]:
+    def _tilted_curve(self) -> Callable[..., TiltedCurve]:
         return lru_cache(_KERNELS_KEPT)(TiltedCurve)
 
     @abstractmethod
     def make_kernel(self, inside: np.ndarray, pairs: bool) -> Kernel:
-        """Return the kernel for stays that count `inside` the subject with these weights, each from 0 to 1.
+        """Return the kernel for a subject in which the states have the weights `inside`, each from 0 to 1.
 
         With `pairs` it has the flows that a count's variance needs.
         """
 
     def announce(self) -> None:
+        """Note the method's name for the result."""
         stages = "stages for the phase-type clocks, then " if self.table.states.has_phases else ""
         note(Method(stages + self.description))
 
@@ -97,7 +94,7 @@ class SemiMarkovEngine(Engine):
         return self._kernel(states, pairs)
 
     def reach(self) -> Approx:
-        return passage_chance(self.kernel())
+        return passage_probability(self.kernel())
 
     def moment(self, order: int, *, central: bool = False) -> Approx:
         return passage_moment(self.kernel(), order, central=central)
@@ -123,7 +120,7 @@ class SemiMarkovEngine(Engine):
         return None if kernel is None else RenewalReward(kernel)
 
     def kernel_by_state(self) -> Kernel | None:
-        """Return a kernel that keeps the stays in all states apart, so that one solution serves every set of them."""
+        """Return a kernel that gives the time in each state, so that one solution serves every set of states."""
         return None if self.table.running_clocks else self.kernel()
 
     def frequency(self) -> Approx:
@@ -139,11 +136,11 @@ class SemiMarkovEngine(Engine):
         return total - self.curve(Curve.COUNT, np.zeros(1))[0] if self.kernel().may_move_at_once() else total
 
     def total_from_zero(self, watch: Watch, states: StateSet) -> Approx:
-        """Return the total with the occurrences at time 0."""
+        """Return the total over the whole future, including the occurrences at time 0."""
         return future_total(self.kernel(states if watch is Watch.STAY else ()), watch)
 
-    def rewarded(self, watch: Watch, states: StateSet = ()) -> RenewalEquations:
-        """Return the renewal equations of the occurrences, or of the chance of being in these states."""
+    def reward_equations(self, watch: Watch, states: StateSet = ()) -> RenewalEquations:
+        """Return the renewal equations of the occurrences, or of the probability of being in these states."""
         self.announce()
         return self._equations(Unknown.INSIDE, states) if watch is Watch.STAY else self._equations(Unknown.COUNT, ())
 
@@ -152,27 +149,27 @@ class SemiMarkovEngine(Engine):
         states = states if curve.watch is Watch.STAY else ()
         if (periodic := self._over_many_periods(curve, times, states)) is not None:
             return periodic
-        result = self._inverted(curve, times, states)
-        if curve not in _FADING or not lacks_digits(result).any():
+        result = self._invert(curve, times, states)
+        if curve not in _DECAYING or not lacks_digits(result).any():
             return result
         unknown, integrals = _CURVES[curve]
         equations = self._equations(unknown, states)
-        if (lattice := self._lattice(equations)) and (powers := lattice.curve(integrals, times)) is not None:
+        if (solution := self._periodic(equations)) and (powers := solution.curve(integrals, times)) is not None:
             return chosen(powers.error < result.error, powers, result)
-        return self._tilted(equations, integrals).improved(times, result)
+        return self._tilted_curve(equations, integrals).improve(times, result)
 
-    def _inverted(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
+    def _invert(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
         if curve is Curve.SURVIVAL:
-            return 1 - self._inverted(Curve.CDF, times, states)
+            return 1 - self._invert(Curve.CDF, times, states)
         unknown, integrals = _CURVES[curve]
         return inverted(self._equations(unknown, states).solution(), integrals, times)
 
     def _over_many_periods(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx | None:
-        """Return the curve if the horizon is long, and it or else its opposite has a lattice."""
-        for asked in (curve, _OPPOSITES[curve]) if curve in _OPPOSITES else (curve,):
+        """Return the curve if the horizon is long, and it or else its complement has a periodic solution."""
+        for asked in (curve, _COMPLEMENTS[curve]) if curve in _COMPLEMENTS else (curve,):
             unknown, integrals = _CURVES[asked]
-            lattice = self._lattice(self._equations(unknown, states))
-            if lattice and lattice.is_long(times.max()) and (result := lattice.curve(integrals, times)) is not None:
+            solution = self._periodic(self._equations(unknown, states))
+            if solution and solution.is_long(times.max()) and (result := solution.curve(integrals, times)) is not None:
                 return result if asked is curve else 1 - result
         return None
 

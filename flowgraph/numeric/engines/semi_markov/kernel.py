@@ -11,14 +11,6 @@ regeneration. A kernel gives its flows' moments, Laplace-Stieltjes transforms an
 
 See Pyke, "Markov renewal processes: definitions and preliminary properties" (1961), and Cinlar, Introduction to
 Stochastic Processes (1975), chapter 10.
-
-The Markov renewal kernel of states in which no clock runs, as in a continuous-time Markov chain.
-
-An arrow of rate r, from a state whose rates add up to R, is one edge:
-
-    Q(t) = (r / R) (1 - exp(-R t)),  with the transform r / (s + R) and the moments (r / R) k! / R^k.
-
-The rates and their totals are (flows,). See Cinlar, Introduction to Stochastic Processes (1975), chapter 8.
 """
 
 from abc import ABC, abstractmethod
@@ -53,7 +45,7 @@ class Role(IntEnum):
     EDGE = 0  # reaching the next node: a term of the global kernel Q
     EVENT = 1  # occurrences before the next node
     # The local kernel, summed over the subject's states or over the others. Moment 0 is the expected time there. The
-    # transform and the atoms are those of the chance of being there, as a function of time.
+    # transform and the atoms are those of the probability of being there, as a function of time.
     INSIDE = 2
     OUTSIDE = 3
     ONCE = 4  # an edge, weighted by the number of occurrences before it
@@ -75,19 +67,15 @@ class Kernel(ABC):
 
     states: StateSpace
     nodes: np.ndarray  # each node's state
-    start: np.ndarray  # the chance of starting at each node
+    start: np.ndarray  # the probability of starting at each node
     inside: np.ndarray  # the weight of the node's state in the subject: 1 or 0 in a set, or between for a reward
-    is_cycle: np.ndarray  # the state may change before the next node, so flows tell how much of the stay counts
-    stay_states: np.ndarray  # the state of each flow that is a stay, if they are kept apart
+    is_cycle: np.ndarray  # the state may change before the next node, so the local kernel gives the time in each
+    local_states: np.ndarray  # the state of each flow of the local kernel, if that is not summed over states
     sources: np.ndarray
     targets: np.ndarray
     roles: np.ndarray
     hits: np.ndarray  # the number of occurrences with which a flow ends
     is_stochastic = False  # its rows add up to 1 by construction, and need no check
-
-    def whole_stays(self, side: Role) -> np.ndarray:
-        """Return the weight with which each node's whole sojourn counts as inside, or as outside."""
-        return ~self.is_cycle * (self.inside if side is Role.INSIDE else 1 - self.inside)
 
     @abstractmethod
     def moments(self, order: int) -> Approx:
@@ -98,7 +86,7 @@ class Kernel(ABC):
         return self.moments(1)[1][flows]
 
     def can_happen(self, flows: np.ndarray) -> np.ndarray:
-        """Return which of these occurrences or stays within a cycle have any chance, however small."""
+        """Return which of these flows within a cycle have a mass above 0, however small."""
         return np.ones(len(flows), bool)
 
     def may_move_at_once(self) -> bool:
@@ -116,8 +104,8 @@ class Kernel(ABC):
     def along(self, line: BromwichLine) -> np.ndarray:
         """Return each flow's transform along the line: `[flow, point]`."""
 
-    def remembered_along(self, line: BromwichLine) -> np.ndarray:
-        """Return `along(line)`, from memory where several curves of the kernel use one short line."""
+    def cached_along(self, line: BromwichLine) -> np.ndarray:
+        """Return `along(line)`, from a cache where several curves of the kernel use one short line."""
         return self._short_lines(line) if line.count * len(self.sources) <= _MOST_VALUES_KEPT else self.along(line)
 
     @cached_property
@@ -127,7 +115,7 @@ class Kernel(ABC):
     def with_tails(self, cutoff: float, panels: int) -> "Kernel | None":
         """Return a kernel that has its relative accuracy up to the cutoff, or None if that costs too much.
 
-        One that is held on panels takes at least so many up to then. Only its values along a line are used.
+        A kernel that is stored on panels gets at least so many up to the cutoff. Only its `along` is used.
         """
         return self
 
@@ -141,11 +129,18 @@ class Kernel(ABC):
 
     @abstractmethod
     def survey(self) -> Survey:
-        """Say where the curves may not be smooth."""
+        """Return where the curves may not be smooth."""
 
 
 class RateKernel(Kernel):
-    """Its nodes are the table's regeneration states. Those in which a clock runs have no flows here."""
+    """The kernel of the states in which no clock runs, as in a continuous-time Markov chain (Cinlar 1975, chapter 8).
+
+    An arrow of rate r, from a state whose rates add up to R, is one edge:
+
+        Q(t) = (r / R) (1 - exp(-R t)),  with the transform r / (s + R) and the moments (r / R) k! / R^k.
+
+    The nodes are the table's regeneration states. Those in which a clock runs have no flows here.
+    """
 
     is_stochastic = True
 

@@ -2,20 +2,12 @@
 
     f_i(s) = sum over the edges that are occurrences of q_ij(s) + sum over the others of q_ij(s) f_j(s).
 
-At s = 0 that is the chance of an occurrence. If it is 1, derivatives give the moments, from those of the kernel, m_ij:
+At s = 0 that is the probability of an occurrence. If it is 1, derivatives give the moments from the kernel's, m_ij:
 
     M_i(k) = sum_j m_ij(k) + sum over l = 1..k, and the edges that are no occurrences, of C(k, l) m_ij(k - l) M_j(l).
 
 Every order has the same matrix, which is eliminated once and without subtraction. The kernel's moments are
 (order + 1, flows, *parameters), and each M(k) is (nodes, *parameters). The mean is eq. 12 of Osaki (1972).
-
-The latest time at which a first occurrence can come.
-
-With e_ij the latest time of an edge, that from node i is the longest path,
-
-    L_i = the largest of e_ij over the edges that are occurrences, and of e_ij + L_j over the others,
-
-which is infinite if a loop takes time. It is found by Bellman's iteration. e is (flows,), and L is (nodes,).
 """
 
 from itertools import combinations_with_replacement
@@ -24,21 +16,20 @@ from math import comb
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, UNDERFLOW, Approx, lift, probability
-from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain, InfiniteMoment, propagated
+from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain, InfiniteMoment, propagate_error
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel, Role
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laplace.inversion import curve as inverted
 from flowgraph.numeric.laplace.time_measure import TimeMeasure
 from flowgraph.numeric.linear.connectivity import reachable
 from flowgraph.numeric.linear.node_equations import graph_gain
-from flowgraph.numeric.linear.solvers import ChainSolver, chain_solver
 from flowgraph.numeric.status import Method, NumericError, note
 
 # A variance is a difference of moments. Its absolute error is measured against the second moment.
 _VARIANCE_AIM = 1e-12
 _VARIANCE_ROUNDING = 4 * EPS
 
-# Heuristics for a flow that is known only by its transform
+# Heuristics for the latest time of a flow that is known only by its transform
 _MOST_SUMMED = 4  # it ends at a sum of no more than so many of the fixed times
 _MOST_CANDIDATES = 500
 _TILTS = (300.0, 600.0)  # over the end; the transform must grow like exp(tilt) at both
@@ -48,29 +39,18 @@ _SLACK = 1e-9  # relative
 
 
 class FirstPassage:
-    """Sorts the edges into those that end the wait, those after which it can never end, and the rest."""
+    """Sorts the edges: `ends` are occurrences, after a `lost` one none can come, and the rest are `inner`."""
 
     def __init__(self, kernel: Kernel, order: int, start: np.ndarray | None = None) -> None:
         self.chain = chain = EmbeddedChain(kernel, order, stop=True, start=start)
         self.ends = chain.is_edge & chain.is_occurrence
-        onward = chain.is_onward
-        self.can_end = reachable(chain.size, chain.targets[onward], chain.sources[onward], chain.sources[self.ends])
-        self.inner = onward & self.can_end[chain.targets]
-        self.lost = onward & ~self.inner
-
-    def elimination(self, weights: np.ndarray) -> ChainSolver:
-        """Return the equations x = P x + r, where P holds the inner edges."""
-        chain = self.chain
-        exits = chain.by_node(weights, self.ends | self.lost)
-        exits[~self.can_end] = 1
-        return chain_solver(chain.sources[self.inner], chain.targets[self.inner], weights[self.inner], exits)
-
-    def from_start(self, values: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.chain.start, values, 1)
+        self.can_end = chain.leading_to(chain.sources[self.ends], chain.is_onward)
+        self.inner = chain.is_onward & self.can_end[chain.targets]
+        self.lost = chain.is_onward & ~self.inner
 
     def raw_moments(self, moments: np.ndarray) -> list[np.ndarray]:
         """Return the moments of the time from order 1 up, given that the occurrence is certain."""
-        chain, system = self.chain, self.elimination(moments[0])
+        chain, system = self.chain, self.chain.solver(moments[0], self.inner, ~self.can_end)
         found: list[np.ndarray] = []
         for k in range(1, len(moments)):
             rewards = chain.by_node(moments[k], chain.is_edge)
@@ -79,25 +59,24 @@ class FirstPassage:
             found.append(system.solve(rewards))
         if not np.all(np.isfinite(found)):
             raise NumericError("a moment of the time to this event is finite, but too large for a float (1e308)")
-        return [self.from_start(values) for values in found]
+        return [chain.from_start(values) for values in found]
 
 
-def passage_chance(kernel: Kernel) -> Approx:
-    """Return the chance of an occurrence. That of none is found too, so that neither loses digits near 0."""
+def passage_probability(kernel: Kernel) -> Approx:
+    """Return the probability of an occurrence. That of none is found too, so that neither loses digits near 0."""
     passage = FirstPassage(kernel, 0)
     chain = passage.chain
     if passage.can_end.all() or not passage.can_end.any():
         return lift(float(passage.can_end.all()))
 
-    def chances(moments: np.ndarray) -> np.ndarray:
-        system = passage.elimination(moments[0])
+    def hit_and_miss(moments: np.ndarray) -> np.ndarray:
+        system = chain.solver(moments[0], passage.inner, ~passage.can_end)
         misses = chain.by_node(moments[0], passage.lost)
         misses[~passage.can_end] = 1
         hits = chain.by_node(moments[0], passage.ends)
-        return np.array([passage.from_start(system.solve(rewards)) for rewards in (hits, misses)])
+        return np.array([chain.from_start(system.solve(rewards)) for rewards in (hits, misses)])
 
-    both = propagated(chain, chances)
-    both = both.widened(UNDERFLOW)  # neither is 0, though a product of small chances may be
+    both = propagate_error(chain, hit_and_miss).widened(UNDERFLOW)  # neither is 0, though it may underflow
     return probability(both[0], both[1])
 
 
@@ -115,18 +94,18 @@ def passage_moment(kernel: Kernel, order: int, *, central: bool = False) -> Appr
     if not passage.can_end.all():
         return lift(np.inf)
     if not central:
-        return _within_floats(propagated(passage.chain, lambda moments: passage.raw_moments(moments)[-1]))
+        return _within_floats(propagate_error(passage.chain, lambda moments: passage.raw_moments(moments)[-1]))
 
     def variance_and_square(moments: np.ndarray) -> np.ndarray:
         first, second = passage.raw_moments(moments)
         return np.array([second - first**2, second])
 
-    both = _within_floats(propagated(passage.chain, variance_and_square, subtracts=True))
+    both = _within_floats(propagate_error(passage.chain, variance_and_square, subtracts=True))
     return variance_with_aim(both[0], both[1])
 
 
 def variance_with_aim(difference: Approx, square: Approx) -> Approx:
-    """Return the variance from the difference of the moments, and say that it is one."""
+    """Return the variance, and note that its aim is measured against the second moment, `square`."""
     note(Method("the variance as a difference of moments", absolute=_VARIANCE_AIM * float(np.min(square.value))))
     return Approx(np.maximum(difference.value, 0), difference.error + _VARIANCE_ROUNDING * square.value)
 
@@ -138,20 +117,14 @@ def _within_floats(moment: Approx) -> Approx:
 
 
 def passage_transform(kernel: Kernel, s: Approx) -> Approx:
-    """Return f(s), as the gain from a new source, which feeds the start, to a new sink, where occurrences lead."""
+    """Return f(s), as the gain from the start to a new sink, to which the occurrences lead."""
     passage = FirstPassage(kernel, 0)
     if np.all(s.value == 0):
-        return passage_chance(kernel)
-    chain = passage.chain
-    sink, source = chain.size, chain.size + 1
+        return passage_probability(kernel)
+    chain, values = passage.chain, kernel.at_point(s)
+    targets = np.where(passage.ends, chain.size, chain.targets)
     chosen = np.flatnonzero(passage.inner | passage.ends)
-    values = kernel.at_point(s)
-    gains = [values[flow] for flow in chain.flows[chosen]]
-    branches = list(zip(chain.sources[chosen], np.where(passage.ends, sink, chain.targets)[chosen], range(len(chosen))))
-    for node in np.flatnonzero(chain.start):
-        branches.append((source, node, len(gains)))
-        gains.append(lift(chain.start[node]))
-    return graph_gain(chain.size + 2, branches, gains, source, sink)
+    return chain.gain([(chain.sources[k], targets[k], values[chain.flows[k]]) for k in chosen])
 
 
 def node_gain(kernel: Kernel, sink: str, s: Approx) -> Approx:
@@ -172,6 +145,12 @@ def node_gain(kernel: Kernel, sink: str, s: Approx) -> Approx:
 
 
 def latest_occurrence(kernel: Kernel) -> float:
+    """Return the latest time at which the first occurrence can come, which is infinite if a loop takes time.
+
+    With e_ij the latest time of an edge, that from node i is the longest path, found by Bellman's iteration:
+
+        L_i = the largest of e_ij over the edges that are occurrences, and of e_ij + L_j over the others.
+    """
     passage = FirstPassage(kernel, 0)
     chain, matters = passage.chain, passage.inner | passage.ends
     ends = kernel.ends(chain.flows[matters])

@@ -6,8 +6,8 @@ r_j(u) what a sojourn there gives to the curve at the age u,
     x(t) = sum over k and j of v_j(k) r_j(t - k h).
 
 No sojourn lasts more than a few steps, so only the last few k need r_j(u), which is inverted over that short time. The
-earlier ones have all earned r_j(inf). The entries that are under way, by their node and the steps still to go, are the
-states of a Markov chain, whose powers come by squaring. Its vectors are (slots,), and v and r are (nodes,).
+earlier ones have all earned r_j(inf). The entries that are under way, by their node and the steps still to go, are
+called slots. They are the states of a Markov chain, whose powers come by squaring. v and r are (nodes,).
 
 This is the Markov renewal equation in the arithmetic case; see Cinlar, "Markov renewal theory" (1969).
 """
@@ -35,8 +35,8 @@ _WHOLE_MASS = 1e-13  # relative: atoms that make up a flow's mass to this are al
 _STEPS_PER_SLOT, _FEWEST_STEPS = 20, 500  # a heuristic for the horizon from which powers are the faster way
 
 
-class Lattice:
-    """`atoms` has the weights of the chain's flows for each delay, which are all of the `followed` edges."""
+class PeriodicSolution:
+    """`atoms` has the weights of the chain's flows at each delay. The `followed` edges have no other mass."""
 
     def __init__(self, equations: RenewalEquations, followed: np.ndarray, atoms: dict[Fraction, np.ndarray]) -> None:
         self._equations, self._chain, self._followed, self._atoms = equations, equations.chain, followed, atoms
@@ -49,26 +49,23 @@ class Lattice:
             np.maximum.at(self._lengths, chain.targets[followed & (weights != 0)], steps)
         self._due = np.cumsum(self._lengths) - self._lengths  # each node's slot for the entries that come now
         self._size = int(self._lengths.sum())
-        self._stays_for_ever = chain.is_absorbing & (equations.whole > 0)  # it is entered anew at each step
+        self._absorbs_inside = chain.is_absorbing & (equations.whole > 0)  # it is entered anew at each step
 
     @classmethod
-    def of(cls, equations: RenewalEquations) -> "Lattice | None":
-        """Return the lattice of these equations, if they have one and it is small enough."""
+    def of(cls, equations: RenewalEquations) -> "PeriodicSolution | None":
+        """Return the solution of these equations, or None unless they are periodic with few enough slots."""
         chain, breaks = equations.chain, equations.solution().breaks
-        listed = equations.kernel.atoms(DELAYS_SUMMED * sum(breaks)) if len(breaks) else None
-        if not listed or len(equations.moments) < 2 or equations.loses_mass:
+        atoms = chain.atoms(DELAYS_SUMMED * sum(breaks)) if len(breaks) else None
+        if not atoms or len(equations.moments) < 2 or equations.loses_mass:
             return None
-        atoms: dict[Fraction, np.ndarray] = {}
-        for flow, time, weight in listed:
-            atoms.setdefault(time, np.zeros(len(equations.kernel.sources)))[flow] += weight
-        atoms = {time: weights[chain.flows] for time, weights in atoms.items()}
         followed = equations.inner & equations.leads_to_reward[chain.targets]
         if not any(atoms) or _has_density(equations, atoms)[followed].any():
             return None
-        lattice = cls(equations, followed, atoms)
-        return lattice if max(lattice._size, lattice._span) <= _MOST_SLOTS else None
+        solution = cls(equations, followed, atoms)
+        return solution if max(solution._size, solution._span) <= _MOST_SLOTS else None
 
     def is_long(self, horizon: float) -> bool:
+        """Whether powers reach this horizon faster than an inversion does."""
         return horizon > self._step * max(_FEWEST_STEPS, _STEPS_PER_SLOT * self._size)
 
     def curve(self, integrals: int, times: np.ndarray) -> Approx | None:
@@ -91,12 +88,12 @@ class Lattice:
             value += (entered * recent.value[:, i]).sum(axis=0)
             error += (entered * recent.error[:, i]).sum(axis=0)
             masses = step @ masses
-        chances = self._chain.moments[0][self._chain.is_edge | self._chain.is_occurrence]
-        accuracy = np.nan_to_num(chances.error / chances.value, posinf=0.0).max(initial=0.0)
+        edges = self._chain.moments[0][self._chain.is_edge | self._chain.is_occurrence]
+        accuracy = np.nan_to_num(edges.error / edges.value, posinf=0.0).max(initial=0.0)
         return Approx(value, error + error_of_powers(value, self._size, accuracy))
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return one step of the slots, the chance of leaving them, and the entries into each node that they cause."""
+        """Return one step of the slots, the probability of leaving them, and the entries that they cause."""
         chain, followed = self._chain, self._followed
         onward = np.zeros((self._size, chain.size))  # from an entry to the slots, a step later
         for delay, weights in self._atoms.items():
@@ -104,9 +101,9 @@ class Lattice:
                 moves = followed & (weights != 0)
                 slots = self._due[chain.targets[moves]] + int(delay / self._step) - 1
                 np.add.at(onward, (slots, chain.sources[moves]), weights[moves])
-        onward[self._due[self._stays_for_ever], self._stays_for_ever] = 1
+        onward[self._due[self._absorbs_inside], self._absorbs_inside] = 1
         lost = chain.by_node(self._equations.moments[0], chain.is_edge & ~followed)
-        lost[chain.is_absorbing & ~self._stays_for_ever] = 1
+        lost[chain.is_absorbing & ~self._absorbs_inside] = 1
 
         at_once = self._atoms.get(Fraction(0), np.zeros(len(followed)))
         instant = followed & (at_once != 0)
@@ -124,10 +121,10 @@ class Lattice:
     def _final_rewards(self, integrals: int) -> np.ndarray:
         """Return r(inf): the occurrences in a whole sojourn, or the time that it spends in the subject's states."""
         equations, chain = self._equations, self._chain
-        is_stay = np.isin(chain.roles, (Role.INSIDE, Role.OUTSIDE))
+        is_local = np.isin(chain.roles, (Role.INSIDE, Role.OUTSIDE))
         if integrals < 2:
-            return chain.weighted_by_node(equations.moments[0], equations.counts * ~is_stay) * integrals
-        lengths = chain.by_node(equations.moments[1], chain.is_edge) + self._stays_for_ever * float(self._step)
+            return chain.weighted_by_node(equations.moments[0], equations.counts * ~is_local) * integrals
+        lengths = chain.by_node(equations.moments[1], chain.is_edge) + self._absorbs_inside * float(self._step)
         return chain.weighted_by_node(equations.moments[0], equations.counts) + equations.whole * lengths
 
     def _recent_rewards(self, integrals: int, ages: np.ndarray, finals: np.ndarray) -> Approx | None:
@@ -148,7 +145,7 @@ class Lattice:
         equations, chain = self._equations, self._chain
         whole, is_own = float(equations.whole[node]), chain.sources == node
         signs = is_own * (equations.counts - whole * chain.is_edge)
-        steps = {Fraction(0): whole, self._step: -whole * self._stays_for_ever[node]}
+        steps = {Fraction(0): whole, self._step: -whole * self._absorbs_inside[node]}
         for delay, weights in self._atoms.items():
             steps[delay] = steps.get(delay, 0.0) + signs @ weights
         instants, sizes = np.array(sorted(steps.items()), float).T
@@ -157,7 +154,7 @@ class Lattice:
             return instants[instants <= cutoff], sizes[instants <= cutoff]
 
         def transform(line: BromwichLine) -> np.ndarray:
-            return whole + signs @ equations.kernel.remembered_along(line)[chain.flows]
+            return whole + signs @ equations.kernel.cached_along(line)[chain.flows]
 
         is_smooth = _has_density(equations, self._atoms) | ~chain.is_edge
         is_atomic = equations.solution().is_atomic or not is_smooth[signs != 0].any()

@@ -50,17 +50,18 @@ _KERNEL_SAFETY = 10  # multiplies their difference
 
 
 def lacks_digits(values: Approx) -> np.ndarray:
+    """Return which values miss the aim for their relative error."""
     return values.error > _RELATIVE_AIM * abs(values.value) + LEAST_NORMAL
 
 
 class TiltedCurve:
-    """The solution of the equations, integrated so many times."""
+    """The solution of the equations, integrated `integrals` times."""
 
     def __init__(self, equations: RenewalEquations, integrals: int) -> None:
         self._equations, self._integrals = equations, integrals
-        self._measures = lru_cache(_MOST_TILTS)(self._tilted_for)
+        self._measures = lru_cache(_MOST_TILTS)(self._tilted_solutions)
 
-    def improved(self, times: np.ndarray, plain: Approx) -> Approx:
+    def improve(self, times: np.ndarray, plain: Approx) -> Approx:
         """Return the `plain` inversion, with a better value wherever the curve has decayed and a tilt gives one."""
         value, error = plain.value.copy(), plain.error.copy()
         pending = lacks_digits(plain) & (times > 0)
@@ -86,8 +87,8 @@ class TiltedCurve:
         first, second = (inverted(measure, self._integrals, times) for measure in measures)
         return first.widened(_KERNEL_SAFETY * abs(first.value - second.value) + LEAST_NORMAL)
 
-    def _tilted_for(self, time: float) -> list[TimeMeasure]:
-        """Return the solution by each of the two kernels, or by none."""
+    def _tilted_solutions(self, time: float) -> list[TimeMeasure]:
+        """Return the tilted solution by each of the two kernels, or nothing if no tilt helps at this time."""
         equations, integrals, cuts = self._equations, self._integrals, []
         needs_late_cutoff = equations.whole.any() and not equations.kernel.is_stochastic
         cutoffs = [time * ratio for ratio in (_LATE_CUTOFFS if needs_late_cutoff else _CUTOFFS)]
@@ -115,7 +116,7 @@ class _CutEquations:
             return whole.jumps(min(until, self._cutoff))
 
         def transform(line: BromwichLine) -> np.ndarray:
-            return self._equations.solved(line, self._flows(line), self._equations.leads_to_reward)[0]
+            return self._equations.solve(line, self._flows(line), self._equations.leads_to_reward)[0]
 
         accuracy = whole.accuracy * tilt  # an error in the rate of decay grows with time
         tilted = replace(whole, transform=transform, jumps=jumps, shift=-tilt / time, is_atomic=False)
@@ -135,7 +136,7 @@ class _CutEquations:
         flows = self._flows(line)
         if not self._are_transforms(flows) or self._has_passed_pole(tilt, time):
             return False
-        solution, visits = self._equations.solved(line, flows, self._equations.leads_to_reward, counts_visits=True)
+        solution, visits = self._equations.solve(line, flows, self._equations.leads_to_reward, counts_visits=True)
         at_point, beside = (solution / line.s**self._integrals)[:2]
         mean_time = -np.angle(beside) / line.s[1].imag
         # The loops' series converges just if every node has a positive number of visits ahead.
@@ -151,7 +152,7 @@ class _CutEquations:
         return bool(np.all(np.isfinite(at_point) & (abs(at_point.imag) <= noise) & (beside.imag <= noise)))
 
     def _has_passed_pole(self, tilt: float, time: float) -> bool:
-        """Whether a gain has a pole, however faint, between the tilted line and the usual one.
+        """Whether a gain has a pole, however weak, between the tilted line and the usual one.
 
         By Cauchy's theorem its integrals along the two are equal if it has none. A Gaussian factor keeps them short.
         """

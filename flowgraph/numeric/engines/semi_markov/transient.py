@@ -3,24 +3,15 @@
     x(s) = r(s) + q(s) x(s).
 
 The rewards r are the occurrences, for a count; the same with the edges that are occurrences left out of q, for a first
-passage; and the local kernel, for the chance of being in a set of states. The solution is handed to the inversion as a
+passage; and the local kernel, for the probability of being in a set of states. The solution goes to the inversion as a
 `TimeMeasure`. Along a line in s, q is (flows, points), and r and x are (nodes, points).
 
 See Cinlar, "Markov renewal theory", Advances in Applied Probability 1 (1969).
-
-The atoms of the solution of a Markov renewal equation, in exact time.
-
-Only paths made of atoms alone give atoms. With A(d) the atoms of the kernel at the delay d, and r(d) those of the
-reward, the expected entries v(t) into the nodes at the instant t, and the solution's atom there, are
-
-    v(t) = start [t = 0] + sum_d v(t - d) A(d),    x(t) = sum_d v(t - d) r(d).
-
-The instants are taken in rising order. They are whole numbers of ticks, so equal sums of delays meet exactly.
-v and r are (nodes,), and A is (nodes, nodes). This is the Markov renewal equation of `transient` on a lattice.
 """
 
 import heapq
 from collections import defaultdict
+from contextlib import suppress
 from enum import Enum, auto
 from fractions import Fraction
 from functools import cached_property
@@ -32,19 +23,19 @@ from scipy.sparse.linalg import splu
 
 from flowgraph.numeric.arithmetic.times import CUTOFF_SLACK
 from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain, ImproperGain
-from flowgraph.numeric.engines.semi_markov.kernel import Kernel, KernelAtom, Role
+from flowgraph.numeric.engines.semi_markov.kernel import Kernel, Role
 from flowgraph.numeric.engines.semi_markov.passage import FirstPassage
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laplace.inversion import bandwidth_of
 from flowgraph.numeric.laplace.time_measure import Jumps, TimeMeasure
-from flowgraph.numeric.linear.connectivity import closed_classes, reachable, summed_by
+from flowgraph.numeric.linear.connectivity import summed_by
 from flowgraph.numeric.linear.gth import Elimination
 from flowgraph.numeric.status import NumericError
 
 _TAYLOR_ORDER = 4  # of the series that replaces a transform near s = 0
 _TAYLOR_DIGITS = 15  # that series is used where its first omitted term is below rounding
 _TILTED_TAIL = 1e-9  # a transform to the left of 0 that is this far from the series has a tail that the moments miss
-_NO_CHANCE = 1e-15  # of a sojourn taking time: this little is the rounding of its atoms at 0
+_NO_MASS = 1e-15  # a sojourn with this little mass beyond its atoms at 0 takes no time, but for rounding
 _NO_WIDTH = 1e-6  # of the mean: a smaller standard deviation is the rounding of a fixed time's
 
 # A heuristic for the relative accuracy of x(s): a floor for rounding, and a multiple of the worst row's error.
@@ -61,8 +52,9 @@ _CHUNK_ENTRIES = 4e7
 _LARGEST_CORE = 1000  # heuristic: a larger chain is sparse, and its dense core no larger than this
 _LEAST_CHUNK, _MOST_CHUNK = 16, 16384
 
+# The atoms of the solution
 _MAX_EPOCHS = 150_000  # about a second of work; past it, the inversion counts the jumps as error
-_FAINTEST_ATOM = 1e-60  # a path of less weight is dropped, so that loops which die out come to an end
+_LEAST_ATOM = 1e-60  # a path of less weight is dropped, so that loops which die out come to an end
 _DENSE_NODES = 50  # below this, a dense product is faster than a sparse one
 
 
@@ -72,7 +64,7 @@ class Unknown(Enum):
     FIRST = auto()  # the distribution of the time to the first occurrence
     SURVIVAL = auto()  # its complement, but for the mass that can never come to an occurrence
     COUNT = auto()  # the expected number of occurrences
-    INSIDE = auto()  # the chance of being in the subject's states
+    INSIDE = auto()  # the probability of being in the subject's states
     OUTSIDE = auto()
 
 
@@ -93,15 +85,15 @@ class RenewalEquations:
             self._refuse_timeless()
 
     def _chain_with_most_moments(self, start: np.ndarray | None) -> tuple[EmbeddedChain, np.ndarray, np.ndarray]:
-        try:
+        """Return `_chain` with as many moments as the tails allow. A faulty kernel fails at the last order too."""
+        with suppress(NumericError):
             return self._chain(_TAYLOR_ORDER, start)
-        except NumericError:  # a heavy tail has no high moments; a faulty kernel fails again
-            try:
-                return self._chain(2, start)
-            except ImproperGain:
-                raise
-            except NumericError:
-                return self._chain(0, start)
+        try:
+            return self._chain(2, start)
+        except ImproperGain:
+            raise
+        except NumericError:
+            return self._chain(0, start)
 
     def _chain(self, order: int, start: np.ndarray | None) -> tuple[EmbeddedChain, np.ndarray, np.ndarray]:
         """Return the chain, the edges that make up q, and the nodes from which no edge is followed."""
@@ -115,21 +107,19 @@ class RenewalEquations:
         """Return the weight in r of each flow, and of each node's whole sojourn."""
         chain = self.chain
         if self.unknown is Unknown.INSIDE:
-            return chain.roles == Role.INSIDE, chain.whole_stays(Role.INSIDE)
+            return chain.roles == Role.INSIDE, chain.sojourn_weights(Role.INSIDE)
         if self.unknown is Unknown.OUTSIDE:
-            return chain.roles == Role.OUTSIDE, chain.whole_stays(Role.OUTSIDE)
+            return chain.roles == Role.OUTSIDE, chain.sojourn_weights(Role.OUTSIDE)
         if self.unknown is Unknown.SURVIVAL:
             return np.isin(chain.roles, (Role.INSIDE, Role.OUTSIDE)), 1.0 * ~chain.is_cycle
         counts = chain.occurrences(landing)
         return counts > 0 if self.unknown is Unknown.FIRST else counts, np.zeros(chain.size)
 
     def _refuse_timeless(self) -> None:
-        chain, at_once = self.chain, np.zeros(len(self.kernel.sources))
-        for flow, _, weight in self.kernel.atoms(0.0) or ():
-            at_once[flow] += weight
-        takes_time = chain.by_node(self.moments[0] - at_once[chain.flows], chain.is_edge) > _NO_CHANCE
-        classes = closed_classes(chain.size, chain.sources[self.inner], chain.targets[self.inner])
-        chain.refuse_timeless(classes, takes_time)
+        chain = self.chain
+        at_once = sum((chain.atoms(0.0) or {}).values())
+        takes_time = chain.by_node(self.moments[0] - at_once, chain.is_edge) > _NO_MASS
+        chain.refuse_timeless(chain.closed_classes(), takes_time)
 
     @cached_property
     def earns(self) -> np.ndarray:
@@ -139,7 +129,7 @@ class RenewalEquations:
     @cached_property
     def leads_to_reward(self) -> np.ndarray:
         """The nodes at which the solution is not 0."""
-        return self._leading_to(np.flatnonzero(self.earns))
+        return self.chain.leading_to(np.flatnonzero(self.earns), self.inner)
 
     @property
     def loses_mass(self) -> bool:
@@ -151,11 +141,8 @@ class RenewalEquations:
         """Whether the process is sure to leave the nodes that lead to a reward."""
         chain = self.chain
         leaves = chain.is_edge & ~(self.inner & self.leads_to_reward[chain.targets])
-        return not self.loses_mass and bool(self._leading_to(chain.sources[leaves])[self.leads_to_reward].all())
-
-    def _leading_to(self, nodes: np.ndarray) -> np.ndarray:
-        chain = self.chain
-        return reachable(chain.size, chain.targets[self.inner], chain.sources[self.inner], nodes)
+        may_leave = chain.leading_to(chain.sources[leaves], self.inner)
+        return not self.loses_mass and bool(may_leave[self.leads_to_reward].all())
 
     def solution(self) -> TimeMeasure:
         return self._solution
@@ -209,15 +196,15 @@ class RenewalEquations:
         return drops
 
     def _transform(self, line: BromwichLine) -> np.ndarray:
-        return self.solved(line, self.kernel.remembered_along(line)[self.chain.flows], ~self.is_final)[0]
+        return self.solve(line, self.kernel.cached_along(line)[self.chain.flows], ~self.is_final)[0]
 
-    def solved(
+    def solve(
         self, line: BromwichLine, values: np.ndarray, is_left: np.ndarray, *, counts_visits: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return x(s) from the start, given the flows' values, and if asked the solution at each node for r = 1.
 
-        Edges are followed only from the nodes `is_left`. A node's drop, 1 - sum_j q_ij(s), is the transform of still
-        being there.
+        Edges are followed only from the nodes `is_left`. A node's drop, 1 - sum_j q_ij(s), is the transform of the
+        survival of its sojourn.
         """
         chain = self.chain
         inner = self.inner & is_left[chain.sources] & self.leads_to_reward[chain.targets]
@@ -239,9 +226,19 @@ class RenewalEquations:
 
 
 class RenewalAtoms:
-    """`inner` marks the edges to follow, `counts` are the flows' rewards, and `whole` the nodes'."""
+    """The atoms of the solution, in exact time. Only paths that are made of atoms alone give atoms.
+
+    With A(d) the atoms of the kernel at the delay d, and r(d) those of the reward, the expected entries v(t) into the
+    nodes at the instant t, and the solution's atom there, are
+
+        v(t) = start [t = 0] + sum_d v(t - d) A(d),    x(t) = sum_d v(t - d) r(d).
+
+    The instants are taken in rising order. They are whole numbers of ticks, so equal sums of delays meet exactly.
+    v and r are (nodes,), and A is (nodes, nodes).
+    """
 
     def __init__(self, chain: EmbeddedChain, inner: np.ndarray, counts: np.ndarray, whole: np.ndarray) -> None:
+        """The arguments are the attributes of `RenewalEquations`."""
         self._chain, self._inner, self._counts, self._whole = chain, inner, counts, whole
         self._too_late = np.inf
         self._listed: tuple[float, Jumps] | None = None
@@ -251,7 +248,7 @@ class RenewalAtoms:
         if cutoff >= self._too_late:
             return None
         if self._listed is None or self._listed[0] < cutoff:
-            atoms = self._chain.kernel.atoms(cutoff)
+            atoms = self._chain.atoms(cutoff)
             jumps = None if atoms is None else self._follow(atoms, cutoff)
             if jumps is None:
                 return None
@@ -259,17 +256,8 @@ class RenewalAtoms:
         times, weights = self._listed[1]
         return times[times <= cutoff], weights[times <= cutoff]
 
-    def _by_delay(self, atoms: list[KernelAtom], ticks_per_unit: int) -> dict[int, np.ndarray]:
-        """Return the weight of each of the chain's flows, for each delay in ticks. The delay 0 is always there."""
-        position = {flow: k for k, flow in enumerate(self._chain.flows.tolist())}
-        by_delay = defaultdict(lambda: np.zeros(len(position)), {0: np.zeros(len(position))})
-        for flow, time, weight in atoms:
-            if flow in position:
-                by_delay[int(time * ticks_per_unit)][position[flow]] += weight
-        return by_delay
-
     def _rewards(self, by_delay: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        """Return r(d). Being at a node that counts wholly steps up on entry, and down on leaving."""
+        """Return r(d). The reward of a whole sojourn steps up on entry, and down on leaving."""
         chain, rewards = self._chain, {}
         for delay, weights in by_delay.items():
             leaving = summed_by(chain.sources, chain.size, weights * chain.is_edge)
@@ -288,9 +276,10 @@ class RenewalAtoms:
                 steps[delay] = step.toarray() if chain.size < _DENSE_NODES and delay else step
         return steps
 
-    def _follow(self, atoms: list[KernelAtom], cutoff: float) -> Jumps | None:
-        chain, unit = self._chain, lcm(*(time.denominator for _, time, _ in atoms))
-        by_delay = self._by_delay(atoms, unit)
+    def _follow(self, atoms: dict[Fraction, np.ndarray], cutoff: float) -> Jumps | None:
+        """Return the solution's atoms from those of the flows, or None if there are too many."""
+        chain, unit = self._chain, lcm(*(delay.denominator for delay in atoms))
+        by_delay = {0: np.zeros(len(chain.flows))} | {int(delay * unit): weights for delay, weights in atoms.items()}
         steps, rewards = self._steps(by_delay), self._rewards(by_delay)
         # Steps that take no time are summed at once, by the inverse of I - A(0).
         settle = splu(sparse.eye_array(chain.size, format="csc") - steps.pop(0)).solve if 0 in steps else np.asarray
@@ -306,7 +295,7 @@ class RenewalAtoms:
             for delay, reward in rewards.items():
                 found[now + delay] += visits @ reward
             for delay, step in steps.items():
-                if now + delay <= last and abs(onward := step @ visits).max() > _FAINTEST_ATOM:
+                if now + delay <= last and abs(onward := step @ visits).max() > _LEAST_ATOM:
                     if now + delay not in arriving:
                         heapq.heappush(queue, now + delay)
                     arriving[now + delay] = arriving.get(now + delay, 0) + onward
