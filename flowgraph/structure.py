@@ -23,12 +23,12 @@ from flowgraph.formulas.graphs import flow_graph, graph_at_values, may_tie
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.laurent_series import is_undefined
 from flowgraph.graph import gain, mason, on_paths
-from flowgraph.graph.trees import names_in, unused_stem
 from flowgraph.language import Declarations
 from flowgraph.language.declarations import PartSystem, once_per_model
 from flowgraph.language.names import normal_name
 from flowgraph.solver import Solver
 from flowgraph.table import state_names
+from flowgraph.trees import names_in, unused_stem
 
 if TYPE_CHECKING:
     from flowgraph.systems.exploration import ExploredSystem

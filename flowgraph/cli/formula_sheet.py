@@ -6,8 +6,7 @@ from flowgraph.display.answers import Answer
 from flowgraph.expressions import Measure, Node, contains, substitute
 from flowgraph.formulas.assumptions import Notes
 from flowgraph.formulas.gains import is_gain
-from flowgraph.formulas.lines import LINE, is_too_wide
-from flowgraph.formulas.naming import Definition
+from flowgraph.formulas.lines import LINE, Definition, is_too_wide
 from flowgraph.formulas.resolution import Printed
 from flowgraph.solver import Solver
 

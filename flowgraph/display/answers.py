@@ -15,7 +15,7 @@ from flowgraph.expressions.latex import latex_name, latex_words, to_latex
 from flowgraph.expressions.names import canonical
 from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.assumptions import worth_stating
-from flowgraph.formulas.naming import Definition
+from flowgraph.formulas.lines import Definition
 from flowgraph.graph import Formula
 from flowgraph.results import Json, Result
 

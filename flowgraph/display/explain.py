@@ -14,7 +14,7 @@ from flowgraph.errors import UsageError, suggest
 from flowgraph.expressions.latex import escape_latex, latex_name, latex_words, to_latex
 from flowgraph.expressions.printing import to_text
 from flowgraph.graph import Mason, Route
-from flowgraph.graph.trees import names_in, unused_stem
+from flowgraph.trees import names_in, unused_stem
 
 FORMATS = ("text", "latex", "json")
 _INDENT = 3  # ems before a route

@@ -1,46 +1,56 @@
 """Fitting formulas to the width of a page, by giving names to their integrals and their long parts."""
 
-import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import count
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
-from flowgraph.display.widths import PAGE, Extent, extent
-from flowgraph.expressions import Binder, Integral, Invert, Law, Measure, rewrite, s, substitute, symbols_in, walk
+from flowgraph.display.widths import PAGE, extent
+from flowgraph.expressions import (
+    Binder,
+    Integral,
+    Invert,
+    Law,
+    Measure,
+    outer_parts,
+    s,
+    substitute,
+    symbols_in,
+    walk,
+)
 from flowgraph.expressions.guarded import written_size
 from flowgraph.expressions.latex import is_written_out, to_latex
 from flowgraph.expressions.printing import named_body
-from flowgraph.formulas.naming import Definition
+from flowgraph.formulas.lines import Definition, LineFitter, Variables, expand_names, is_part
 from flowgraph.graph import Formula
-from flowgraph.graph.trees import names_in
+from flowgraph.trees import names_in
 
 _NAME_ROOM = 7  # ems, for the name and the sign before a formula
-_SHORT = 6  # ems; a part this narrow is not worth a name
 _MOST_FRACTIONS = 2  # inside one another; the type of a third is too small to read
 _LARGEST = 3000  # subexpressions; a longer formula is for a machine, and measuring it again and again is slow
 _MOST_DEFINITIONS = 200  # and so is a longer list
-_PART = re.compile(r"w\d+")  # the names that fit a formula to a line of text
 
 
-class Fitter:
+class Fitter(LineFitter):
     """Fits formulas that stand on one page, `room` ems wide. They share their names, and take none to `avoid`.
 
     A sum can break across lines, but not inside a fraction, a bracket or an integral. So such a part gets a name:
     I1, I2, ... for integrals and w1, w2, ... for others.
     """
 
+    shortest_part = 6  # ems
+
     def __init__(self, formulas: Collection[Formula], avoid: Iterable[str] = (), room: float = PAGE) -> None:
-        self.room = room
+        super().__init__(self._new_name)
+        self.room, self.part_room = room, room - _NAME_ROOM
         self.latex_names = {name: latex for formula in formulas for name, latex in formula.latex_names.items()}
         self._whole = {formula: _without_parts(formula) for formula in formulas}
         self.taken = names_in(expr for formula in self._whole.values() for expr in _expressions(formula)).union(avoid)
         self._names: dict[sp.Expr, sp.Expr] = {}  # by the value
         self._given: set[Definition] = set()
         self._new: list[Definition] = []
-        self._extent = cache(self._measured)
+        self._extent = cache(lambda expr: extent(self.latex(expr)))
 
     def latex(self, expr: sp.Basic) -> str:
         return to_latex(expr, self.latex_names)
@@ -59,7 +69,7 @@ class Fitter:
         if not is_fitted or written_size(whole.expression) > _LARGEST:
             return Formula(whole.expression, self._new, formula.conditions)
         expression = self._equation(whole.expression, name.args if name is not None else ())
-        if name is not None and self._extent(whole.expression).width > _SHORT:
+        if name is not None and self.width(whole.expression) > self.shortest_part:
             self._names.setdefault(whole.expression, name)
         return Formula(expression, self._new, formula.conditions)
 
@@ -76,91 +86,102 @@ class Fitter:
             short = self._equation(value, name.args) if is_fitted else value
             self._new.append((name, short))
 
-    def _measured(self, expr: sp.Expr) -> Extent:
-        return extent(self.latex(expr))
-
-    def _fits(self, expr: sp.Expr) -> bool:
-        sizes = (self._extent(-x if x.could_extract_minus_sign() else x) for x in sp.Add.make_args(expr))
-        return all(size.width <= self.room - _NAME_ROOM and size.fractions <= _MOST_FRACTIONS for size in sizes)
-
-    def _equation(self, value: sp.Expr, variables: Sequence[sp.Symbol]) -> sp.Expr:
+    def _equation(self, value: sp.Expr, variables: Variables) -> sp.Expr:
         """Return the right side of an equation. If it is too wide, its integrals are the first to get names."""
         variables = list(dict.fromkeys([*variables, s]))
-        value = self._shortened(value, variables, is_naming=False)
-        if self._fits(value):
+        value = self._in_known_names(value, variables)
+        wide = [term for term in sp.Add.make_args(value) if self.is_too_wide(term, self.part_room)]
+        if not wide:
             return value
-        crowded = (term for term in sp.Add.make_args(value) if not self._fits(term))
-        integrals = [node for term in crowded for node in _outer_integrals(term) if node not in _factors(term)]
-        names = {
-            node: self._named(self._shortened(node, variables), variables, node) for node in dict.fromkeys(integrals)
-        }
-        return self._shortened(substitute(value, names), variables)
+        integrals = [node for term in wide for node in _outer_integrals(term) if node not in _factors(term)]
+        value = substitute(value, {node: self._name_of(node, variables) for node in dict.fromkeys(integrals)})
+        return self._fit_terms(value, variables)
 
-    def _shortened(self, node: sp.Expr, variables: Sequence[sp.Symbol], *, is_naming: bool = True) -> sp.Expr:
-        """Put in the names that parts have, and give more until each term fits, from the inside outwards."""
-        if (name := self._name(node, variables)) is not None:
+    def _fit_terms(self, value: sp.Expr, variables: Variables) -> sp.Expr:
+        terms = (self._in_known_names(term, variables) for term in sp.Add.make_args(value))
+        return sp.Add(*(self.fit(term, self.part_room, variables) for term in terms))
+
+    def _in_known_names(self, node: sp.Expr, variables: Variables) -> sp.Expr:
+        """Return an expression in the names that its parts have already."""
+        if (name := self._known_name(node, variables)) is not None:
             return name
         for value, name in list(self._names.items()) if node.is_Mul else ():
-            if value.is_Mul and set(value.args) < set(node.args) and self._name(value, variables) is not None:
-                return self._shortened(name * (node / value), variables, is_naming=is_naming)
+            if value.is_Mul and set(value.args) < set(node.args) and self._known_name(value, variables) is not None:
+                return self._in_known_names(name * (node / value), variables)
         if isinstance(node, (Law, Measure)) or not node.args:
-            return node
-        if is_naming and isinstance(node, sp.Expr) and self._fits(node):
             return node
         if isinstance(node, Binder):
             body, x = _opened(node)
             inner = list(dict.fromkeys([x, *variables]))
-            body = self._shortened(body, inner, is_naming=is_naming)
+            body = self._in_known_names(body, inner)
             if isinstance(node, Integral):  # an inverse transform has an s of its own, which must not meet another
-                inverses = [
-                    part for part in walk(body, lambda x: not isinstance(x, Binder)) if isinstance(part, Invert)
-                ]
-                body = substitute(body, {x: self._named(self._shortened(x, inner), inner, x) for x in inverses})
-            while is_naming and not self._fits(node.over(body, x, *node.args[2:])):
-                if (shorter := self._with_a_name(body, inner, is_whole=True)) is None:
-                    break
-                body = shorter
+                inverses = [part for part in outer_parts(body) if isinstance(part, Invert)]
+                body = substitute(body, {inverse: self._name_of(inverse, inner) for inverse in inverses})
             node = node.over(body, x, *node.args[2:])
-        else:
-            parts = [self._shortened(part, variables, is_naming=is_naming) for part in node.args]
-            node = node if parts == list(node.args) else node.func(*parts)
-            while is_naming and not (node.is_Add or self._fits(node)):
-                if (shorter := self._with_a_name(node, variables, is_whole=False)) is None:
-                    break
-                node = shorter
-        return node if (name := self._name(node, variables)) is None else name
+        elif (parts := [self._in_known_names(part, variables) for part in node.args]) != list(node.args):
+            node = node.func(*parts)
+        return node if (name := self._known_name(node, variables)) is None else name
 
-    def _name(self, value: sp.Expr, variables: Sequence[sp.Symbol]) -> sp.Expr | None:
+    def _known_name(self, value: sp.Expr, variables: Variables) -> sp.Expr | None:
         """Return the name that a value has. It does not serve where one of its constants is a variable."""
         name = self._names.get(value)
         return name if name is not None and symbols_in(value).intersection(variables) <= set(name.args) else None
 
-    def _with_a_name(self, node: sp.Expr, variables: Sequence[sp.Symbol], *, is_whole: bool) -> sp.Expr | None:
-        """Name the part that is most in the way, which with `is_whole` may be all of it. Return None if none helps."""
-        is_deep = self._extent(node).fractions > _MOST_FRACTIONS
+    # What `LineFitter.fit` asks
+
+    def width(self, value: sp.Expr) -> float:
+        return self._extent(-value if value.could_extract_minus_sign() and not value.is_Add else value).width
+
+    def is_too_wide(self, value: sp.Expr, room: float) -> bool:
+        return self.width(value) > room or self._extent(value).fractions > _MOST_FRACTIONS
+
+    def _binders_to_shorten(self, value: sp.Expr, room: float) -> list[Binder]:
+        return [x for x in outer_parts(value) if isinstance(x, Binder) and self.is_too_wide(x, self.part_room)]
+
+    def _next_part(self, value: sp.Expr) -> sp.Expr | None:
+        """Return the widest or most deeply nested part, or else half the factors, of the innermost that is too wide."""
+        if isinstance(value, (Binder, Measure, Law)):
+            return None
+        for term in (term for below in value.args if isinstance(below, sp.Expr) for term in sp.Add.make_args(below)):
+            if self.is_too_wide(term, self.part_room) and (part := self._next_part(term)) is not None:
+                return part
+        is_deep = self._extent(value).fractions > _MOST_FRACTIONS
 
         def size(part: sp.Expr) -> tuple[int, float]:
-            return self._extent(part).fractions * is_deep, self._extent(part).width
+            return self._extent(part).fractions * is_deep, self.width(part)
 
-        parts = [part for below in ([node] if is_whole else node.args) for part in _parts(below)]
-        if parts and size(part := max(parts, key=size)) > (0, _SHORT):
-            return substitute(node, {part: self._named(part, variables)})
-        above = [factor for factor in sp.Mul.make_args(node) if not (factor.is_Pow and factor.exp.is_negative)]
-        if len(above) > 2 and self._extent(half := sp.Mul(*above[len(above) // 2 :])).width > _SHORT:
-            return node / half * self._named(half, variables)
-        return self._named(node, variables) if is_whole and self._extent(node).width > _SHORT else None
+        parts = [part for below in value.args for part in _parts(below)]
+        if parts and size(part := max(parts, key=size)) > (0, self.shortest_part):
+            return part
+        above = [factor for factor in sp.Mul.make_args(value) if not (factor.is_Pow and factor.exp.is_negative)]
+        half = sp.Mul(*above[len(above) // 2 :])
+        return half if len(above) > 2 and self.width(half) > self.shortest_part else None
 
-    def _named(self, value: sp.Expr, variables: Sequence[sp.Symbol], *same: sp.Expr) -> sp.Expr:
-        """Return the name of a value, which is a function of the variables in it. It serves for the `same` too."""
-        if self._name(value, variables) is None:
-            letter = "I" if is_written_out(value) else "w"
-            label = next(label for k in count(1) if (label := f"{letter}{k}") not in self.taken)
-            self.taken.add(label)
-            arguments = [x for x in variables if x in symbols_in(value)]
-            self._names[value] = sp.Function(label)(*arguments) if arguments else sp.Symbol(label)
-            self._new.append((self._names[value], value))
-        self._names |= dict.fromkeys(same, self._names[value])
-        return self._names[value]
+    def _fit_body(self, body: sp.Expr, room: float, x: sp.Symbol, variables: Variables) -> sp.Expr:
+        variables = list(dict.fromkeys([x, *variables]))
+        body = body if body.is_Add else self.fit(body, room, variables)
+        is_named = self.is_too_wide(body, room) and self.width(body) > self.shortest_part
+        return self._name_of(body, variables) if is_named else body
+
+    def _abbreviate(self, value: sp.Expr, part: sp.Expr, variables: Variables) -> sp.Expr:
+        self._name_of(part, variables)
+        return self._in_known_names(value, variables)
+
+    def _name_of(self, part: sp.Expr, variables: Variables) -> sp.Expr:
+        if self._known_name(part, variables) is None:
+            value = self._fit_terms(part, variables)
+            self._names[part] = self._names[value] = self._new_name(
+                value, [x for x in variables if x in symbols_in(part)]
+            )
+        return self._names[part]
+
+    def _new_name(self, value: sp.Expr, arguments: list[sp.Symbol]) -> sp.Expr:
+        letter = "I" if is_written_out(value) else "w"
+        label = next(label for k in count(1) if (label := f"{letter}{k}") not in self.taken)
+        self.taken.add(label)
+        name = sp.Function(label)(*arguments) if arguments else sp.Symbol(label)
+        self._new.append((name, value))
+        return name
 
 
 def _expressions(formula: Formula) -> list[sp.Expr]:
@@ -172,20 +193,13 @@ def _without_parts(formula: Formula) -> Formula:
     if sum(map(written_size, _expressions(formula))) > _LARGEST:
         return formula
     parts: dict[str, Definition] = {}
-
-    def put_back(node: sp.Basic) -> sp.Basic:
-        if not isinstance(node, (sp.Symbol, AppliedUndef)) or node.name not in parts:
-            return node
-        name, value = parts[node.name]
-        return substitute(value, dict(zip(name.args, node.args)))
-
     definitions = []
     for name, value in formula.definitions:
-        if _PART.fullmatch(name.name):
-            parts[name.name] = name, rewrite(value, put_back)
+        if is_part(name):
+            parts[name.name] = name, expand_names(value, parts)
         else:
-            definitions.append((name, rewrite(value, put_back) if parts else value))
-    whole = Formula(rewrite(formula.expression, put_back) if parts else formula.expression, definitions)
+            definitions.append((name, expand_names(value, parts)))
+    whole = Formula(expand_names(formula.expression, parts), definitions)
     return whole if sum(map(written_size, _expressions(whole))) <= _LARGEST else formula
 
 

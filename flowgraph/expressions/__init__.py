@@ -47,8 +47,8 @@ from flowgraph.expressions.traversal import (
     split_factors,
     substitute,
     symbols_in,
-    walk,
 )
+from flowgraph.trees import walk
 
 __all__ = [
     "LEBESGUE",

@@ -8,7 +8,8 @@ from flowgraph.expressions.conditions import Choice, Condition
 from flowgraph.expressions.functions import FUNCTIONS, NOT_ANALYTIC
 from flowgraph.expressions.laws import LEBESGUE
 from flowgraph.expressions.nodes import Diff, Integral, Invert, LawValue, Measure, integral
-from flowgraph.expressions.traversal import contains, depends, substitute, walk
+from flowgraph.expressions.traversal import contains, depends, substitute
+from flowgraph.trees import walk
 
 _CHAIN_RULES = {function.node: function.derivative for function in FUNCTIONS.values() if function.derivative}
 _KINKED = (sp.Abs, sp.Min, sp.Max, Choice, Condition)

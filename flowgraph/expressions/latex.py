@@ -14,7 +14,8 @@ from flowgraph.expressions.laws import LEBESGUE, Law
 from flowgraph.expressions.names import GREEK, is_letter, split_name
 from flowgraph.expressions.nodes import Diff, Integral, Invert, LawValue, Limit, Measure, as_transform, s
 from flowgraph.expressions.printing import NodePrinter, as_decimal, as_tiny, body_at_point, named_body, to_text
-from flowgraph.expressions.traversal import Node, depends, substitute, walk
+from flowgraph.expressions.traversal import Node, depends, substitute
+from flowgraph.trees import walk
 
 _LATEX_ESCAPES = {
     "\\": r"\textbackslash{}",

@@ -11,9 +11,10 @@ from sympy.core.symbol import Str
 from sympy.printing.printer import Printer
 
 from flowgraph.expressions.laws import LEBESGUE, Law
-from flowgraph.expressions.traversal import Binder, Node, as_line, walk
+from flowgraph.expressions.traversal import Binder, Node, as_line
 from flowgraph.measures import MEASURES, Meaning, MeasureKind
 from flowgraph.numeric.engines.questions import Subject, Watch
+from flowgraph.trees import walk
 
 s = sp.Symbol("s")
 

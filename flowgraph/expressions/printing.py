@@ -15,9 +15,10 @@ from flowgraph.expressions.guarded import refuse_unwritable
 from flowgraph.expressions.laws import LEBESGUE, Law
 from flowgraph.expressions.names import StateSymbol
 from flowgraph.expressions.nodes import Diff, Integral, Invert, LawValue, Limit, Measure, as_integral, as_transform, s
-from flowgraph.expressions.traversal import Binder, Node, signs_outside, substitute, symbols_in, walk
+from flowgraph.expressions.traversal import Binder, Node, signs_outside, substitute, symbols_in
 from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.questions import Watch
+from flowgraph.trees import walk
 
 _TRANSFORM_VARIABLES = (s, sp.Symbol("z"))
 _BINDING = {Choice: 0, AnyOf: 1, AllOf: 2, Negation: 3}  # a comparison and all else bind tighter

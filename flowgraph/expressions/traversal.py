@@ -9,6 +9,7 @@ from functools import cached_property
 import sympy as sp
 
 from flowgraph.expressions.guarded import GUARDED, manageable
+from flowgraph.trees import walk
 
 
 class Node(sp.Expr):
@@ -53,19 +54,6 @@ class Binder(Node):
     @cached_property
     def _free(self) -> set[sp.Symbol]:
         return (symbols_in(self.body) - {self.variable}).union(*map(symbols_in, self.args[2:]))
-
-
-def walk(expr: sp.Basic, into: Callable[[sp.Basic], bool] = lambda node: True) -> Iterator[sp.Basic]:
-    """Yield each subexpression once. SymPy's own traversals visit shared ones again and again."""
-    seen, stack = {id(expr)}, [expr]
-    while stack:
-        node = stack.pop()
-        yield node
-        if into(node):
-            for child in node.args:
-                if id(child) not in seen:
-                    seen.add(id(child))
-                    stack.append(child)
 
 
 def outer_parts(expr: sp.Basic) -> Iterator[sp.Basic]:

@@ -16,7 +16,7 @@ import sympy as sp
 from flowgraph.expressions import depends, signs_outside, size_of, substitute, walk
 from flowgraph.formulas.tidying import gathered, written_length
 from flowgraph.graph import lowest_terms
-from flowgraph.graph.trees import operands
+from flowgraph.trees import operands
 
 Valued = Callable[[sp.Expr], sp.Expr]
 
@@ -42,12 +42,8 @@ class _Pair(NamedTuple):
     odd: sp.Expr
 
 
-def _is_arithmetic(node: sp.Basic) -> bool:
-    return bool(operands(node))
-
-
 def is_rational(expr: sp.Expr, s: sp.Symbol) -> bool:
-    return all(node == s or _is_arithmetic(node) or not depends(node, s) for node in walk(expr, _is_arithmetic))
+    return all(node == s or operands(node) or not depends(node, s) for node in walk(expr, operands))
 
 
 def inverse_rational(expr: sp.Expr, s: sp.Symbol, t: sp.Expr, valued: Valued = lambda x: x) -> sp.Expr | None:
@@ -95,9 +91,7 @@ def _factors(expr: sp.Expr, s: sp.Symbol) -> tuple[list[_Factor], dict[sp.Expr, 
     if size_of(expr) > _MAX_SIZE:
         return None
     # Anything but a symbol or a number is hidden from the polynomial routines.
-    hidden = {
-        n: sp.Dummy() for n in walk(expr, _is_arithmetic) if not (_is_arithmetic(n) or n.is_Symbol or n.is_Rational)
-    }
+    hidden = {n: sp.Dummy() for n in walk(expr, operands) if not (operands(n) or n.is_Symbol or n.is_Rational)}
     top, bottom = sp.fraction(sp.together(lowest_terms(substitute(expr, hidden))))
     if sp.degree(bottom, s) > MAX_DEGREE:
         return None

@@ -1,9 +1,12 @@
 """Fitting a formula on lines, by giving names to its longest parts."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain, count
+from typing import TypeAlias
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from flowgraph.expressions import (
     Binder,
@@ -20,50 +23,133 @@ from flowgraph.expressions import (
     walk,
 )
 
+Definition: TypeAlias = tuple[sp.Expr, sp.Expr]  # a symbol or a function of some variables, and its value
+Variables: TypeAlias = Sequence[sp.Symbol]
+
 LINE = 160  # characters
-_PART_ROOM = LINE - len("let w10(s, t) = ")
-_SHORTEST_PART = 24  # characters; naming less would hardly shorten a line
 _MOST_UNSPLIT = 3  # terms or factors
 _MOST_TO_FIT = 400  # subexpressions; a longer formula is for a machine, and printing it again and again is slow
 
-NamePart = Callable[[sp.Expr, list[sp.Symbol]], sp.Expr]  # the name of a part, as a function of these variables
 
+class LineFitter:
+    """Names one part of a formula after another until it fits. `name_part` gives a part's name, in these variables.
 
-def fitted(value: sp.Expr, room: int, name_part: NamePart, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
-    """Return a value that is written in so many characters, as far as naming its parts can make it.
-
-    A part is a function of those of the `variables` that it holds.
+    This class measures text, in characters. `display/fitting.py` has a subclass that measures LaTeX.
     """
-    while is_too_wide(value, room):
-        excess = _width(value) - room
-        binders = (
-            x for x in outer_parts(value) if isinstance(x, Invert) or (isinstance(x, Integral) and _width(x) > room)
+
+    part_room: float = LINE - len("let w10(s, t) = ")
+    shortest_part: float = 24  # naming less would hardly shorten a line
+
+    def __init__(self, name_part: Callable[[sp.Expr, list[sp.Symbol]], sp.Expr]) -> None:
+        self._name_part = name_part
+
+    def fit(self, value: sp.Expr, room: float, variables: Variables) -> sp.Expr:
+        """Return a value that is no wider than the room, as far as naming its parts can make it.
+
+        A part is a function of those of the `variables` that it holds.
+        """
+        while self.is_too_wide(value, room):
+            excess = self.width(value) - room
+            binder = max(self._binders_to_shorten(value, room), key=self._size, default=None)
+            if binder is not None and (short := self._with_shorter_body(binder, excess, variables)) != binder:
+                value = substitute(value, {binder: short})
+            elif (part := self._next_part(value)) is not None:
+                value = self._abbreviate(value, part, variables)
+            else:
+                break
+        return value
+
+    def width(self, value: sp.Expr) -> float:
+        return len(to_text(value))
+
+    def is_too_wide(self, value: sp.Expr, room: float) -> bool:
+        return is_too_wide(value, room)
+
+    def _size(self, part: sp.Expr) -> tuple[float, str]:
+        return self.width(part), to_text(part)
+
+    def _binders_to_shorten(self, value: sp.Expr, room: float) -> list[Binder]:
+        parts = outer_parts(value)
+        return [x for x in parts if isinstance(x, Invert) or (isinstance(x, Integral) and self.width(x) > room)]
+
+    def _next_part(self, value: sp.Expr) -> sp.Expr | None:
+        """Return a sum or an integral that stands twice, or else the longest part that fits on a line of its own."""
+        parts = [x for x in outer_parts(value) if x is not value and (x.is_Add or isinstance(x, Integral))]
+        are_short = all(self.width(part) < self.shortest_part for part in parts)
+        if (value.is_Add or (value.is_Mul and are_short)) and len(value.args) > _MOST_UNSPLIT:
+            parts.append(value.func(*value.args[len(value.args) // 2 :]))
+        elif value.is_Add and are_short:
+            parts += value.args
+        text = to_text(value)
+        return max(
+            (part for part in parts if self.width(part) >= self.shortest_part),
+            key=lambda part: (text.count(to_text(part)) > 1, self.width(part) <= self.part_room, self._size(part)),
+            default=None,
         )
-        binder = max(binders, key=_preference, default=None)
-        if binder is not None and (short := _with_shorter_body(binder, excess, name_part, variables)) != binder:
-            value = substitute(value, {binder: short})
-            continue
-        parts = [part for part in _parts(value) if _width(part) >= _SHORTEST_PART]
-        if not parts:
-            break
-        text = to_text(value)  # what stands twice is named first, and then the longest part that fits
-        part = max(parts, key=lambda x: (text.count(to_text(x)) > 1, _width(x) <= _PART_ROOM, *_preference(x)))
-        value = abbreviated(value, {part: _named(part, name_part, variables)})
-    return value
+
+    def _abbreviate(self, value: sp.Expr, part: sp.Expr, variables: Variables) -> sp.Expr:
+        return abbreviate(value, {part: self._name_of(part, variables)})
+
+    def _name_of(self, part: sp.Expr, variables: Variables) -> sp.Expr:
+        arguments = [x for x in variables if x in symbols_in(part)]
+        return self._name_part(self.fit(part, self.part_room, variables), arguments)
+
+    def _with_shorter_body(self, node: Binder, excess: float, variables: Variables) -> sp.Expr:
+        """Return the node with parts of its body named, as functions of its variable."""
+        label, taken = node.variable.label, {x.name for x in (*symbols_in(node), *variables)}
+        inner = {part.variable.label for part in walk(node.body) if isinstance(part, Binder)}
+        if label in inner:  # putting such a function back in its place would capture its argument
+            other = _free_label(taken | inner)
+            body, variable = node.opened()
+            body = relabel_bound(body, lambda own: other if own == label else own)
+            renamed = node.over(body, variable, *node.args[2:])
+            short = self._with_shorter_body(renamed, excess, variables)
+            return node if short == renamed else short
+        if isinstance(node, Invert) and s not in symbols_in(node.body):
+            x = s
+        else:
+            x = sp.Symbol(label if label not in taken else _free_label(taken | inner))
+        body = substitute(node.body, {node.variable: x})
+        short = self._fit_body(body, self.width(body) - excess, x, variables)
+        variable = sp.Dummy(label)
+        return node if short == body else node.over(substitute(short, {x: variable}), variable, *node.args[2:])
+
+    def _fit_body(self, body: sp.Expr, room: float, x: sp.Symbol, variables: Variables) -> sp.Expr:
+        variables = list(dict.fromkeys([*variables, x]))
+        if isinstance(body, Integral) and self.width(body) >= self.shortest_part:
+            return self._name_of(body, variables)
+        return self.fit(body, room, variables)
 
 
-def is_too_wide(value: sp.Expr, room: int) -> bool:
+def is_too_wide(value: sp.Expr, room: float) -> bool:
     """Whether a value passes so many characters, and is yet small enough to be fitted."""
-    return size_of(value) <= _MOST_TO_FIT and _width(value) > room
+    return size_of(value) <= _MOST_TO_FIT and len(to_text(value)) > room
 
 
-def abbreviated(expr: sp.Expr, names: dict[sp.Expr, sp.Expr]) -> sp.Expr:
-    """Put names for their values, also where a value is some of the terms of a sum or the factors of a product.
+def is_part(name: sp.Expr) -> bool:
+    """Whether a name is one of w1, w2, ..., which stand for the parts of long lines."""
+    return re.fullmatch(r"w\d+", name.name) is not None
+
+
+def expand_names(expr: sp.Expr, definitions: Mapping[str, Definition]) -> sp.Expr:
+    """Return an expression with the values of these definitions in place of their names."""
+
+    def expand(node: sp.Basic) -> sp.Basic:
+        if not (isinstance(node, (sp.Symbol, AppliedUndef)) and node.name in definitions):
+            return node
+        head, body = definitions[node.name]
+        return substitute(body, {x: at for x, at in zip(head.args, node.args) if x != at})
+
+    return rewrite(expr, expand) if definitions else expr
+
+
+def abbreviate(expr: sp.Expr, names: dict[sp.Expr, sp.Expr]) -> sp.Expr:
+    """Return an expression with names for their values, also for some terms of a sum or factors of a product.
 
     What stands inside an integral or another node is left alone.
 
     >>> a, b, c, x = sp.symbols("a b c x")
-    >>> abbreviated(c / (a + b + c), {a + b: x})
+    >>> abbreviate(c / (a + b + c), {a + b: x})
     c/(c + x)
     """
     spread = sorted((value for value in names if value.is_Add or value.is_Mul), key=size_of, reverse=True)
@@ -82,44 +168,7 @@ def abbreviated(expr: sp.Expr, names: dict[sp.Expr, sp.Expr]) -> sp.Expr:
     return visit(expr) if names else expr
 
 
-def _named(part: sp.Expr, name_part: NamePart, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
-    return name_part(fitted(part, _PART_ROOM, name_part, variables), [x for x in variables if x in symbols_in(part)])
-
-
-def _width(value: sp.Expr) -> int:
-    return len(to_text(value))
-
-
-def _preference(part: sp.Expr) -> tuple[int, str]:
-    return _width(part), to_text(part)
-
-
-def _with_shorter_body(node: Binder, excess: int, name_part: NamePart, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
-    """Name parts of the body as functions of its variable."""
-    label, taken = node.variable.label, {x.name for x in (*symbols_in(node), *variables)}
-    inner = {part.variable.label for part in walk(node.body) if isinstance(part, Binder)}
-    if label in inner:  # putting such a function back in its place would capture its argument
-        other = _free_label(taken | inner)
-        body, variable = node.opened()
-        renamed = node.over(relabelled(body, lambda own: other if own == label else own), variable, *node.args[2:])
-        short = _with_shorter_body(renamed, excess, name_part, variables)
-        return node if short == renamed else short
-    x = s if isinstance(node, Invert) else sp.Symbol(label if label not in taken else _free_label(taken | inner))
-    body = substitute(node.body, {node.variable: x})
-    variables = tuple(dict.fromkeys([*variables, x]))
-    if isinstance(body, Integral) and _width(body) >= _SHORTEST_PART:
-        short = _named(body, name_part, variables)
-    else:
-        short = fitted(body, _width(body) - excess, name_part, variables)
-    variable = sp.Dummy(label)
-    return node if short == body else node.over(substitute(short, {x: variable}), variable, *node.args[2:])
-
-
-def _free_label(taken: set[str]) -> str:
-    return next(label for label in chain("uvxyz", (f"u{k}" for k in count(1))) if label not in taken)
-
-
-def relabelled(expr: sp.Expr, new_label: Callable[[str], str]) -> sp.Expr:
+def relabel_bound(expr: sp.Expr, new_label: Callable[[str], str]) -> sp.Expr:
     """Return an expression with other letters for its bound variables."""
 
     def rule(node: sp.Basic) -> sp.Basic:
@@ -131,12 +180,5 @@ def relabelled(expr: sp.Expr, new_label: Callable[[str], str]) -> sp.Expr:
     return rewrite(expr, rule)
 
 
-def _parts(value: sp.Expr) -> list[sp.Expr]:
-    """Return the sums and integrals inside a value that can stand alone, or else half its terms or factors."""
-    parts = [node for node in outer_parts(value) if node is not value and (node.is_Add or isinstance(node, Integral))]
-    is_flat = value.is_Mul and all(_width(part) < _SHORTEST_PART for part in parts)
-    if (value.is_Add or is_flat) and len(value.args) > _MOST_UNSPLIT:
-        parts.append(value.func(*value.args[len(value.args) // 2 :]))
-    elif value.is_Add and all(_width(part) < _SHORTEST_PART for part in parts):
-        parts += value.args
-    return parts
+def _free_label(taken: set[str]) -> str:
+    return next(label for label in chain("uvxyz", (f"u{k}" for k in count(1))) if label not in taken)

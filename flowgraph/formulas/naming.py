@@ -24,12 +24,19 @@ from flowgraph.expressions import (
 from flowgraph.expressions.latex import latex_name, latex_words
 from flowgraph.expressions.names import canonical
 from flowgraph.formulas.integral_sums import holds_integral, with_integrals_joined
-from flowgraph.formulas.lines import LINE, abbreviated, fitted, is_too_wide, relabelled
+from flowgraph.formulas.lines import (
+    LINE,
+    Definition,
+    LineFitter,
+    abbreviate,
+    expand_names,
+    is_part,
+    is_too_wide,
+    relabel_bound,
+)
 from flowgraph.formulas.tidying import in_survivals, written_length
 from flowgraph.graph import Formula
-from flowgraph.graph.trees import names_in, unused_stem
-
-Definition = tuple[sp.Expr, sp.Expr]
+from flowgraph.trees import names_in, unused_stem
 
 _LONGEST_UNNAMED = 2  # a name is of no help for 1/mu or 1 - p
 LONGEST_INDEX = 24  # characters
@@ -69,13 +76,13 @@ class Names:
         stem = re.sub(r"\d+$", "", name.name)
         if stem in self._numbers and stem != name.name:
             self._steps[value] = name
-        parts = [x for x in self._called_in(value) if _is_part(x)]
+        parts = [x for x in self._called_in(value) if is_part(x)]
         has_integral = holds_integral(value) or any(holds_integral(self._spelled[x.name][1]) for x in parts)
-        if has_integral or _is_part(name):
+        if has_integral or is_part(name):
             self._spelled[name.name] = name, self._whole(value)
         if has_integral and name.args in ((), (s,)):
             known = self._integrals.get(whole := self._spelled[name.name][1])
-            self._integrals[whole] = name if known is None or _is_part(known) else known
+            self._integrals[whole] = name if known is None or is_part(known) else known
 
     def number(self, states: Iterable[str]) -> None:
         """Call these states S0, S1, ..., unless all their own names can serve as indices."""
@@ -111,7 +118,7 @@ class Names:
     def _name(self, stem: str, value: sp.Expr, variant: str) -> sp.Expr:
         """Return the first name that is free, or that has this value already. No integral is written out twice."""
         whole = self._whole(value)
-        if whole in self._integrals and not _is_part(self._integrals[whole]):
+        if whole in self._integrals and not is_part(self._integrals[whole]):
             return self._integrals[whole]
         head = (lambda label: sp.Function(label)(s)) if depends(value, s) else sp.Symbol
         variants = [f"{stem}_{_word(variant)}"] if variant and head(stem) in self.values else []
@@ -162,10 +169,10 @@ class Names:
         value = rewrite(value, self._as_renewal_function) if contains(value, Invert) else value
         outer = (node for node in outer_parts(value) if isinstance(node, Integral))
         known = {node: name for node in outer if (name := self._integrals.get(_in_one_letter(node))) is not None}
-        short, room = abbreviated(value, self._integrals | known), LINE - len(heading)
+        short, room = abbreviate(value, self._integrals | known), LINE - len(heading)
         if is_too_wide(short, room):
-            short = abbreviated(short, {part: name for part, name in self._steps.items() if _is_part(name)})
-        return fitted(short, room, partial(self._numbered_name, "w"), (s, *arguments))
+            short = abbreviate(short, {part: name for part, name in self._steps.items() if is_part(name)})
+        return LineFitter(partial(self._numbered_name, "w")).fit(short, room, (s, *arguments))
 
     def _as_renewal_function(self, node: sp.Basic) -> sp.Basic:
         """Write the inverse of F(s)/(s (1 - F(s))) as H_F(t)."""
@@ -191,14 +198,7 @@ class Names:
 
     def _whole(self, value: sp.Expr) -> sp.Expr:
         """Return a value with its integrals written out, as it was before it was fitted."""
-
-        def put_back(node: sp.Basic) -> sp.Basic:
-            if not (isinstance(node, (sp.Symbol, AppliedUndef)) and node.name in self._spelled):
-                return node
-            head, body = self._spelled[node.name]
-            return substitute(body, {x: at for x, at in zip(head.args, node.args) if x != at})
-
-        whole = rewrite(value, put_back) if self._called_in(value) else value
+        whole = expand_names(value, self._spelled) if self._called_in(value) else value
         return _in_one_letter(whole) if holds_integral(whole) else whole
 
     def _called_in(self, value: sp.Expr) -> list[sp.Expr]:
@@ -217,11 +217,7 @@ class Names:
 @lru_cache(maxsize=512)
 def _in_one_letter(value: sp.Expr) -> sp.Expr:
     """Return a value in which integrals that differ only in the letters of their variables are equal."""
-    return relabelled(value, lambda label: label if label == s.name else "t")
-
-
-def _is_part(name: sp.Expr) -> bool:
-    return re.fullmatch(r"w\d+", name.name) is not None
+    return relabel_bound(value, lambda label: label if label == s.name else "t")
 
 
 def _labels(expr: sp.Expr) -> set[str]:

@@ -40,10 +40,10 @@ from flowgraph.formulas.integral_sums import with_integrals_joined
 from flowgraph.formulas.inverse import inverse_rational, short_inverse
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.laurent_series import is_undefined, limit
-from flowgraph.formulas.lines import abbreviated
+from flowgraph.formulas.lines import Definition, abbreviate
 from flowgraph.formulas.measure_derivation import MOST_NAMED, MeasureDerivation
 from flowgraph.formulas.measures import Workbench
-from flowgraph.formulas.naming import Definition, Names, typeset
+from flowgraph.formulas.naming import Names, typeset
 from flowgraph.formulas.tidying import (
     WORTH_TIDYING,
     chances_of,
@@ -165,7 +165,7 @@ class Formulas:
         ]
 
     def _in_outputs(self, expr: sp.Expr) -> sp.Expr:
-        return abbreviated(expr, {output.expression: output.head for output in self._printed})
+        return abbreviate(expr, {output.expression: output.head for output in self._printed})
 
     def _with_complements(self, expr: sp.Expr) -> sp.Expr:
         """Work out 1 - prob(down) as the long-run chance of the other states, which needs no subtraction."""

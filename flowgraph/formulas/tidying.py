@@ -33,8 +33,8 @@ from flowgraph.expressions import (
 )
 from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.graph import lowest_terms
-from flowgraph.graph.trees import fold, operands
 from flowgraph.language import Declarations
+from flowgraph.trees import fold, operands
 
 MAX_SIZE = 1500  # subexpressions; nobody reads a longer formula, and its lowest terms are slow to find
 _MAX_TERMS_TO_GROUP = 24  # each grouping that is tried costs four more reductions to lowest terms

@@ -7,7 +7,7 @@ from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from flowgraph.errors import LimitError
-from flowgraph.graph.trees import fold, operands
+from flowgraph.trees import fold, operands
 
 # SymPy walks an expression as a tree, and its printers take several stack frames for each level.
 MAX_INLINE_SIZE = 1_000_000

@@ -24,8 +24,8 @@ from flowgraph.graph.node_elimination import choose_pivots, from_first
 from flowgraph.graph.product import lowest_terms
 from flowgraph.graph.ring import READABLE, Ring
 from flowgraph.graph.stages import on_paths, stages
-from flowgraph.graph.trees import written_length
 from flowgraph.progress import progress
+from flowgraph.trees import fold, operands
 
 
 class Limits(NamedTuple):
@@ -186,7 +186,7 @@ def _readable_ratio(above: Sequence[Expr], below: Sequence[Expr]) -> Expr:
     numerator, denominator = (Add(*(Mul(term, *scale) for term in terms)) for terms in (above, below))
     ratio = numerator / denominator
     lowest = lowest_terms(ratio)
-    if written_length(ratio) <= written_length(lowest) and _are_coprime_polynomials(numerator, denominator):
+    if _written_length(ratio) <= _written_length(lowest) and _are_coprime_polynomials(numerator, denominator):
         return ratio
     return lowest
 
@@ -209,3 +209,16 @@ def _are_coprime_polynomials(first: Expr, second: Expr) -> bool:
     except LimitError:
         return False
     return b.is_one() and d.is_one() and a.gcd(c).is_one()
+
+
+def _written_length(expr: Expr) -> int:
+    """Count the numbers, generators and exponents that are written to state an expression."""
+
+    def count(node: Expr, below: list[int]) -> int:
+        if node.is_Mul:
+            return sum(below) - (node.args[0] == -1)
+        if node.is_Pow and below:
+            return below[0] + (node.exp != -1)
+        return sum(below) or 1
+
+    return fold(expr, operands, count, {})

@@ -26,8 +26,8 @@ from flowgraph.errors import LimitError, SolveError
 from flowgraph.graph.formula import Formula
 from flowgraph.graph.sampling import Number, Sample, samples
 from flowgraph.graph.stages import Stage
-from flowgraph.graph.trees import names_in, operands, subtrees, unused_stem
 from flowgraph.progress import progress
+from flowgraph.trees import names_in, operands, unused_stem, walk
 
 MAX_UPDATES = 1_000_000  # each becomes a term of a shared formula
 _LOOPS_NAMED = 6
@@ -169,11 +169,11 @@ class _Definitions:
         return self.symbols[expr]
 
     def needed_for(self, expr: Expr) -> list[tuple[Symbol, Expr]]:
-        needed = set(subtrees([expr], operands))
+        needed = set(walk(expr, operands))
         kept = []
         for value, symbol in reversed(self.symbols.items()):
             if symbol in needed:
-                needed.update(subtrees([value], operands))
+                needed.update(walk(value, operands))
                 kept.append((symbol, value))
         return kept[::-1]
 

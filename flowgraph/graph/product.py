@@ -11,7 +11,7 @@ from flowgraph.errors import LimitError
 from flowgraph.graph.formula import Formula
 from flowgraph.graph.ring import READABLE, Polynomial, Ring, lowest_degree
 from flowgraph.graph.sampling import is_zero
-from flowgraph.graph.trees import operands, subtrees
+from flowgraph.trees import operands, walk
 
 # Up to this size a polynomial is factored, and printed through SymPy.
 _SMALL_TERMS = 200
@@ -129,7 +129,7 @@ class ProductFormula(Formula):
 
 
 def _length(power: Power) -> int:
-    """Count as `written_length` does."""
+    """Count the numbers, generators and exponents that are written to state a power."""
     terms = (
         max(1, (abs(coefficient) != 1) + sum(min(int(k), 2) for k in monomial if k))
         for monomial, coefficient in power.base.terms()
@@ -181,7 +181,7 @@ def lowest_terms(expr: Expr) -> Expr:
     >>> lowest_terms((a + a * b) / (1 - b**2))
     a/(1 - b)
     """
-    if expr.is_Atom or not _NOT_FINITE.isdisjoint(subtrees([expr], operands)):
+    if expr.is_Atom or not _NOT_FINITE.isdisjoint(walk(expr, operands)):
         return expr
     if is_zero(expr):
         return S.Zero

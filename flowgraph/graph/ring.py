@@ -18,7 +18,7 @@ from sympy.core.function import AppliedUndef
 
 from flowgraph.errors import LimitError
 from flowgraph.graph.sampling import exact
-from flowgraph.graph.trees import fold, operands, subtrees
+from flowgraph.trees import fold, operands
 
 Polynomial: TypeAlias = flint.fmpz_mpoly
 Fraction: TypeAlias = tuple[Polynomial, Polynomial]
@@ -111,7 +111,9 @@ class Ring:
 
     def __init__(self, expressions: Iterable[Expr], budget: Budget) -> None:
         self.budget = budget
-        nodes = list(subtrees(expressions, _operands))
+        nodes: dict[Expr, None] = {}
+        for expr in expressions:  # a fold goes from left to right, which fixes the order of the generators
+            fold(expr, _operands, lambda *_: None, nodes)
         self.sums = {node for node in nodes if node.is_Add}
         leaves = [node for node in nodes if not (_operands(node) or node.is_Rational or node.is_Float)]
         if len(leaves) > MAX_GENERATORS:

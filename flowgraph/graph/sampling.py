@@ -8,7 +8,7 @@ Sources: J. T. Schwartz, "Fast probabilistic algorithms for verification of poly
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from random import Random
 from typing import TypeAlias
 
@@ -16,7 +16,7 @@ import flint
 import sympy
 from sympy import Expr
 
-from flowgraph.graph.trees import fold, operands, subtrees
+from flowgraph.trees import fold, operands, walk_all
 
 Number: TypeAlias = flint.nmod | flint.acb  # a residue, or a complex ball
 
@@ -107,13 +107,13 @@ class _BallSample(Sample):
         return flint.acb(self._random.uniform(*_SAMPLED_SIZES) * self._direction)
 
 
-def samples(expressions: Iterable[Expr], steps: int = 0) -> Iterator[Sample]:
+def samples(expressions: Collection[Expr], steps: int = 0) -> Iterator[Sample]:
     """Return the points to try in turn. What is nonzero at none of them counts as identically zero.
 
     `steps` is the length of the computation to come, since each step can cost a ball a few bits.
     Compute with a sample's values under `flint.ctx.workprec(sample.precision)`.
     """
-    leaves = (node for node in subtrees(expressions, operands) if not operands(node))
+    leaves = (node for node in walk_all(expressions, operands) if not operands(node))
     if not any(type(leaf) in _FUNCTIONS or leaf in _CONSTANTS for leaf in leaves):
         return iter([Sample()])
     highest = _HIGHEST_PRECISION + _BITS_LOST_PER_STEP * steps

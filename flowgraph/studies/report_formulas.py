@@ -21,14 +21,15 @@ from flowgraph.expressions.latex import latex_name
 from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.graphs import may_tie, written_graph
 from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE
-from flowgraph.formulas.naming import Definition, Names, typeset
+from flowgraph.formulas.lines import Definition
+from flowgraph.formulas.naming import Names, typeset
 from flowgraph.graph import Formula
-from flowgraph.graph.trees import names_in
 from flowgraph.language.declarations import Declarations, Output
 from flowgraph.solver import Solver
 from flowgraph.structure import arrow_count, explanation
 from flowgraph.systems.separation import ModelTerm
 from flowgraph.table import explored, separated
+from flowgraph.trees import names_in
 
 # Past these, a part is of no use to a reader, and slow to make.
 MOST_ROWS = 200

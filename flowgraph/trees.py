@@ -1,6 +1,9 @@
-"""Walks over SymPy expressions that visit a shared subtree once and use no recursion."""
+"""Walks over SymPy expressions that visit a shared subtree once and use no recursion.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+SymPy's own traversals visit a shared subtree again at each use, which can take exponentially long.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from sympy import Basic, Expr
@@ -15,9 +18,23 @@ def operands(expr: Expr) -> Sequence[Expr]:
     return (expr.base,) if expr.is_Pow and expr.exp.is_Integer else ()
 
 
-def _arguments(node: Basic) -> Sequence[Basic]:
-    """Return all that a node holds, also inside functions and integrals."""
-    return [arg for arg in node.args if isinstance(arg, Basic)]
+def walk(expr: Basic, into: Callable[[Basic], object] = lambda node: True) -> Iterator[Basic]:
+    """Yield each subexpression once, and go on only `into` the nodes for which that is true."""
+    return walk_all([expr], into)
+
+
+def walk_all(roots: Collection[Basic], into: Callable[[Basic], object] = lambda node: True) -> Iterator[Basic]:
+    """Yield the subexpressions of several expressions as `walk` does, once even if several of them share one."""
+    stack = list(roots)
+    seen = set(map(id, stack))
+    while stack:
+        node = stack.pop()
+        yield node
+        if into(node):
+            for child in node.args:
+                if id(child) not in seen:
+                    seen.add(id(child))
+                    stack.append(child)
 
 
 def fold(
@@ -36,21 +53,9 @@ def fold(
     return known[root]
 
 
-def subtrees(roots: Iterable[Expr], children: Callable[[Expr], Sequence[Expr]]) -> Iterator[Expr]:
-    """Yield each distinct subtree once, from left to right."""
-    seen = set()
-    stack = list(roots)[::-1]
-    while stack:
-        node = stack.pop()
-        if node not in seen:
-            seen.add(node)
-            yield node
-            stack += reversed(children(node))
-
-
 def names_in(expressions: Iterable[Expr]) -> set[str]:
     """Return the names of the symbols and functions in some expressions, bound or free."""
-    return {str(node.name) for node in subtrees(expressions, _arguments) if hasattr(node, "name")}
+    return {str(node.name) for node in walk_all(list(expressions)) if hasattr(node, "name")}
 
 
 def unused_stem(stem: str, taken: Iterable[str]) -> str:
@@ -59,16 +64,3 @@ def unused_stem(stem: str, taken: Iterable[str]) -> str:
     while stem in stems:
         stem += "_"
     return stem
-
-
-def written_length(expr: Expr) -> int:
-    """Count the numbers, generators and exponents that are written to state an expression."""
-
-    def count(node: Expr, below: list[int]) -> int:
-        if node.is_Mul:
-            return sum(below) - (node.args[0] == -1)
-        if node.is_Pow and below:
-            return below[0] + (node.exp != -1)
-        return sum(below) or 1
-
-    return fold(expr, operands, count, {})
