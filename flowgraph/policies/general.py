@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flowgraph.errors import LimitError, UsageError
+from flowgraph.numeric.arithmetic.extrapolation import halving_limits
 from flowgraph.policies.cycle import (
     MOST_CELLS,
     PreventiveCycle,
@@ -310,7 +311,7 @@ def _limit_of_grids(values: Sequence[float]) -> tuple[float, float]:
     which Wynn's epsilon algorithm removes. The sequence that has settled best gives the answer.
     """
     plain = np.array(values)
-    squares_removed = plain[1:] + np.diff(plain) / 3
+    squares_removed = halving_limits(plain, powers=[2])
     sequences = [plain, squares_removed, *_epsilon_columns(plain), *_epsilon_columns(squares_removed)]
     best = values[-1], math.inf
     for sequence in sequences:

@@ -13,6 +13,7 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import minimize
 
+from flowgraph.numeric.arithmetic.extrapolation import halving_limits
 from flowgraph.studies.landscape import Landscape, Trial, moved
 from flowgraph.studies.line_search import Span
 
@@ -36,7 +37,7 @@ _KINK = 0.1  # the relative difference between curvatures of second and sixth or
 
 
 def onto_bounds(landscape: Landscape, spans: Sequence[Span], best: Trial) -> Trial:
-    """Move each name to a bound if the way there is no worse, within the errors."""
+    """Return the point with each name moved to a bound if the way there is no worse, within the errors."""
     found = best
     for axis, span in enumerate(spans):
         x = found.point[axis]
@@ -50,7 +51,7 @@ def onto_bounds(landscape: Landscape, spans: Sequence[Span], best: Trial) -> Tri
 
 
 def along_kinks(landscape: Landscape, spans: Sequence[Span], best: Trial, axes: Sequence[int]) -> Trial:
-    """Go on with Nelder and Mead's simplex, which can follow a crease that stops a method for smooth functions."""
+    """Return the best point of Nelder and Mead's simplex, which can follow a crease that stops a smooth method."""
     sizes = np.array([spans[axis].size_at(best.point[axis]) for axis in axes])
     low, high = np.array([span[:2] for span in spans]).T
 
@@ -94,45 +95,23 @@ def level_reach(landscape: Landscape, span: Span, best: Trial, axis: int) -> flo
     return reach
 
 
-def sharpened(
+def newton_step(
     landscape: Landscape, spans: Sequence[Span], best: Trial, reaches: dict[int, float]
 ) -> tuple[Trial, dict[int, float]] | None:
-    """Take a Newton step in the axes of `reaches`, and return the point with its errors, or None if it is not smooth.
+    """Return the point after a Newton step in the axes of `reaches`, with its errors, or None if it is not smooth.
 
     Values alone place a minimum to the square root of their error. A slope from points further apart does better.
     """
-    axes, centre = list(reaches), np.array(best.point)
-    steps = np.zeros((len(axes), len(centre)))
-    for row, (axis, reach) in enumerate(reaches.items()):
-        span, x = spans[axis], best.point[axis]
-        # Where 0 is inside the span, a place near it says nothing of the objective's scale.
-        size = min(max(abs(x), _REACHES_IN_SCALE * reach * (span.low < 0 < span.high)), span.width)
-        steps[row, axis] = min((reach * size**2) ** (1 / 3), x - span.low, span.high - x) / _ROOM_IN_STEPS
-
-    def around(offsets: Sequence[np.ndarray]) -> list[Trial]:
-        return landscape.at_each([tuple((centre + offset).tolist()) for offset in offsets])
-
-    def rises(trials: Sequence[Trial]) -> np.ndarray:
-        return np.array([math.nan if math.isinf(t.cost) else t.cost - best.cost for t in trials])
-
-    lines = [around([k * step for k in range(-3, 4)]) for step in steps]
-    table = np.array([rises(line) for line in lines])
+    axes, centre, steps = list(reaches), np.array(best.point), _difference_steps(spans, best, reaches)
+    lines = [_trials_around(landscape, best, [k * step for k in range(-3, 4)]) for step in steps]
+    table = np.array([_rises(best, line) for line in lines])
     noise = max(trial.error for line in lines for trial in line)
     noise += np.abs(table).max() * (np.spacing(np.abs(centre[axes])) / steps.sum(axis=1)).max()  # of the points
     hessian = np.diag(table @ _CURVATURE)
     for i, j in combinations(range(len(axes)), 2):
-        mixed = [
-            rises(around([k * (a * steps[i] + b * steps[j]) for a in (1, -1) for b in (1, -1)])) @ [1, -1, -1, 1] / k**2
-            for k in (1, 2)
-        ]
-        hessian[i, j] = hessian[j, i] = (4 * mixed[0] - mixed[1]) / 12  # Richardson, on steps of 1 and 2
-    if not np.isfinite(hessian).all() or np.any(np.diag(hessian) <= _ABOVE_NOISE * noise):
-        return None
-    scales = np.sqrt(np.diag(hessian))
-    if (
-        np.linalg.eigvalsh(hessian / np.outer(scales, scales))[0]
-        <= _LEAST_EIGENVALUE + _ABOVE_NOISE * noise / scales.min() ** 2
-    ):
+        hessian[i, j] = hessian[j, i] = _mixed_derivative(landscape, best, steps[i], steps[j])
+    is_kinked = np.any(np.abs(table @ _CURVATURE - table[:, 2] - table[:, 4]) > _KINK * np.diag(hessian))
+    if is_kinked or not _is_clearly_convex(hessian, noise):
         return None
     inverse = np.linalg.inv(hessian)
     move = -inverse @ (table @ _SLOPE)
@@ -141,5 +120,42 @@ def sharpened(
     slope_errors = np.abs(table @ (_SLOPE - _ROUGH_SLOPE)) + noise * np.abs(_SLOPE).sum()
     errors = (np.abs(inverse) @ slope_errors + np.abs(move).max() ** 2) @ steps + np.spacing(np.abs(centre))
     found = landscape.at(centre + move @ steps)
-    is_kinked = np.any(np.abs(table @ _CURVATURE - table[:, 2] - table[:, 4]) > _KINK * np.diag(hessian))
-    return None if is_kinked or best.beats(found) else (found, {axis: float(errors[axis]) for axis in axes})
+    return None if best.beats(found) else (found, {axis: float(errors[axis]) for axis in axes})
+
+
+def _difference_steps(spans: Sequence[Span], best: Trial, reaches: dict[int, float]) -> np.ndarray:
+    """Return the step of the central differences along each axis of `reaches`, as (axes, names)."""
+    steps = np.zeros((len(reaches), len(best.point)))
+    for row, (axis, reach) in enumerate(reaches.items()):
+        span, x = spans[axis], best.point[axis]
+        # Where 0 is inside the span, a place near it says nothing of the objective's scale.
+        size = min(max(abs(x), _REACHES_IN_SCALE * reach * (span.low < 0 < span.high)), span.width)
+        steps[row, axis] = min((reach * size**2) ** (1 / 3), x - span.low, span.high - x) / _ROOM_IN_STEPS
+    return steps
+
+
+def _trials_around(landscape: Landscape, best: Trial, offsets: Sequence[np.ndarray]) -> list[Trial]:
+    return landscape.at_each([tuple((offset + best.point).tolist()) for offset in offsets])
+
+
+def _rises(best: Trial, trials: Sequence[Trial]) -> np.ndarray:
+    return np.array([math.nan if math.isinf(trial.cost) else trial.cost - best.cost for trial in trials])
+
+
+def _mixed_derivative(landscape: Landscape, best: Trial, first: np.ndarray, second: np.ndarray) -> float:
+    """Return the derivative along both steps, in their units, from the corners at two steps and at one."""
+
+    def from_corners(k: int) -> np.ndarray:
+        corners = _trials_around(landscape, best, [k * (a * first + b * second) for a in (1, -1) for b in (1, -1)])
+        return _rises(best, corners) @ [1, -1, -1, 1] / (2 * k) ** 2
+
+    return halving_limits([from_corners(2), from_corners(1)], powers=[2])[0]
+
+
+def _is_clearly_convex(hessian: np.ndarray, noise: float) -> bool:
+    """Return whether the curvature stands above the noise in every direction."""
+    if not np.isfinite(hessian).all() or np.any(np.diag(hessian) <= _ABOVE_NOISE * noise):
+        return False
+    scales = np.sqrt(np.diag(hessian))
+    least = np.linalg.eigvalsh(hessian / np.outer(scales, scales))[0]
+    return least > _LEAST_EIGENVALUE + _ABOVE_NOISE * noise / scales.min() ** 2

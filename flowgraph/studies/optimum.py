@@ -13,7 +13,7 @@ from flowgraph.studies.box_search import optima
 from flowgraph.studies.jumps import SIDE
 from flowgraph.studies.landscape import Landscape, Trial, moved
 from flowgraph.studies.line_search import Span, jump_at, settled
-from flowgraph.studies.location import along_kinks, level_reach, onto_bounds, sharpened
+from flowgraph.studies.location import along_kinks, level_reach, newton_step, onto_bounds
 from flowgraph.studies.variables import by_model_name
 
 _FLAT = 0.01  # the share of its size by which a name must be free to move, for the objective to be called flat
@@ -106,7 +106,7 @@ def optimize(
     active = _active(landscape, spans, best, inner)
     reaches |= {axis: max(reaches[axis], SIDE * abs(best.point[axis])) for axis in jumps}
     inner = {axis: reach for axis, reach in inner.items() if axis not in jumps}
-    if inner and not active and (sharp := sharpened(landscape, spans, best, inner)):
+    if inner and not active and (sharp := newton_step(landscape, spans, best, inner)):
         best, reaches = sharp[0], reaches | sharp[1]
     elif len(inner) > 1:
         best = best if active else along_kinks(landscape, spans, best, list(inner))

@@ -1,22 +1,26 @@
-"""Derivatives and limits of functions that are known only as numbers, by Richardson's extrapolation.
+"""Richardson's extrapolation, and with it the derivatives and limits of functions that are known only as numbers.
 
-If A(h) = A + c_1 h^p + c_2 h^2p + ..., and each step is r times shorter than the last, then in the table
+If A(h) = A + c_1 h^p_1 + c_2 h^p_2 + ..., then column k of the table
 
-    T[i, 0] = A(h_i),    T[i, k] = T[i, k-1] + (T[i, k-1] - T[i-1, k-1]) / (r^(p k) - 1)
+    T[i, 0] = A(h_i),    T[i, k] = T[i, k-1] + (T[i, k-1] - T[i-1, k-1]) / (r[i, k] - 1)
 
-column k is free of the first k error terms. An entry's error is taken as its distance from its neighbours, and the best
-entry wins. Points may be arrays of any shape, and each entry is then judged on its own. The steps go by the size of the
-point. The point 0 has none, so there the function's own scale is searched for. The error is an estimate, not a bound.
+is free of the first k error terms. Here r[i, k] is the factor by which term k shrinks from row i - 1 to row i of column
+k - 1. If each step is r times shorter than the last, that is r^p_k. For other steps it is found by putting the terms
+through the same table (Brezinski's E-algorithm).
+
+For a derivative or a limit, an entry's error is taken as its distance from its neighbours, and the best entry wins.
+That is an estimate, not a bound. Points may be arrays of any shape, and each entry is then judged on its own. The steps
+go by the size of the point. The point 0 has none, so there the function's own scale is searched for.
 
 See Richardson and Gaunt, "The deferred approach to the limit" (1927), and Ridders, "Accurate computation of F'(x) and
 F'(x) F''(x)", Advances in Engineering Software 4 (1982).
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import pairwise
-from math import comb
-from typing import TypeAlias
+from itertools import count, pairwise
+from math import comb, prod
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -54,32 +58,63 @@ _LASTING = 0.1  # a swing that keeps this share of its size from the one scale t
 _SLOW_PACE, _DIVERGENT_PACE = 0.3, 0.95
 
 _RealFunction: TypeAlias = Callable[[Approx], Operand]
+_Value = TypeVar("_Value", Approx, np.ndarray)
 
 
-def _extrapolated(values: Iterable[Approx], factor: float) -> Iterator[Approx]:
-    """Yield the best entry of each row of the table. The leading error shrinks by `factor` from row to row."""
+def richardson_rows(
+    values: Iterable[_Value], steps: Iterable[float], powers: Sequence[float]
+) -> Iterator[list[_Value]]:
+    """Yield the row of the table for each value, as it comes.
+
+    >>> steps = [3, 2, 1]
+    >>> *_, last = richardson_rows([np.array(7 + h + h**2) for h in steps], steps, powers=[1, 2])
+    >>> np.round(last, 12).tolist()
+    [9.0, 5.0, 7.0]
+    """
+    previous: list[tuple[_Value, np.ndarray]] = []
+    for value, step in zip(values, steps):
+        row = [(value, step ** np.array(powers, float))]  # each entry with the error terms that it has left
+        for k, (earlier, earlier_terms) in enumerate(previous[: len(powers)]):
+            entry, terms = row[k]
+            divisor = earlier_terms[k] / terms[k] - 1
+            row.append((entry + (entry - earlier) / divisor, terms + (terms - earlier_terms) / divisor))
+        previous = row
+        yield [entry for entry, _ in row]
+
+
+def halving_limits(values: Iterable[np.ndarray], powers: Sequence[float]) -> np.ndarray:
+    """Return the column that is free of all the powers, for values whose step halves each time."""
+    rows = richardson_rows(values, (0.5**k for k in count()), powers)
+    return np.array([row[-1] for row in rows if len(row) > len(powers)])
+
+
+def lagrange_weights(nodes: Collection[float], points: np.ndarray) -> np.ndarray:
+    """Return the weight of the value at each node in the polynomial through them all, as (nodes, *points.shape)."""
+    return np.array([prod((points - other) / (node - other) for other in nodes if other != node) for node in nodes])
+
+
+def _best_of_rows(values: Iterable[Approx], order: int) -> Iterator[Approx]:
+    """Yield the best entry of each row of the table, for errors that go in powers of h^order."""
     previous: list[Approx] = []
-    for value in values:
-        row, best = [value], value.widened(np.inf)
-        for k, earlier in enumerate(previous[:_COLUMNS], 1):
-            row.append(row[-1] + (row[-1] - earlier) / (factor**k - 1))
-            if k < len(previous):  # two rows must agree
-                change = np.maximum(abs(row[k].value - previous[k].value), abs(row[k].value - row[k - 1].value))
-                best = chosen(row[k].error + change < best.error, row[k].widened(change), best)
+    for row in richardson_rows(values, (_SHRINK**-k for k in count()), [order * (k + 1) for k in range(_COLUMNS)]):
+        best = row[0].widened(np.inf)
+        for k in range(1, len(previous)):  # two rows must agree
+            change = np.maximum(abs(row[k].value - previous[k].value), abs(row[k].value - row[k - 1].value))
+            best = chosen(row[k].error + change < best.error, row[k].widened(change), best)
         previous = row
         yield best
 
 
 def _better(best: Approx, estimate: Approx) -> Approx:
-    """Keep the smaller error, unless a later estimate shows the earlier one to have been a false plateau."""
+    """Return the one with the smaller error, unless the later estimate shows the earlier to be a false plateau."""
     contradicts = abs(estimate.value - best.value) > _CONTRADICTION * (estimate.error + best.error)
     return chosen((estimate.error < best.error) | contradicts, estimate, best)
 
 
-def _richardson(values: Iterable[Approx], order: int, *, stop_early: bool) -> Approx:
+def _best_limit(values: Iterable[Approx], order: int, *, stop_early: bool) -> Approx:
     """Return the limit of values whose errors go in powers of h^order. Stopping early leaves the rest uncomputed."""
     best = Approx(np.float64(np.nan), np.inf)
-    for estimate in _extrapolated(values, _SHRINK**order):
+    for estimate in _best_of_rows(values, order):
         previous, best = best, _better(best, estimate)
         has_stalled = np.all(best.error < _USEFUL * abs(best.value)) and np.all(best.error == previous.error)
         if stop_early and (has_stalled or np.all(best.error <= _ENOUGH * abs(best.value))):
@@ -162,14 +197,14 @@ class _Differences:
         return sides
 
     def one_sided(self, side: int) -> Approx:
-        return _richardson((self.slope(side, k) for k in range(self._count)), 1, stop_early=True)
+        return _best_limit((self.slope(side, k) for k in range(self._count)), 1, stop_early=True)
 
     def central(self) -> Approx:
         """Return the mean of the two slopes, with half of any gap between them as further error."""
         means = ((self.slope(1, k) + self.slope(-1, k)) * 0.5 for k in range(self._count))
-        mean = _richardson(means, 2, stop_early=True)
+        mean = _best_limit(means, 2, stop_early=True)
         half_gaps = ((self.slope(1, k) - self.slope(-1, k)) * 0.5 for k in range(len(self._known) // 2))
-        kink = _richardson(half_gaps, 1, stop_early=False)
+        kink = _best_limit(half_gaps, 1, stop_early=False)
         is_kink = abs(kink.value) > _SIGNIFICANT * kink.error
         return mean.widened(np.where(is_kink, abs(kink.value) + kink.error, 0.0)[()])
 
@@ -181,25 +216,25 @@ def derivative_at(f: _RealFunction, point: Operand, order: int = 1) -> Approx:
     sides = differences.sides_in_domain()
     if len(sides) == 1:
         return differences.one_sided(sides[0])
-    return _lifted_out_of_noise(differences.central(), differences)
+    return _retry_with_longer_steps(differences.central(), differences)
 
 
 def transform_derivative(
     f: _RealFunction, point: Operand, order: int, at_zero: Callable[[], Sequence[Approx]]
 ) -> Approx:
-    """Return a derivative of the transform of a time. `at_zero` gives the time's chance of ending, and its moment."""
+    """Return a derivative of the transform of a time. `at_zero` gives P(the time is finite), and its moment."""
     is_zero = lift(point).value == 0
     if np.any(is_zero):
         with suppress(NumericError):
-            chance, moment = at_zero()
-            if np.all(chance.value == 1) and np.all(np.isfinite(moment.value)):
+            probability, moment = at_zero()
+            if np.all(probability.value == 1) and np.all(np.isfinite(moment.value)):
                 elsewhere = lift(0.0) if np.all(is_zero) else derivative_at(f, point, order)
                 return chosen(is_zero, moment * (-1) ** order, elsewhere)
     return derivative_at(f, point, order)
 
 
-def _lifted_out_of_noise(slope: Approx, differences: _Differences) -> Approx:
-    """Steps in proportion to a tiny parameter may not lift f out of its noise; longer ones, away from 0, can."""
+def _retry_with_longer_steps(slope: Approx, differences: _Differences) -> Approx:
+    """Return the slope from longer steps, away from 0, where those in proportion to a tiny point are lost in noise."""
     x = differences.x.value
     for stretch in _STRETCHES:
         is_insensitive = abs(slope.value * x) < _INSENSITIVE * abs(differences.centre.value)
@@ -208,7 +243,7 @@ def _lifted_out_of_noise(slope: Approx, differences: _Differences) -> Approx:
             break
         quotients = (differences.over(x * stretch / _SHRINK**k) for k in range(_STRETCHED_DIFFERENCES))
         try:
-            other = _richardson(quotients, 1, stop_early=True)
+            other = _best_limit(quotients, 1, stop_early=True)
         except NumericError:
             break
         agrees = abs(other.value - slope.value) <= _CONTRADICTION * slope.error
@@ -236,7 +271,7 @@ def limit_at(f: _RealFunction, point: Operand) -> Approx:
 
 
 def _refuse_lasting_swing(f: _RealFunction, direction: np.ndarray) -> None:
-    """A heuristic: a function that settles is monotone over a short stretch far out, or nearly so."""
+    """Raise an error if f keeps swinging. The heuristic: one that settles is nearly monotone over a stretch far out."""
 
     def swing(scale: float) -> np.ndarray:
         values = [lift(f(lift(direction * scale * point))) for point in _SWING_POINTS]
@@ -251,7 +286,7 @@ def _refuse_lasting_swing(f: _RealFunction, direction: np.ndarray) -> None:
 
 def _limit_along(f: _RealFunction, places: list[Approx]) -> Approx:
     values = [lift(f(place)) for place in places]
-    return _richardson(values, 1, stop_early=False).widened(_slow_remainder(values))
+    return _best_limit(values, 1, stop_early=False).widened(_slow_remainder(values))
 
 
 def _slow_remainder(values: list[Approx]) -> np.ndarray:

@@ -25,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, lift, stacked
+from flowgraph.numeric.arithmetic.extrapolation import halving_limits, lagrange_weights
 from flowgraph.numeric.arithmetic.quadrature import gauss
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.law import Distribution
@@ -89,9 +90,10 @@ class RenewalGrids:
         results = []
         while cells <= _MOST_CELLS and np.isinf(error).any():
             probabilities, noise = self._grid(span, cells)
-            results.append(_interpolated(probabilities[is_inside].sum(axis=0), times / span * cells))
+            results.append(_between_middles(probabilities[is_inside].sum(axis=0), times / span * cells))
             if len(results) >= _GRIDS:
-                best, doubt = _extrapolated(np.array(results[-_GRIDS:]))
+                earliest, earlier, best = halving_limits(results[-_GRIDS:], _REMOVED_POWERS)
+                doubt = np.maximum(abs(best - earlier), _EARLIER_CHANGE * abs(earlier - earliest))
                 doubt += noise[is_inside].sum()
                 settles = np.isinf(error) & (doubt < _AIM * best)
                 value[settles], error[settles] = best[settles], doubt[settles]
@@ -120,22 +122,11 @@ def _cell_means(cdf: Callable[[np.ndarray], np.ndarray], step: float, cells: int
     return np.append(areas[:_HALVINGS].sum(), areas[_HALVINGS:])
 
 
-def _interpolated(at_middles: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return Lagrange's polynomials at places that are counted in cells, by Neville's scheme."""
+def _between_middles(at_middles: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the values at places that are counted in cells, from those at the middles of the cells around them."""
     firsts = np.clip(np.round(places).astype(int) - _STENCIL // 2, 0, len(at_middles) - _STENCIL)
-    stencils = firsts + np.arange(_STENCIL)[:, None]
-    values, gaps = at_middles[stencils], places - (stencils + 0.5)
-    for degree in range(1, _STENCIL):
-        values = values[:-1] + gaps[:-degree] * np.diff(values, axis=0) / degree
-    return values[0]
-
-
-def _extrapolated(results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the limit of (grids, times), where each grid has half the step of the one before, and its error."""
-    for power in _REMOVED_POWERS:
-        results = results[1:] + np.diff(results, axis=0) / (2**power - 1)
-    earlier, last = abs(np.diff(results, axis=0))
-    return results[-1], np.maximum(last, _EARLIER_CHANGE * earlier)
+    weights = lagrange_weights(range(_STENCIL), places - firsts - 0.5)
+    return (weights * at_middles[firsts + np.arange(_STENCIL)[:, None]]).sum(axis=0)
 
 
 class SingleLife(NamedTuple):

@@ -21,6 +21,7 @@ import numpy as np
 from scipy import linalg, special
 
 from flowgraph.numeric.arithmetic.approx import EPS
+from flowgraph.numeric.arithmetic.extrapolation import lagrange_weights
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laplace.time_measure import SAME_INSTANT, Jumps, TimeMeasure
 
@@ -62,12 +63,6 @@ class _Kinks:
         left, right = self._places[after - 1], self._places[after]
         left_is_nearer = times - left < right - times
         return _Neighbourhood(np.where(left_is_nearer, left, right), np.where(left_is_nearer, 1.0, -1.0), right - left)
-
-
-def _from_stencil(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Return the polynomials through values of shape (stencil, times), each at its distance from the kink, in blurs."""
-    weights = [np.prod([(distances - b) / (a - b) for b in _STENCIL if b != a], axis=0) for a in _STENCIL]
-    return np.sum(weights * values, axis=0)
 
 
 def _sums(breaks: Sequence[float], limit: float) -> np.ndarray | None:
@@ -138,7 +133,8 @@ class FilteredSeries:
             at_times, before, after, at_stencil = _summed_at(line, terms[:count] * erfc_filter(count), groups)
             direct.append(at_times)
             slopes.append((after - before) / blur)
-            one_sided.append(_from_stencil(at_stencil.reshape(stencil.shape), distance[has_stencil] / blur))
+            weights = lagrange_weights(_STENCIL, distance[has_stencil] / blur)
+            one_sided.append((weights * at_stencil.reshape(stencil.shape)).sum(axis=0))
 
         value, error = direct[0], _DIRECT_SAFETY * _largest_change(direct)
         # At a jump the value settles, on the midpoint, but the slope across it keeps growing.

@@ -26,7 +26,8 @@ Scientific Computing 27 (2006).
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from itertools import cycle, islice
 from typing import NamedTuple, TypeAlias
@@ -41,6 +42,8 @@ from flowgraph.numeric.linear.pade import EARLY_SHARE, grid_solution, increments
 from flowgraph.numeric.linear.sparse_lu import Solve, factored
 from flowgraph.numeric.status import Method, NumericError
 
+PROJECTION = Method("a Krylov projection", 1e-7)
+
 # All of these are heuristics.
 _LENGTH_PER_GAMMA = 24  # gamma is best a small fraction of the interval, and the choice is not critical
 _VARIANT_FACTOR = 1.1  # changes gamma, so that runs which are compared do not share their error
@@ -54,22 +57,17 @@ _LOOK_AHEAD = 8  # implicit Euler steps of length gamma, which show how large th
 # Floors for the unit of the integrals, against the first step's reward, the largest reward, and underflow
 _FIRST_STEP_FLOOR, _REWARD_FLOOR, _TINY_REWARD, _TINY_UNIT = 1e-6, 1e-9, 1e-100, 1e-200
 
-_LinearMap: TypeAlias = Callable[[np.ndarray], np.ndarray]
-ShiftedSolver: TypeAlias = Callable[[float], Solve]  # from gamma to a solver for I - gamma Q, in place of a sparse LU
-
-PROJECTION = Method("a Krylov projection", 1e-7)
-
-# All of these are heuristics.
-_MAX_BASIS, _CHAIN_CHECK_INTERVAL = 90, 3
+# For a Markov chain
+GOOD_ENOUGH = 1e-8  # relative; a result within this is not tried in another way
+_MAX_BASIS, _CHAIN_CHECK_INTERVAL = 90, 3  # each vector costs an iterative solve, so the tests come often
 # Successive results take their grids this far past the last time, so that they do not share their rounding.
 _OVERSHOOTS = (1.04, 1.07, 1.1)
-_CHAIN_TOLERANCE, _SAFETY = (
-    1e-9,
-    3,
-)  # one result on each grid must agree to this, relative; the error is a multiple of that
+_AGREEMENT, _SAFETY = 1e-9, 3  # one result on each grid must agree to this, relative; the error is a multiple of that
 _SOLVE_ACCURACY = 1e-12  # relative to each state's scale
-_LEAST_SCALE = 1e-250
-GOOD_ENOUGH = 1e-8  # relative; a result within this is not tried in another way
+_LEAST_SCALE = 1e-250  # keeps the scaled masses in range
+
+_LinearMap: TypeAlias = Callable[[np.ndarray], np.ndarray]
+ShiftedSolver: TypeAlias = Callable[[float], Solve]  # from gamma to a solver for I - gamma Q, in place of a sparse LU
 
 
 class Unsettled(NumericError):
@@ -82,6 +80,27 @@ class Unsettled(NumericError):
 class _Estimate(NamedTuple):
     rewards: np.ndarray  # (steps of the grid, rewards)
     mass: np.ndarray  # at the last time
+
+
+def _arnoldi(
+    apply: _LinearMap, first: np.ndarray, most: int, negligible: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+    """Yield V and H for k = 1, 2, ..., from a unit vector, and whether the space is invariant and so the last."""
+    most = min(most, len(first))
+    basis, hessenberg = np.zeros((most + 1, len(first))), np.zeros((most + 1, most))
+    basis[0] = first
+    for k in range(1, most + 1):
+        vector = apply(basis[k - 1])
+        for _ in range(2):  # classical Gram-Schmidt needs a second pass to reach rounding
+            overlap = basis[:k] @ vector
+            hessenberg[:k, k - 1] += overlap
+            vector -= overlap @ basis[:k]
+        hessenberg[k, k - 1] = remainder = np.linalg.norm(vector)
+        is_invariant = bool(remainder <= negligible) or k == len(first)
+        yield basis[:k], hessenberg[:k, :k], is_invariant
+        if is_invariant:
+            return
+        basis[k] = vector / remainder
 
 
 class KrylovProjection:
@@ -113,33 +132,21 @@ class KrylovProjection:
         length, size, norm = float(times[-1]), self._size, float(np.linalg.norm(mass))
         gamma = 2.0 ** round(np.log2(length)) / self._length_per_gamma  # similar lengths share a factorisation
         unit = self._unit_of_integrals(mass, gamma) if self._summed else 1.0
-        resolvent = self._resolvent(gamma, unit)
-        width = size + self._summed * len(self._rewards)
-        limit = min(width, max_basis)
-        basis, hessenberg = np.zeros((limit + 1, width)), np.zeros((limit + 1, limit))
-        basis[0, :size] = mass / norm
+        first = np.append(mass / norm, np.zeros(self._summed * len(self._rewards)))
         previous = None
-        for k in range(1, limit + 1):
-            self._spend((_SOLVE_COST + 2 * k) * size)
-            vector = resolvent(basis[k - 1])
-            hessenberg[:k, k - 1] = orthogonalise(vector, basis[:k])
-            hessenberg[k, k - 1] = remainder = np.linalg.norm(vector)
-            is_invariant = remainder < _ROUNDING or k == width  # then the projection is exact
-            if is_invariant or k % (CHECK_INTERVAL if k < _LARGE_BASIS else _LATE_CHECK_INTERVAL) == 0:
-                h = hessenberg[:k, :k]
+        for basis, h, is_exact in _arnoldi(self._resolvent(gamma, unit), first, max_basis, _ROUNDING):
+            k = len(basis)
+            self.work += (_SOLVE_COST + 2 * k) * size
+            if self.work > self._allowance:
+                raise Unsettled
+            if is_exact or k % (CHECK_INTERVAL if k < _LARGE_BASIS else _LATE_CHECK_INTERVAL) == 0:
                 path = grid_solution(increments(h - np.eye(k), gamma * h, length), norm * np.eye(k)[0], times)
-                readout = unit * basis[:k, size:] if self._summed else basis[:k] @ self._rewards.T
-                current = _Estimate(path.T @ readout, path[:, -1] @ basis[:k, :size])
-                if is_invariant or (previous and self._has_settled(current, previous, norm, unit, needs_mass)):
+                readout = unit * basis[:, size:] if self._summed else basis @ self._rewards.T
+                current = _Estimate(path.T @ readout, path[:, -1] @ basis[:, :size])
+                if is_exact or (previous and self._has_settled(current, previous, norm, unit, needs_mass)):
                     return interpolated(current.rewards, times), current.mass
                 previous = current
-            basis[k] = vector / remainder
         return None
-
-    def _spend(self, operations: int) -> None:
-        self.work += operations
-        if self.work > self._allowance:
-            raise Unsettled
 
     def _has_settled(self, current: _Estimate, previous: _Estimate, norm: float, unit: float, needs_mass: bool) -> bool:
         def agree(a: np.ndarray, b: np.ndarray, relative: float, absolute: float) -> bool:
@@ -171,16 +178,6 @@ class KrylovProjection:
         return with_integrals if self._summed else solve
 
 
-def orthogonalise(vector: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Take the basis's directions out of the vector, in place, and return how much there was of each."""
-    coefficients = np.zeros(len(basis))
-    for _ in range(2):  # classical Gram-Schmidt needs a second pass to reach rounding
-        overlap = basis @ vector
-        coefficients += overlap
-        vector -= overlap @ basis
-    return coefficients
-
-
 def projected(
     rates: sparse.csr_array, leaks: np.ndarray, reward: np.ndarray, mass: np.ndarray, times: np.ndarray, *, summed: bool
 ) -> Approx:
@@ -206,80 +203,81 @@ def projected(
 def _over_one_span(
     rates: sparse.csr_array, leaks: np.ndarray, reward: np.ndarray, mass: np.ndarray, times: np.ndarray, summed: bool
 ) -> Approx:
-    """Measure the states against their own mass. Where that spans too much to settle, measure them all alike."""
+    """Return the reward with each state measured against its own mass, or all alike if that does not settle."""
     gamma = times[-1] / _LENGTH_PER_GAMMA
     side = SparseEquations(rates, leaks + 1 / gamma).forward
     smoothed = Solution(side, mass / gamma, _SOLVE_ACCURACY)
-    while smoothed.error @ reward > _CHAIN_TOLERANCE * (smoothed.value @ reward) and smoothed.deepen():
+    while smoothed.error @ reward > _AGREEMENT * (smoothed.value @ reward) and smoothed.deepen():
         pass
     floor = max(smoothed.value @ reward / reward.sum(), _LEAST_SCALE)
-    result = _Arnoldi(side, gamma, smoothed.value, np.maximum(smoothed.value, floor)).followed(reward, times, summed)
+    for_span = _SmoothedMass(side, gamma, smoothed.value, reward, times, summed)
+    result = for_span.reward_at_scale(np.maximum(smoothed.value, floor))
     if np.all(result.error <= GOOD_ENOUGH * result.value):
         return result
-    alike = _Arnoldi(side, gamma, smoothed.value, np.ones(len(mass))).followed(reward, times, summed)
+    alike = for_span.reward_at_scale(np.ones(len(mass)))
     return chosen(alike.error < result.error, alike, result)
 
 
-class _Arnoldi:
-    """The basis of the Krylov space. Its vectors are masses divided by the scale."""
+class _SmoothedMass(NamedTuple):
+    """The equations of u, its value at time 0, and what is asked of it."""
 
-    def __init__(self, side: Side, gamma: float, first: np.ndarray, scale: np.ndarray) -> None:
-        self._side, self._gamma, self._scale = side, gamma, scale
-        self._norm = float(np.linalg.norm(first / scale))
-        self._basis, self._hessenberg = np.zeros((_MAX_BASIS + 1, len(first))), np.zeros((_MAX_BASIS + 1, _MAX_BASIS))
-        self._basis[0] = first / scale / self._norm
+    side: Side
+    gamma: float
+    first: np.ndarray
+    reward: np.ndarray
+    times: np.ndarray
+    summed: bool
 
-    def followed(self, reward: np.ndarray, times: np.ndarray, summed: bool) -> Approx:
-        basis, scale, side = self._basis, self._scale, self._side
+    def reward_at_scale(self, scale: np.ndarray) -> Approx:
+        """Return the reward from a basis of masses divided by the scale. Its error is infinite if that fails."""
+        side, times = self.side, self.times
         unsettled = Approx(np.zeros(len(times)), np.full(len(times), np.inf))
         if (supersolution := side.supersolution(scale)) is None:
             return unsettled
-        target = _SOLVE_ACCURACY / (supersolution / scale).max()
+        target, norm = _SOLVE_ACCURACY / (supersolution / scale).max(), float(np.linalg.norm(self.first / scale))
+
+        def resolvent(vector: np.ndarray) -> np.ndarray:
+            b = vector * scale / self.gamma
+            solved, misfit = side.refined(b, side.first_guess(b), abs(vector).max() * scale, target)
+            if not misfit <= target:
+                raise IllConditioned(len(b))
+            return solved.high / scale
+
         readout, peaks, recent = [], [], deque[np.ndarray](maxlen=len(_OVERSHOOTS))
         lengths = cycle(times[-1] * overshoot for overshoot in _OVERSHOOTS)
-        for k in range(1, _MAX_BASIS + 1):
-            readout.append(basis[k - 1] * scale @ reward)
-            peaks.append(abs(basis[k - 1]).max())
-            b = basis[k - 1] * scale / self._gamma
-            solved, misfit = side.refined(b, side.first_guess(b), peaks[-1] * scale, target)
-            if not misfit <= target:
-                break
-            vector = solved.high / scale
-            self._hessenberg[:k, k - 1] = orthogonalise(vector, basis[:k])
-            self._hessenberg[k, k - 1] = remainder = np.linalg.norm(vector)
-            is_invariant = remainder <= EPS  # then the projection is exact
-            if is_invariant or k % _CHAIN_CHECK_INTERVAL == 0:
-                for length in islice(lengths, len(_OVERSHOOTS) if is_invariant else 1):
-                    values, extent = self._small_solution(np.array(readout), np.array(peaks), times, length, summed)
+        with suppress(IllConditioned):
+            for basis, h, is_exact in _arnoldi(resolvent, self.first / scale / norm, _MAX_BASIS, EPS):
+                readout.append(basis[-1] * scale @ self.reward)
+                peaks.append(abs(basis[-1]).max())
+                if not is_exact and len(basis) % _CHAIN_CHECK_INTERVAL:
+                    continue
+                for length in islice(lengths, len(_OVERSHOOTS) if is_exact else 1):
+                    values, extent = self._small_solution(h, norm, np.array(readout), np.array(peaks), length)
                     recent.append(values)
                 change = np.ptp(recent, axis=0) if len(recent) == len(_OVERSHOOTS) else np.inf
-                exposed = abs(values) + extent * (scale @ reward) * (times if summed else 1)
+                exposed = abs(values) + extent * (scale @ self.reward) * (times if self.summed else 1)
                 of_solves = _SOLVE_ACCURACY * _LENGTH_PER_GAMMA * exposed
-                estimate = Approx(values, _SAFETY * change + of_solves)
-                if np.all(change <= _CHAIN_TOLERANCE * abs(values) + of_solves):
-                    return estimate
-                if is_invariant:
-                    return chosen(np.isfinite(estimate.error), estimate, unsettled)
-            basis[k] = vector / remainder
+                if is_exact or np.all(change <= _AGREEMENT * abs(values) + of_solves):
+                    error = _SAFETY * change + of_solves
+                    return chosen(np.isfinite(error), Approx(values, error), unsettled)
         return unsettled
 
     def _small_solution(
-        self, readout: np.ndarray, peaks: np.ndarray, times: np.ndarray, length: float, summed: bool
+        self, h: np.ndarray, norm: float, readout: np.ndarray, peaks: np.ndarray, length: float
     ) -> tuple[np.ndarray, float]:
         """Return the results, and how large u can get in units of the scale.
 
         The unknowns are the coordinates of u, and then the integral of its reward.
         """
-        k, gamma = len(readout), self._gamma
-        h, unit = self._hessenberg[:k, :k], abs(readout).max() or 1.0
+        k, gamma, times, unit = len(readout), self.gamma, self.times, abs(readout).max() or 1.0
         slopes = np.pad(np.vstack([h - np.eye(k), readout / unit / gamma]), ((0, 0), (0, 1)))
         factors = scipy.linalg.block_diag(gamma * h, 1.0)
-        start = self._norm * np.eye(k + 1)[0]
+        start = norm * np.eye(k + 1)[0]
         path = grid_solution(increments(slopes, factors, length), start, np.append(times, length))
         if not np.isfinite(path).all():
             return np.full(len(times), np.nan), np.nan
         smooth, extent = spline_through(readout @ path[:k], length), max(1.0, (peaks @ abs(path[:k])).max())
-        if not summed:
+        if not self.summed:
             return smooth(times) - gamma * smooth(times, 1), extent
         integral = unit * gamma * spline_through(path[k], length)(times)
-        return integral - gamma * (smooth(times) - self._norm * readout[0]), extent
+        return integral - gamma * (smooth(times) - norm * readout[0]), extent

@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx
+from flowgraph.numeric.arithmetic.extrapolation import richardson_rows
 from flowgraph.numeric.arithmetic.times import common_step, exact_time
 from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Axis, has_one_speed
 from flowgraph.numeric.engines.ages.ticks import AxisNodes, Rounding, TickChain, followed
@@ -55,7 +56,7 @@ _NEAR_START, _POWER_DIGITS = 1e-7, 2
 
 
 class CurveQuestion(NamedTuple):
-    """With an `age`, the curve is the cdf of the first occurrence after that time."""
+    """A curve to follow. With an `age`, it is the cdf of the first occurrence after that time."""
 
     curve: Curve
     states: StateSet = ()
@@ -76,13 +77,13 @@ class _Plan(NamedTuple):
 
 
 def has_kinks(space: AugmentedStates) -> bool:
-    """Whether an age on a grid would have to carry a kink, a jump or a steep front along."""
+    """Return whether an age on a grid would have to move a kink, a jump or a steep front along."""
     axes = {axis for augmented in space.all for axis in augmented.axes}
     return any(axis.unsteady or _ends_sharply(axis) or any(_is_narrow(part) for _, part in axis.parts) for axis in axes)
 
 
 def can_tick(space: AugmentedStates) -> bool:
-    """A clock that recurs fires at most once in a tick, so it needs a bounded hazard, and one speed when it runs."""
+    """Return whether each clock that recurs has one speed and a bounded hazard, as it fires at most once in a tick."""
     table = space.table
     parts = {pair for augmented in space.all for axis in augmented.axes for pair in axis.parts}
     return all(
@@ -101,7 +102,7 @@ def _is_narrow(part: Density) -> bool:
 
 
 class Lattices:
-    """`space` has nothing scheduled. `breaks` are the fixed times and the ends of ranges, at each speed."""
+    """The curves of a `space` with nothing scheduled. `breaks` are its fixed times and range ends, at each speed."""
 
     def __init__(self, space: AugmentedStates, breaks: Sequence[float], fastest_rate: float) -> None:
         self._space, self._breaks = space, breaks
@@ -137,7 +138,7 @@ class Lattices:
                 found.append(slope / float(plan.span / n) if question.curve is Curve.PDF else value)
             if count >= _FEWEST_LATTICES:
                 noise = _ROUNDING_PER_TICK * float(age / tick + ticks)
-                yield LatticeEstimate(work, self._combined(results, noise))
+                yield LatticeEstimate(work, self._limit_of_roundings(results, noise))
 
     def is_costly(self, question: CurveQuestion, times: np.ndarray) -> bool:
         """Whether even the first estimate takes long, as where the fixed times are short beside the other laws."""
@@ -151,17 +152,17 @@ class Lattices:
             plan = max(plan, self._plan(age, last, meets_timers=False), key=lambda plan: len(plan.works))
         return plan
 
-    def _combined(self, results: Mapping[Rounding, list[np.ndarray]], noise: float) -> Approx:
+    def _limit_of_roundings(self, results: Mapping[Rounding, list[np.ndarray]], noise: float) -> Approx:
         """Return the limit for the first rounding, with an error that covers what a second one changes."""
         first, *others = results.values()
-        limit = self._extrapolated(np.array(first), noise)
+        limit = self._limit(np.array(first), noise)
         if Rounding.DOWN in results:
-            return limit.widened(_LAST_CHANGE * abs(self._extrapolated(np.array(*others), noise).value - limit.value))
+            return limit.widened(_LAST_CHANGE * abs(self._limit(np.array(*others), noise).value - limit.value))
         # Both spreads have the same low moments, so they differ on the same lattice only where they blur something.
         return limit.widened(sum(_BLUR_CHANGE * abs(other[-1] - first[-1]) for other in others))
 
     def _plan(self, age: Fraction, last: Fraction, *, meets_timers: bool) -> _Plan:
-        """Without `meets_timers`, the common step leaves out the fixed times that would make the spans much shorter."""
+        """Return the spans and their work. Without `meets_timers`, they miss fixed times that would shorten them."""
         horizon = float(age + last)
         widest = Fraction(min(self._widest_span, horizon / _SPANS_TO_HORIZON))
         in_reach = [exact_time(time) for time in self._breaks if time <= horizon + widest]
@@ -208,36 +209,27 @@ class Lattices:
         if curve.watch is not Watch.STAY:
             return np.cumsum(np.append(at_once, followed(one_tick, mass, one_tick.scores, ticks - 1)[0]))
         weights = chain.by_node(self._space.table.states.weights(question.states))
-        chances = followed(one_tick, mass, 1.0 - weights if curve is Curve.OUTSIDE else 1.0 * weights, ticks)[0]
-        return np.cumsum(np.append(0, chances[:-1])) * float(tick) if curve is Curve.TIME_INSIDE else chances
+        probabilities = followed(one_tick, mass, 1.0 - weights if curve is Curve.OUTSIDE else 1.0 * weights, ticks)[0]
+        return (
+            np.cumsum(np.append(0, probabilities[:-1])) * float(tick) if curve is Curve.TIME_INSIDE else probabilities
+        )
 
-    def _extrapolated(self, results: np.ndarray, noise: float) -> Approx:
+    def _limit(self, results: np.ndarray, noise: float) -> Approx:
         """Return, at each time, the best of the extrapolations with one term, two terms and so on."""
         divisions = _DIVISIONS[: len(results)]
-
-        def limit(terms: int, end: int) -> np.ndarray:
-            return _weights(divisions[end - terms - 1 : end], self._powers) @ results[end - terms - 1 : end]
-
-        count, values, errors = len(divisions), [], []
-        for terms in range(1, min(count - 2, _MOST_TERMS) + 1):
-            value, earlier = limit(terms, count), limit(terms, count - 1)
-            change = np.maximum(abs(value - earlier), abs(value - limit(terms - 1, count)))
-            earlier_change = abs(earlier - limit(min(terms, count - 3), count - 2))
-            magnified = abs(_weights(divisions[-terms - 1 :], self._powers)).sum()
-            values.append(value)
-            errors.append(_LAST_CHANGE * change + _EARLIER_CHANGE * earlier_change + magnified * noise * abs(value))
+        ticks = [1 / n for n in divisions]
+        *_, earliest, earlier, last = richardson_rows(results, ticks, self._powers)
+        *_, weights = richardson_rows(np.eye(len(ticks)), ticks, self._powers)  # of each result in the last row
+        values, errors = last[1 : len(earlier)], []
+        for terms, value in enumerate(values, 1):
+            change = np.maximum(abs(value - earlier[terms]), abs(value - last[terms - 1]))
+            earlier_change = abs(earlier[terms] - earliest[min(terms, len(earliest) - 1)])
+            rounding = abs(weights[terms]).sum() * noise * abs(value)
+            errors.append(_LAST_CHANGE * change + _EARLIER_CHANGE * earlier_change + rounding)
         best = np.argmin(errors, axis=0)
         # A way of more arrows than a span has ticks does not show yet. It can be missed only if nothing else changes.
         is_still = np.ptp(results, axis=0) <= noise * abs(results[-1])
         return Approx(np.choose(best, values), np.choose(best, errors) + is_still * (1 / factorial(divisions[-1] + 1)))
-
-
-@cache
-def _weights(divisions: tuple[int, ...], powers: tuple[float, ...]) -> np.ndarray:
-    """Return the combination of results that is free of as many error terms as they allow."""
-    ticks = divisions[-1] / np.array(divisions)
-    terms = ticks ** np.array([0, *powers[: len(divisions) - 1]])[:, None]
-    return np.linalg.solve(terms, np.eye(len(divisions))[0])
 
 
 def _between_ticks(path: np.ndarray, step: int, places: list[Fraction]) -> tuple[np.ndarray, np.ndarray]:
