@@ -45,7 +45,7 @@ _TRANSFORM_NOISE = 1e-14  # what the FFT leaves at a node that has no atom
 
 @dataclass(frozen=True)
 class Masses:
-    """`atoms[k]` lies on node k, and `cells[k]` is spread between it and the next. So jumps stay sharp.
+    """A measure with `atoms[k]` on node k, and `cells[k]` spread between it and the next, so that jumps stay sharp.
 
     Both are read as the coefficients of power series, so that convolution is their product, by the FFT.
     """
@@ -221,7 +221,7 @@ class PreventiveCycle:
         return before, after
 
     def _cohort(self, y: float, k: int, running: float, *, is_atom: bool = False) -> Cohort:
-        """Follow a component from y to its removal, less closely if the cycle is unlikely to be still `running`."""
+        """Return the removals of a component that enters at y, less closely if few cycles are still `running`."""
         slack = min(NOISE / running, _WIDEST_SLACK)
         before, after = self._follow(y, k, running, slack)
         start = np.zeros((2, 1))

@@ -134,7 +134,7 @@ class GeneralPolicy:
         return _each(at, _times("t", t))
 
     def _settle(self, read: Reading, horizon: float, t: float, unit: float = 1.0) -> Settled:
-        """Refine a measure of an interval of length t, which needs the cycle up to the horizon."""
+        """Return the limit of a measure of an interval of length t, which needs the cycle up to the horizon."""
         values: list[float] = []
         value, error, interpolation_before = math.nan, math.inf, math.inf
         for cycle in self._grids(horizon, t):

@@ -138,7 +138,7 @@ class Removal:
         )
 
     def depends_on_age_alone(self, scale: float) -> bool:
-        """Say whether A and B depend only on x - y, by a heuristic trial at 2,000 points. Then failures regenerate.
+        """Return whether A and B depend only on x - y, so that failures regenerate, by a trial at 2,000 points.
 
         That spares following the time between preventive removals, which is very long if they are rare.
         """

@@ -84,7 +84,7 @@ def _is_finite(x: np.ndarray) -> bool:
 
 
 def _with_underflow(error: np.ndarray, value: np.ndarray, *factors: "Approx") -> np.ndarray:
-    """Add what a product may have lost by underflow, which is nothing if a factor is exactly 0."""
+    """Return the error plus what a product may have lost by underflow, which is nothing if a factor is exactly 0."""
     is_tiny = abs(value) < _FULL_PRECISION
     if not (is_tiny.any() if is_tiny.ndim else is_tiny):
         return error
@@ -170,11 +170,11 @@ class Approx:
         return Approx(self.value, self.error + extra, self.low)
 
     def is_zero(self) -> np.ndarray:
-        """Where the number cannot be told from zero."""
+        """Return where the number cannot be told from zero."""
         return (np.abs(self.value) <= self.error) & (np.abs(self.value) < np.inf)
 
     def is_infinite(self) -> np.ndarray:
-        """Where the number is truly infinite."""
+        """Return where the number is truly infinite."""
         return np.isinf(self.value) & (self.error == 0)
 
     def __neg__(self) -> "Approx":
@@ -240,8 +240,8 @@ class Approx:
 
     def through(self, value: np.ndarray, slope: np.ndarray, ulps: Values = 2) -> "Approx":
         """Return a function's `value` here, given its slope and its own error in units of the last place."""
-        carried = np.where(self.error == 0, 0.0, abs(slope) * self.error)[()]
-        error = _with_underflow(carried + _finite_or_zero(ulps * EPS * abs(value)), value, Approx(slope), self)
+        propagated = np.where(self.error == 0, 0.0, abs(slope) * self.error)[()]
+        error = _with_underflow(propagated + _finite_or_zero(ulps * EPS * abs(value)), value, Approx(slope), self)
         if not _is_finite(value):
             is_exact = (self.error == 0) & (np.isinf(self.value) | (self.value == 0))  # as for exp(inf) and log(0)
             has_overflowed = np.isfinite(self.value) & (self.error < 1) & ~self.is_zero()
@@ -337,7 +337,7 @@ def ratio(numerator: int, denominator: int) -> Approx:
 
 
 def stacked(items: Sequence[Operand], shape: tuple[int, ...] = ()) -> Approx:
-    """Join numbers along a new first axis, broadcast to at least this shape."""
+    """Return the numbers joined along a new first axis, and broadcast to at least this shape."""
     lifted = [lift(item) for item in items]
     shape = np.broadcast_shapes(shape, *{item.shape for item in lifted})
     rows = [(item.expanded(shape) if shape else item).parts() for item in lifted]
@@ -350,7 +350,7 @@ def chosen(condition: np.ndarray | np.bool_ | bool, a: Approx | complex, b: Appr
 @overload
 def chosen(condition: np.ndarray | np.bool_ | bool, a: Operand, b: Operand) -> Number: ...
 def chosen(condition: np.ndarray | np.bool_ | bool, a: Operand, b: Operand) -> Number:
-    """Like `numpy.where`. The result is `Plain` if either choice is."""
+    """Return a where the condition holds, and b elsewhere. The result is `Plain` if either choice is."""
     if isinstance(a, Plain) or isinstance(b, Plain):
         return plain(np.where(condition, value_of(a), value_of(b)))
     return Approx(*(np.where(condition, x, y)[()] for x, y in zip(lift(a).parts(), lift(b).parts())))

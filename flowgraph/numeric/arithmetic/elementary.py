@@ -119,7 +119,7 @@ def _careful_sign(x: Approx) -> Approx:
 
 
 def _off_cut(x: np.ndarray) -> np.ndarray:
-    """Put real numbers beyond ±1 on the side of the cut of asin and acos that the formulas take."""
+    """Return x with real numbers beyond ±1 on the side of the cut of asin and acos that the formulas take."""
     return np.where(x.real > 1, np.conj(x + 0j), x + 0j)[()] if np.isrealobj(x) and np.any(abs(x) > 1) else x
 
 
@@ -184,10 +184,10 @@ def binomial(n: Operand, k: Operand) -> Number:
         return plain(value)
     n, k, psi = lift(n), lift(k), special.psi
     by_n, by_k = (np.nan_to_num(value * (psi(x + 1) - psi(top - bottom + 1))) for x in (top, bottom))
-    carried = abs(by_n) * (n.error + abs(n.low)) + abs(by_k) * (k.error + abs(k.low))
+    propagated = abs(by_n) * (n.error + abs(n.low)) + abs(by_k) * (k.error + abs(k.low))
     is_product = (bottom == np.floor(bottom)) & (bottom < _BINOMIAL_FACTORS)
     ulps = _ERF_ULPS + 4 * np.where(is_product, abs(bottom), special.gammaln(abs(top) + abs(bottom) + 2))
-    return Approx(value, carried + ulps * np.spacing(abs(value)))
+    return Approx(value, propagated + ulps * np.spacing(abs(value)))
 
 
 @overload
@@ -298,7 +298,7 @@ def compared(relation: str, left: Operand, right: Operand) -> Number:
 
 
 def _is_typed_float(x: Approx) -> np.ndarray:
-    """Where x is a bare float with a long mantissa. Such a one, as Python's 0.1, stands for the decimal next to it."""
+    """Return where x is a bare float with a long mantissa, which like Python's 0.1 stands for the nearest decimal."""
     return (x.low == 0) & (x.error == 0) & (np.ldexp(np.frexp(x.value.real)[0], _SHORT_BITS) % 1 != 0)
 
 

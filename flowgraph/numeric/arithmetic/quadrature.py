@@ -29,7 +29,7 @@ PARTS = 4  # into which a panel is cut; halves would take twice the rounds, each
 
 
 class PanelEnds(NamedTuple):
-    """Panels run along the first axis. Any further axes hold integrals that are all cut alike."""
+    """The ends of panels, which run along the first axis. Any further axes hold integrals that are all cut alike."""
 
     owner: np.ndarray  # the number of the first panel that each is part of
     left: np.ndarray

@@ -57,7 +57,9 @@ class Series(Expansion):
         if not isinstance(other, Series):
             return Series([term * other for term in self.terms], self.first)
         count = min(len(self.terms), len(other.terms))
-        return Series([_convolved(self.terms, other.terms, k, 0) for k in range(count)], self.first + other.first)
+        return Series(
+            [_convolution_term(self.terms, other.terms, k, 0) for k in range(count)], self.first + other.first
+        )
 
     def __truediv__(self, other: "Series | Operand") -> "Series":
         return self * (1 / other if isinstance(other, Series) else 1 / lift(other))
@@ -69,7 +71,7 @@ class Series(Expansion):
             raise NeedsMoreTerms("a gain divides by zero near s = 0")
         result = [lift(other) / terms[0]]
         for k in range(1, len(terms)):
-            result.append(-_convolved(terms, result, k, 1) / terms[0])
+            result.append(-_convolution_term(terms, result, k, 1) / terms[0])
         return Series(result, -self.first - zeros)
 
     def _leading_zeros(self) -> int:
@@ -86,7 +88,7 @@ class Series(Expansion):
         terms = self._known_coefficients()
         slopes, result = [term * k for k, term in enumerate(terms)], [exp(terms[0])]
         for k in range(1, len(terms)):
-            result.append(_convolved(slopes, result, k, 1) / k)
+            result.append(_convolution_term(slopes, result, k, 1) / k)
         return Series(result)
 
     def log(self) -> "Series":
@@ -94,7 +96,7 @@ class Series(Expansion):
         terms = self._known_coefficients()
         slopes = [lift(0.0)]  # k b_k
         for k in range(1, len(terms)):
-            slopes.append((terms[k] * k - (_convolved(terms, slopes, k, 1) if k > 1 else 0)) / terms[0])
+            slopes.append((terms[k] * k - (_convolution_term(terms, slopes, k, 1) if k > 1 else 0)) / terms[0])
         return Series([log(terms[0]), *(slope / k for k, slope in enumerate(slopes[1:], 1))])
 
     def power(self, exponent: Approx) -> "Series":
@@ -109,10 +111,10 @@ class Series(Expansion):
         result = [power(terms[0], exponent)]
         for k in range(1, len(terms)):
             weighted = [term * (exponent * j - (k - j)) for j, term in enumerate(terms[: k + 1])]
-            result.append(_convolved(weighted, result, k, 1) / (terms[0] * k))
+            result.append(_convolution_term(weighted, result, k, 1) / (terms[0] * k))
         return Series(result)
 
 
-def _convolved(a: list[Approx], b: list[Approx], k: int, start: int) -> Approx:
+def _convolution_term(a: list[Approx], b: list[Approx], k: int, start: int) -> Approx:
     """Return the sum of a_j b_(k-j) for j from `start` to k."""
     return sum((a[j] * b[k - j] for j in range(start + 1, k + 1)), a[start] * b[k - start])

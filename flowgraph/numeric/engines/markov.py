@@ -28,7 +28,7 @@ from flowgraph.numeric.engines.semi_markov.passage import variance_with_aim
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Distribution
-from flowgraph.numeric.linear.krylov import GOOD_ENOUGH, PROJECTION, projected
+from flowgraph.numeric.linear.krylov import GOOD_ENOUGH, PROJECTION, reward_by_projection
 from flowgraph.numeric.linear.solvers import is_large
 from flowgraph.numeric.linear.squaring import error_of_powers, squared
 from flowgraph.numeric.linear.uniformization import UNIFORMIZATION, jump_budget, uniformized
@@ -151,7 +151,9 @@ class MarkovEngine(SemiMarkovEngine):
         early, late = np.split(points, [np.count_nonzero(self._jumps(points) <= _JUMPS_PER_PROJECTION)])
         rates, rewards = chain.rates(stop=stop), self._rewards(curve, states)
         parts = [self._followed_curve(curve, early, states)] if len(early) else []
-        parts.append(projected(rates, chain.hit_rates * stop, rewards, chain.start, late, summed=curve in _INTEGRALS))
+        parts.append(
+            reward_by_projection(rates, chain.hit_rates * stop, rewards, chain.start, late, summed=curve in _INTEGRALS)
+        )
         note(PROJECTION)
         return Approx(np.hstack([part.value for part in parts]), np.hstack([part.error for part in parts]))[back]
 

@@ -95,16 +95,16 @@ class RateChain:
 
     def share(self, states: StateSet) -> Approx:
         weights = self.weights_of(states)
-        share = self._long_run.weighted(weights)
-        return probability(share, self._long_run.weighted(1 - weights)) if share.value > 1 / 2 else share
+        share = self._long_run.total_reward(weights)
+        return probability(share, self._long_run.total_reward(1 - weights)) if share.value > 1 / 2 else share
 
     def frequency(self) -> Approx:
-        return self._long_run.weighted(self.count_rates)
+        return self._long_run.total_reward(self.count_rates)
 
     def long_run_mass(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each state's share and its error, with the digits that the occurrences need."""
         self.frequency()
-        return self._long_run.bounded()
+        return self._long_run.values_and_errors()
 
     # Whole future
 
@@ -124,7 +124,7 @@ class RateChain:
         if rewards[closed_classes_of(self.rates()) >= 0].any():
             return lift(np.inf)
         passage = self._passage(self._leading_to(rewards).tobytes())
-        return passage.times.weighted(rewards[passage.matters]).widened(UNDERFLOW)
+        return passage.times.total_reward(rewards[passage.matters]).widened(UNDERFLOW)
 
     # First passage, where each occurrence leads to a final state
 
@@ -145,10 +145,10 @@ class RateChain:
         if self._is_certain or not self._can_end.any():
             return lift(float(self._is_certain))
         times = self._passage(self._can_end.tobytes()).times
-        chance = times.weighted(self.hit_rates[self._can_end]).widened(UNDERFLOW)
+        chance = times.total_reward(self.hit_rates[self._can_end]).widened(UNDERFLOW)
         if chance.value <= 1 / 2:
             return chance
-        miss = times.weighted(self._losing_rates) + self.start[~self._can_end].sum()
+        miss = times.total_reward(self._losing_rates) + self.start[~self._can_end].sum()
         return probability(chance, miss.widened(UNDERFLOW))
 
     def moment(self, order: int) -> Approx:
@@ -158,11 +158,11 @@ class RateChain:
         times: Times = passage.times
         for _ in range(order - 1):
             times = RepeatedOccupation(passage.cycles, times)
-        return times.weighted(np.full(self._can_end.sum(), float(factorial(order))))
+        return times.total_reward(np.full(self._can_end.sum(), float(factorial(order))))
 
     def transform(self, s: float) -> Approx:
         """Return the Laplace-Stieltjes transform of the time, for s > 0."""
         if not self._can_end.any():
             return lift(0.0)
         times = self._make_passage(self._can_end.tobytes(), s).times
-        return times.weighted(self.hit_rates[self._can_end]).widened(UNDERFLOW)
+        return times.total_reward(self.hit_rates[self._can_end]).widened(UNDERFLOW)

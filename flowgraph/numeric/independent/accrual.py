@@ -55,7 +55,7 @@ _LEVEL = 0.99  # of a level curve's ratio: a curve that falls no faster may only
 
 
 class _PanelResults(NamedTuple):
-    """Each is (panels,). Cutting reduces `truncation` and `missed`, but not `noise`."""
+    """The integral over each panel, with its errors. Cutting reduces `truncation` and `missed`, but not `noise`."""
 
     value: np.ndarray
     truncation: np.ndarray
@@ -83,7 +83,7 @@ class _TimePanels:
         parts = samples.value @ WEIGHTS, truncation(samples.value), noise, np.zeros(noise.shape)
         return _PanelResults(*(part * self.widths for part in parts))
 
-    def missed(self, probabilities: Approx, at_ends: Approx) -> np.ndarray:
+    def missed_time(self, probabilities: Approx, at_ends: Approx) -> np.ndarray:
         """Return how much the rule misses of the time in the classes, which `at_ends` has as (classes, panels, 2)."""
         found, exact = self.integral(probabilities), at_ends[..., 1] - at_ends[..., 0]
         gap = abs(found.value - exact.value)
@@ -179,7 +179,10 @@ def _stretches_ahead(ratio: float) -> float:
 
 @dataclass(frozen=True)
 class Accrual:
-    """`marks` are further edges for the first panels. The subsystems read their curves at times from `origin` on."""
+    """The integrals over time of one diagram, with one weight.
+
+    `marks` are further edges for the first panels. The subsystems read their curves at times from `origin` on.
+    """
 
     diagram: DecisionDiagram
     subsystems: Sequence[SubsystemCurves]
@@ -193,8 +196,8 @@ class Accrual:
         def rule(panels: _TimePanels) -> _PanelResults:
             probabilities = [subsystem.probabilities(panels.times.ravel()) for subsystem in self.subsystems]
             inside = self.diagram.expectation(probabilities, opposite=opposite)
-            found = panels.integral(panels.by_panel(self._weighted(inside, panels.times.ravel())))
-            return found if is_monotone else found._replace(missed=self._missed(panels, probabilities))
+            found = panels.integral(panels.by_panel(self._times_weight(inside, panels.times.ravel())))
+            return found if is_monotone else found._replace(missed=self._missed_time(panels, probabilities))
 
         return _integrals_up_to(rule, start, ends, self._edges(ends), self.origin)
 
@@ -211,7 +214,7 @@ class Accrual:
         """Return the entries inside each panel, and those at the instant of its end."""
         size, times = panels.times.size, np.append(panels.times, panels.just_after)
         probabilities = [subsystem.probabilities(times) for subsystem in self.subsystems]
-        critical, counts = self._weighted(crossings.critical(probabilities), times), self._counts(crossings, times)
+        critical, counts = self._times_weight(crossings.critical(probabilities), times), self._counts(crossings, times)
         inner, inner_counts = panels.by_panel(critical[:, :size]), panels.by_panel(counts[:, :size])
         found = panels.stieltjes(inner, inner_counts)
         before, after = inner[..., -1], critical[:, size:]
@@ -222,13 +225,13 @@ class Accrual:
             found.value + (before.value * jumps.value).sum(axis=0),
             found.truncation,
             found.noise + noise.sum(axis=0),
-            self._missed(panels, [own[:, :size] for own in probabilities]),
+            self._missed_time(panels, [own[:, :size] for own in probabilities]),
         )
 
     def _end_errors(self, crossings: Crossings, start: float, ends: np.ndarray) -> np.ndarray:
         """Return what the counts' errors at the two ends add, in an integration by parts."""
         times = np.append(start, ends)
-        critical = self._weighted(
+        critical = self._times_weight(
             crossings.critical([subsystem.probabilities(times) for subsystem in self.subsystems]), times
         )
         errors = (critical.value * self._counts(crossings, times).error).sum(axis=0)
@@ -241,20 +244,22 @@ class Accrual:
         if np.any(moving > 1) or np.any(may_move & others_change):
             raise Inseparable("two of them can move at the same instant, and the entries then depend on their order")
 
-    def _weighted(self, values: Approx, times: np.ndarray) -> Approx:
+    def _times_weight(self, values: Approx, times: np.ndarray) -> Approx:
         weights = self.weight(times)
         return Approx(values.value * weights, values.error * abs(weights))
 
     def _edges(self, ends: np.ndarray) -> list[float]:
         return [*self.marks, *(edge for subsystem in self.subsystems for edge in subsystem.edges(float(ends.max())))]
 
-    def _missed(self, panels: _TimePanels, probabilities: Sequence[Approx]) -> np.ndarray:
+    def _missed_time(self, panels: _TimePanels, probabilities: Sequence[Approx]) -> np.ndarray:
         ends, missed = panels.times[:, [0, -1]], np.zeros(len(panels.widths))
         for kind, subsystem in enumerate(self.subsystems):
             if (spent := subsystem.times_in_classes(ends.ravel())) is not None:
                 shape = (-1, *ends.shape)
                 at_ends = Approx(spent.value.reshape(shape), spent.error.reshape(shape))
-                missed += self.diagram.copies(kind) * panels.missed(panels.by_panel(probabilities[kind][1:]), at_ends)
+                missed += self.diagram.copies(kind) * panels.missed_time(
+                    panels.by_panel(probabilities[kind][1:]), at_ends
+                )
         return missed * abs(self.weight(ends)).max(axis=1)
 
 

@@ -64,7 +64,7 @@ def multinomial(copies: int, probabilities: np.ndarray) -> np.ndarray:
     return np.exp((gammaln(copies + 1) - gammaln(counts + 1).sum(axis=1))[:, None] + counts @ logs)
 
 
-def step_back(onward: np.ndarray, weights: np.ndarray, later: np.ndarray) -> np.ndarray:
+def _step_back(onward: np.ndarray, weights: np.ndarray, later: np.ndarray) -> np.ndarray:
     """Return the values of a layer's nodes from those of the next, looping over the shorter axis of `onward`."""
     if len(onward) < len(weights):
         values = [(weights * later[targets]).sum(axis=0) for targets in onward]
@@ -79,7 +79,7 @@ class DiagramLayer(NamedTuple):
 
 
 class DecisionDiagram:
-    """The first layer has one node, and the last leads to the `values` of f, which lie from 0 to 1.
+    """A diagram whose first layer has one node, and whose last leads to the `values` of f, which lie from 0 to 1.
 
     >>> two_of_three = DecisionDiagram([(0, 3, [[0, 0, 1, 1]])], [0, 1])
     >>> two_of_three.expectation([Approx(np.array([[0.9], [0.1]]))]).value.round(12).tolist()
@@ -102,16 +102,16 @@ class DecisionDiagram:
         def polynomial(own: list[np.ndarray]) -> np.ndarray:
             values = finals
             for kind, copies, onward in reversed(self.layers):
-                values = step_back(onward, multinomial(copies, own[kind]), values)
+                values = _step_back(onward, multinomial(copies, own[kind]), values)
             return values[0]
 
-        result = self.bounded(polynomial, probabilities, max(max(layer.onward.shape) for layer in self.layers))
+        result = self.value_with_error(polynomial, probabilities, max(max(layer.onward.shape) for layer in self.layers))
         return Approx(np.minimum(result.value, 1), result.error)
 
-    def bounded(
+    def value_with_error(
         self, polynomial: Callable[[list[np.ndarray]], np.ndarray], probabilities: Sequence[Approx], width: int
     ) -> Approx:
-        """Evaluate a polynomial with no negative coefficient, whose work takes arrays of (width, times)."""
+        """Return a polynomial with no negative coefficient, whose work takes arrays of (width, times)."""
         both = [np.hstack([p.value, p.value + p.error]) for p in probabilities]
         size, chunk = both[0].shape[1], max(1, _MOST_CELLS // width)
         pieces = [polynomial([p[:, first : first + chunk] for p in both]) for first in range(0, size, chunk)]
@@ -129,7 +129,7 @@ class ClassMove(NamedTuple):
 
 
 class _PairLayer(NamedTuple):
-    """Both fields lead into the pairs of the next layer."""
+    """The arcs from one layer of pairs of nodes to the pairs of the next."""
 
     onward: np.ndarray  # (pairs, outcomes)
     at_move: dict[ClassMove, np.ndarray]  # (nodes, outcomes of the other copies), where the move is made in this layer
@@ -181,7 +181,7 @@ class Crossings:
         """Return g for each of the entering moves."""
         nodes = sum(layer.onward.size for layer in self._diagram.layers)
         width = max(nodes, *(len(layer.onward) for layer in self._layers))
-        return self._diagram.bounded(self._critical, probabilities, width)
+        return self._diagram.value_with_error(self._critical, probabilities, width)
 
     def _critical(self, probabilities: list[np.ndarray]) -> np.ndarray:
         layers, times = self._diagram.layers, probabilities[0].shape[1]
@@ -195,8 +195,10 @@ class Crossings:
             others = multinomial(layer.copies - 1, probabilities[layer.kind])
             for row, move in enumerate(self.entering):
                 if move in pairs.at_move:
-                    critical[row] += layer.copies * (reach * step_back(pairs.at_move[move], others, enters)).sum(axis=0)
-            enters = step_back(pairs.onward, weight, enters)
+                    critical[row] += layer.copies * (reach * _step_back(pairs.at_move[move], others, enters)).sum(
+                        axis=0
+                    )
+            enters = _step_back(pairs.onward, weight, enters)
         return critical
 
 

@@ -74,7 +74,7 @@ class LimitCycle(SubsystemCurves):
             raise Inseparable("one with fixed times does not settle into a cycle")
 
     def _drift_from(self, cycles: int) -> tuple[np.ndarray, np.ndarray]:
-        """Compare a cycle with the next, with one half as late, and with the shares. Return the gap and its noise."""
+        """Return how far a cycle is from the next, from one half as late and from the shares, and the noise in that."""
         period = float(self.period)
         starts = np.array([2 * cycles, 2 * cycles + 1, cycles])
         probabilities = self._unit.probabilities((starts[:, None] + _PROBES).ravel() * period)
@@ -87,7 +87,7 @@ class LimitCycle(SubsystemCurves):
         return drift[:, None], noise[:, None]
 
     def _periodic(self, curve: Callable[[np.ndarray], Approx], times: np.ndarray, growth: Approx) -> Approx:
-        """Continue a curve from one late cycle. It grows by `growth` in each unit of time."""
+        """Return a curve as it goes on from one late cycle. It grows by `growth` in each unit of time."""
         cycles, phases = np.divmod(times, float(self.period))
         late, places = np.unique(self.origin + phases, return_inverse=True)
         return curve(late)[..., places] + growth * (cycles * float(self.period))
@@ -121,7 +121,10 @@ class LimitCycle(SubsystemCurves):
 
 
 class LongRun(NamedTuple):
-    """The curves repeat after `period`, or are all steady if that is None. They are read at times up to `origin`."""
+    """The curves of the subsystems in the long run, which are read at times up to `origin`.
+
+    They repeat after `period`, or are all steady if that is None.
+    """
 
     subsystems: Sequence[SubsystemCurves]
     period: float | None = None

@@ -36,14 +36,14 @@ class _Link(NamedTuple):
 
 
 class TickGraph:
-    """The table has no arrow of weight 0."""
+    """The graph of ticks, for a table that has no arrow of weight 0."""
 
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         self._table, self._laws = table, laws
         for clock in table.recurring_clocks:
             if any(time.value < np.inf for _, time in laws[clock].atoms):
                 raise OverLimit(f"the clock {clock} is kept when a fixed time ends it; simulate can estimate this")
-        starts = [node for state in table.start for node in self._entered(state, {}, self._clocks(state))]
+        starts = [node for state in table.start for node in self._nodes_on_entry(state, {}, self._clocks(state))]
         self._nodes = list(dict.fromkeys(starts))
         self._first = range(len(self._nodes))
         self._links: list[list[_Link]] = []
@@ -60,7 +60,9 @@ class TickGraph:
     def _clocks(self, state: int) -> dict[str, Fraction]:
         return {clock: exact_time(speed) for clock, speed in self._table.speeds[state].items()}
 
-    def _entered(self, state: int, kept: dict[str, Fraction], started: Mapping[str, Fraction]) -> Iterator[_Node]:
+    def _nodes_on_entry(
+        self, state: int, kept: dict[str, Fraction], started: Mapping[str, Fraction]
+    ) -> Iterator[_Node]:
         """Yield a node for each choice of the started clocks among their atoms and their densities."""
         choices: list[list[dict[str, Fraction]]] = []
         for clock in started:
@@ -87,7 +89,7 @@ class TickGraph:
                 delay, started = (Fraction(0), {}) if any(after[clock] for clock in kept) else (None, started)
             else:
                 continue
-            yield from ((target, delay) for target in self._entered(arrow.target, kept, started))
+            yield from ((target, delay) for target in self._nodes_on_entry(arrow.target, kept, started))
 
     def period(self) -> Fraction | None:
         """Return the period of the limit cycle, or None if the probabilities are sure to have a limit."""
@@ -105,7 +107,10 @@ class TickGraph:
         return common_period(periods) if periods else None
 
     def _are_all_arrows_possible(self) -> bool:
-        """A clock that can take any time above 0 can win or lose any race. So it takes two others to rule one out."""
+        """Return whether the supports of the laws are sure to rule out no arrow.
+
+        A clock that can take any time above 0 can win or lose any race, so it takes two others to rule one out.
+        """
         laws = {clock: self._laws[clock] for clock in self._table.running_clocks}
         if any(time.value == 0 for law in laws.values() for _, time in law.atoms):
             return False

@@ -63,12 +63,12 @@ class _GridValues(NamedTuple):
 
 
 class RenewalGrids:
-    """The sojourns follow one another in a ring, and the first begins at time 0."""
+    """The probabilities in time of a ring of sojourns, the first of which begins at time 0."""
 
     def __init__(self, sojourns: Sequence[SmoothSojourn]) -> None:
         self._sojourns = sojourns
         self._longest_step = min(sojourn.width for sojourn in sojourns)  # coarser grids could agree on a blurred curve
-        self._grid = lru_cache(_GRIDS_KEPT)(self._solved)
+        self._grid = lru_cache(_GRIDS_KEPT)(self._solve_grid)
 
     def probability(self, is_inside: np.ndarray, times: np.ndarray) -> Approx:
         """Return the probability of being in these states. Its error is infinite wherever it would miss the aim."""
@@ -77,10 +77,10 @@ class RenewalGrids:
         spans = float(_BAND) ** np.ceil(np.log(times[in_reach] / _USED) / np.log(_BAND))
         for span in np.unique(spans).tolist():
             own = in_reach[spans == span]
-            value[own], error[own] = self._refined(is_inside, times[own], span)
+            value[own], error[own] = self._on_finer_grids(is_inside, times[own], span)
         return Approx(value, error)
 
-    def _refined(self, is_inside: np.ndarray, times: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
+    def _on_finer_grids(self, is_inside: np.ndarray, times: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
         value, error = np.zeros(times.shape), np.full(times.shape, np.inf)
         cells = _FEWEST_CELLS
         while span / cells > self._longest_step:
@@ -100,7 +100,7 @@ class RenewalGrids:
             cells *= 2
         return value, error
 
-    def _solved(self, span: float, cells: int) -> _GridValues:
+    def _solve_grid(self, span: float, cells: int) -> _GridValues:
         length = _PADDING * cells
         damping = _ALIASING ** (np.arange(cells) / length)
         ended = np.array([_cell_means(sojourn.cdf, span / cells, cells) for sojourn in self._sojourns])
@@ -130,7 +130,7 @@ def _between_middles(at_middles: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 class SingleLife(NamedTuple):
-    """One clock with a density runs from the start, and then nothing more happens."""
+    """A subsystem in which one clock with a density runs from the start, and then nothing more happens."""
 
     law: Distribution
     speed: float
@@ -171,7 +171,7 @@ class SingleLife(NamedTuple):
 
 
 class AlternatingRenewal(NamedTuple):
-    """The states follow one another in a ring, each with one arrow. Its mean sojourn has a closed form."""
+    """A ring of states, each with one arrow and a mean sojourn in closed form."""
 
     classes: list[int]  # in the order of the ring
     means: list[Approx]

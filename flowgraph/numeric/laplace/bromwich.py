@@ -53,14 +53,14 @@ class NonUniformFFT:
         self._window_spectrum = special.i0(_HALF_WIDTH * np.sqrt(_SHAPE**2 - angles**2))
 
     def analyse(self, phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Take weights of shape (points,) or (points, sums), and return c of shape (n,) or (sums, n)."""
+        """Return c of shape (n,) or (sums, n), for weights of shape (points,) or (points, sums)."""
         grid = np.zeros((self._size, *weights.shape[1:]))
         for start in range(0, len(phases), _CHUNK):
             grid += self._window(phases[start : start + _CHUNK]).T @ weights[start : start + _CHUNK]
         return fft.rfft(grid, axis=0)[: self._harmonics].T / self._window_spectrum
 
     def synthesise(self, coefficients: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """Take up to n coefficients, and return f at each phase."""
+        """Return f at each phase, from up to n coefficients."""
         grid = fft.irfft(coefficients / self._window_spectrum[: len(coefficients)], self._size, norm="forward")
         return self._window(phases) @ grid
 
@@ -92,7 +92,7 @@ class BromwichLine:
 
     @property
     def cutoff(self) -> float:
-        """Nothing that happens after this time has any bearing on the result."""
+        """The time after which nothing has any bearing on the result."""
         return self.end or _CUTOFF_PER_HORIZON * self.horizon
 
     @property

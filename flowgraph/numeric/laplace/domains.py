@@ -40,13 +40,13 @@ from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laplace.dirac import LARGE_S, NEGLIGIBLE_WEIGHT, UNBOUNDED_WEIGHT, DiracSum
 from flowgraph.numeric.laws.half_line import Integrand
 from flowgraph.numeric.laws.law import Density, Distribution
-from flowgraph.numeric.laws.panels import fitted
+from flowgraph.numeric.laws.panels import fit_density
 from flowgraph.numeric.laws.stieltjes import Marks, density_transform, integrate, mark_times
 from flowgraph.numeric.status import NotUniform, NumericError
 
 _MAX_CAREFUL_POINTS = 3000  # a density is sampled in two words up to this many points at once; more would be slow
 _POINTS_PER_CALL = 64  # a general function may integrate for each s, which takes memory
-_ONE_DEVIATION = 0.16  # the chance that a normal law leaves beyond one standard deviation, on each side
+_ONE_DEVIATION = 0.16  # the probability that a normal law leaves beyond one standard deviation, on each side
 _TILT_PER_PANEL = 2.0  # a density that falls by exp(2) over a panel still fits to rounding
 _SPARE_TERMS = (0, 1, 3, 8)  # tried in turn, since each zero that cancels uses up a term
 
@@ -189,7 +189,7 @@ class BromwichDomain(Domain):
         times = [float(time) for time in mark_times([*marks, *([law] if law else [])])]
         if self.line.damping < 0:  # the far tail then counts, and must fit as well as the bulk
             times += np.arange(0, last, -_TILT_PER_PANEL / self.line.damping).tolist()
-        return plain(self.line.transform_panels(fitted(density, first, last, times))[0])
+        return plain(self.line.transform_panels(fit_density(density, first, last, times))[0])
 
     def general(self, derivatives: _Derivatives) -> Plain:
         pieces = np.split(self.line.s, self.line.count // _POINTS_PER_CALL)
@@ -247,11 +247,11 @@ def on_line(function: Callable[[Domain], Quantity], line: BromwichLine) -> np.nd
 
 def taylor(functions: Callable[[Domain], Sequence[Quantity]], count: int, centre: Operand = 0.0) -> list[list[Approx]]:
     """Return `count` Taylor coefficients of each function."""
-    found = _expanded(functions, lambda spare: TaylorDomain(count + spare, centre), count)
+    found = _coefficients(functions, lambda spare: TaylorDomain(count + spare, centre), count)
     if np.any(value_of(centre)) or all(np.all(np.isfinite(term.value)) for terms in found for term in terms):
         return found
     with suppress(NumericError):
-        in_root = _expanded(functions, lambda spare: RootDomain(count + spare), 2 * count - 1)
+        in_root = _coefficients(functions, lambda spare: RootDomain(count + spare), 2 * count - 1)
         for terms, root_terms in zip(found, in_root):
             for k in range(count):
                 if all(np.all(odd.is_zero()) for odd in root_terms[1 : 2 * k : 2]):
@@ -259,7 +259,7 @@ def taylor(functions: Callable[[Domain], Sequence[Quantity]], count: int, centre
     return found
 
 
-def _expanded(
+def _coefficients(
     functions: Callable[[Domain], Sequence[Quantity]], domain_with: Callable[[int], Domain], count: int
 ) -> list[list[Approx]]:
     """Return `count` coefficients of each function, in a domain with as many spare terms as that takes."""
@@ -338,7 +338,7 @@ class _JumpDomain(Domain):
 
 @np.errstate(all="ignore")
 def densities_make_atoms(transforms: Callable[[Domain], Sequence[Quantity]]) -> bool:
-    """Whether the measures with these Laplace-Stieltjes transforms may have atoms that come from a density.
+    """Return whether the measures with these transforms may have atoms that come from a density.
 
     `AtomDomain` cannot list those. A density that jumps by h at time t, as most do at 0, has a term h exp(-s t)/s in
     its transform. That vanishes as s grows, unless it is multiplied by s, as in 1 - s * integral(exp(-s*t)*F.sf(t)).

@@ -112,7 +112,7 @@ class FilteredSeries:
         return (whole - atoms) / divisor, (abs(whole) + abs(atoms) + floor) / abs(divisor)
 
     def estimate(self, line: BromwichLine, times: np.ndarray) -> SeriesEstimate:
-        """Sum the series with all, three quarters and half of the terms, and take their differences as the error."""
+        """Return the sum of the series, with its change under three quarters and half of the terms as the error."""
         terms, sizes = self.terms(line, self._jumps)
         filtered_size = linalg.norm(sizes * erfc_filter(line.count), check_finite=False)  # NumPy's can overflow
         rounding = _ROUNDING_ULPS * EPS * line.grown(filtered_size / line.period, times)

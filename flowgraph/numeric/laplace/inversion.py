@@ -31,6 +31,8 @@ from flowgraph.numeric.status import Method, note
 SMOOTH_INVERSION = Method("Fourier inversion", 1e-7, 1e-7)
 KINKED_INVERSION = Method("Fourier inversion with exact jumps", 1e-5, 1e-5)
 
+MAX_CYCLE_LAWS = 16  # the most laws in a row that are taken to make up one cycle
+
 # All that follow are heuristics.
 # One series serves a band of times, with this ratio of last to first. A wide band takes fewer series but longer ones,
 # which suits a smooth model that can afford many terms.
@@ -56,8 +58,6 @@ _STEADY = 0.1  # relative; ratios of changes that agree to this come from one po
 _TREND_MARGIN = 10  # a change between them shows a power of t if it is this many times their errors
 
 _CHEAP_TERMS = 8192  # a series up to this length costs too little to be worth avoiding
-MAX_CYCLE_LAWS = 16  # the most laws in a row that are taken to make up one cycle
-
 _TERMS_PER_HARMONIC = 8  # even with half of the terms, the filter then passes all but 2e-5 of it
 _FEWEST_TERMS = 256
 _TERMS_PER_TIME_RATIO = 224  # times horizon / earliest time; the widest blur then stays clear of the kink at 0
@@ -144,12 +144,12 @@ class _Band:
         if measure.is_atomic and self._jumps is not None:
             return of_jumps, jump_rounding * np.sqrt(len(self._jumps[0]) + 1)
         count, unresolved = _first_count(measure, self._series, self._all_jumps, self._horizon, times, of_jumps)
-        rest, error, rounding = self._converged(count, of_jumps, unresolved)
+        rest, error, rounding = self._sum_to_tolerance(count, of_jumps, unresolved)
         total = of_jumps + rest
         return total, error + rounding + unresolved + jump_rounding + measure.accuracy * abs(total)
 
-    def _converged(self, count: int, of_jumps: np.ndarray, unresolved: np.ndarray) -> SeriesEstimate:
-        """Double the terms until each time meets its tolerance, or no more can be afforded."""
+    def _sum_to_tolerance(self, count: int, of_jumps: np.ndarray, unresolved: np.ndarray) -> SeriesEstimate:
+        """Return the series, with its terms doubled until each time meets its tolerance or no more can be afforded."""
         times = self._times
         value, error, rounding = (np.zeros(len(times)) for _ in range(3))
         is_open = np.ones(len(times), bool)
@@ -161,7 +161,7 @@ class _Band:
             done = is_open & (is_met | (2 * count > self._measure.max_terms))
             if done.any() and count <= _CHEAP_TERMS:
                 first = SeriesEstimate(value[done], error[done], rounding[done])
-                value[done], error[done] = self._checked_for_aliasing(count, times[done], first)
+                value[done], error[done] = self._remove_aliasing(count, times[done], first)
             elif done.any():  # not worth a second series
                 error[done] += _ALIASING * self._largest(size)[done]
             is_open, count = is_open & ~done, 2 * count
@@ -186,10 +186,8 @@ class _Band:
             return _LONG_TOLERANCE * np.maximum(size, _LONG_FLOOR * self._largest(size))
         return _SHORT_TOLERANCE * size
 
-    def _checked_for_aliasing(
-        self, count: int, times: np.ndarray, first: SeriesEstimate
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Repeat with more damping. That shows rounding, and also aliasing where the curve climbs steeply later on."""
+    def _remove_aliasing(self, count: int, times: np.ndarray, first: SeriesEstimate) -> tuple[np.ndarray, np.ndarray]:
+        """Return the value and its error after repeats with more damping, which show aliasing and also rounding."""
         value, error, rounding = first
         change, is_aliased = np.zeros(len(times)), np.ones(len(times), bool)
         for decay in _STRONGER_DECAYS:

@@ -45,11 +45,11 @@ class Gamma(Density):
             logarithm = np.where((k > _LARGE_SHAPE) & (abs(gap) < _AROUND_MODE), around_mode, logarithm)
         return np.nan_to_num(self.rate * np.exp(logarithm), nan=0.0, posinf=np.inf)
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return special.gammaincinv(self.shape, chance) / self.rate
+    def ppf(self, p: Reals) -> np.ndarray:
+        return special.gammaincinv(self.shape, p) / self.rate
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return special.gammainccinv(self.shape, chance) / self.rate
+    def isf(self, p: Reals) -> np.ndarray:
+        return special.gammainccinv(self.shape, p) / self.rate
 
     def hazard(self, t: Reals) -> np.ndarray:
         is_near = self.sf(t) > NEAR_UNDERFLOW
@@ -92,11 +92,11 @@ class Weibull(Density):
         survival = np.exp(-np.where(x > 0, rise * x, 0.0))
         return np.where(survival > 0, self.shape / self.scale * rise * survival, 0.0)
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self.scale * (-np.log1p(-chance)) ** (1 / self.shape)
+    def ppf(self, p: Reals) -> np.ndarray:
+        return self.scale * (-np.log1p(-p)) ** (1 / self.shape)
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self.scale * (-np.log(chance)) ** (1 / self.shape)
+    def isf(self, p: Reals) -> np.ndarray:
+        return self.scale * (-np.log(p)) ** (1 / self.shape)
 
     def hazard(self, t: Reals) -> np.ndarray:
         return np.where(t >= 0, self.shape / self.scale * (t / self.scale) ** (self.shape - 1), 0.0)[()]
@@ -126,11 +126,11 @@ class Gompertz(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return np.where(np.isinf(t), 0.0, self.rate * np.exp(self.growth * t - self.cumulative_hazard(t)))
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return np.log1p(-np.log1p(-chance) * self.growth / self.rate) / self.growth
+    def ppf(self, p: Reals) -> np.ndarray:
+        return np.log1p(-np.log1p(-p) * self.growth / self.rate) / self.growth
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return np.log1p(-np.log(chance) * self.growth / self.rate) / self.growth
+    def isf(self, p: Reals) -> np.ndarray:
+        return np.log1p(-np.log(p) * self.growth / self.rate) / self.growth
 
     def hazard(self, t: Reals) -> np.ndarray:
         return np.where(t >= 0, self.rate * np.exp(self.growth * t), 0.0)[()]
@@ -154,11 +154,11 @@ class Lognormal(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return np.where(t > 0, np.exp(-(self._score(t) ** 2) / 2) / (t * self.sigma * np.sqrt(2 * np.pi)), 0.0)
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self.median * np.exp(special.ndtri(chance) * self.sigma)
+    def ppf(self, p: Reals) -> np.ndarray:
+        return self.median * np.exp(special.ndtri(p) * self.sigma)
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self.median * np.exp(special.ndtri(chance) * -self.sigma)
+    def isf(self, p: Reals) -> np.ndarray:
+        return self.median * np.exp(special.ndtri(p) * -self.sigma)
 
     def hazard(self, t: Reals) -> np.ndarray:
         scaled_tail = special.erfcx(self._score(t) / np.sqrt(2))
@@ -192,13 +192,13 @@ class CutNormal(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return np.exp(-np.square(self._score(t)) / 2) / (self.sd * np.sqrt(2 * np.pi) * self._left)
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        time = self.mean + self.sd * special.ndtri(self._cut + chance * self._left)
-        is_slight = chance * self._left < _SLIGHT_GROWTH * self._cut
-        return np.where(is_slight, super().ppf(chance), time)[()] if np.any(is_slight) else time
+    def ppf(self, p: Reals) -> np.ndarray:
+        time = self.mean + self.sd * special.ndtri(self._cut + p * self._left)
+        is_slight = p * self._left < _SLIGHT_GROWTH * self._cut
+        return np.where(is_slight, super().ppf(p), time)[()] if np.any(is_slight) else time
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return np.maximum(self.mean - self.sd * special.ndtri(chance * self._left), 0.0)
+    def isf(self, p: Reals) -> np.ndarray:
+        return np.maximum(self.mean - self.sd * special.ndtri(p * self._left), 0.0)
 
     def hazard(self, t: Reals) -> np.ndarray:
         return np.where(t >= 0, np.sqrt(2 / np.pi) / (self.sd * special.erfcx(self._score(t) / np.sqrt(2))), 0.0)[()]
@@ -228,11 +228,11 @@ class Loglogistic(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return self.hazard(t) * self._sf(t)
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self.scale * np.divide(chance, 1 - chance) ** (1 / self.shape)
+    def ppf(self, p: Reals) -> np.ndarray:
+        return self.scale * np.divide(p, 1 - p) ** (1 / self.shape)
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self.scale * np.divide(1 - chance, chance) ** (1 / self.shape)
+    def isf(self, p: Reals) -> np.ndarray:
+        return self.scale * np.divide(1 - p, p) ** (1 / self.shape)
 
     def hazard(self, t: Reals) -> np.ndarray:
         x = np.divide(t, self.scale)
@@ -257,22 +257,22 @@ class Triangular(Density):
         return self._tail(t - self.low, t - self.mode, self._rise, self._fall)
 
     def _tail(self, from_end: np.ndarray, past_mode: np.ndarray, near: Reals, far: Reals) -> np.ndarray:
-        """Return the chance within a distance of one end. `near` and `far` are the lengths of the two sides."""
+        """Return the probability within a distance of one end. `near` and `far` are the lengths of the two sides."""
         return np.where(past_mode > 0, near + past_mode * (2 - past_mode / far), from_end**2 / near) / self._width
 
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return 2 * np.where(t < self.mode, (t - self.low) / self._rise, (self.high - t) / self._fall) / self._width
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self.low + self._distance(chance, self._rise, self._fall)
+    def ppf(self, p: Reals) -> np.ndarray:
+        return self.low + self._distance(p, self._rise, self._fall)
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self.high - self._distance(chance, self._fall, self._rise)
+    def isf(self, p: Reals) -> np.ndarray:
+        return self.high - self._distance(p, self._fall, self._rise)
 
-    def _distance(self, chance: Reals, near: Reals, far: Reals) -> np.ndarray:
-        """Return the distance from one end within which this chance lies."""
-        area = chance * self._width
-        past_mode = (area - near) / (1 + np.sqrt((1 - chance) * self._width / far))
+    def _distance(self, p: Reals, near: Reals, far: Reals) -> np.ndarray:
+        """Return the distance from one end within which this probability lies."""
+        area = p * self._width
+        past_mode = (area - near) / (1 + np.sqrt((1 - p) * self._width / far))
         return np.where(area > near, near + past_mode, np.sqrt(area * near))[()]
 
     def breaks(self) -> list[Reals]:
@@ -300,11 +300,11 @@ class Uniform(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return 1 / self._width
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self.low + chance * self._width
+    def ppf(self, p: Reals) -> np.ndarray:
+        return self.low + p * self._width
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self.high - chance * self._width
+    def isf(self, p: Reals) -> np.ndarray:
+        return self.high - p * self._width
 
     def moment(self, order: int) -> Approx:
         terms = (lift(self.low) ** k * lift(self.high) ** (order - k) for k in range(order + 1))

@@ -21,18 +21,18 @@ from flowgraph.numeric.arithmetic.elementary import exp
 from flowgraph.numeric.laws.families import is_throughout
 from flowgraph.numeric.laws.half_line import EARLIEST, Integrand
 from flowgraph.numeric.laws.law import NEAR_UNDERFLOW, Arithmetical, Density, Distribution, Reals, real_values
-from flowgraph.numeric.laws.ranges import checked
+from flowgraph.numeric.laws.ranges import check_argument
 from flowgraph.numeric.laws.stieltjes import density_transform, integrate
 from flowgraph.numeric.status import NumericError
 
 _CANCELLING = 8  # a difference of H that is less than H over this loses digits, so the hazard is integrated instead
 _QUANTILE_SLACK = 1e-11  # relative, in the cumulative hazard
-_SHARE_ULPS = 32  # of a component's chance to have survived, for each unit of its cumulative hazard
+_SHARE_ULPS = 32  # of a component's probability to have survived, for each unit of its cumulative hazard
 
 # How far a survival function may miss 1 at its start or in its fall: this much, and so many times the integral's error
 _SLACK, _ERRORS_ALLOWED = 1e-9, 10
 
-_GIVEN_UP = 0.5  # a quantile whose chance is off by this share was given up on
+_GIVEN_UP = 0.5  # a quantile whose probability is off by this share was given up on
 _NEGLIGIBLE = 1e-15  # a probability of negative times that counts as none, as for a normal law far above 0
 
 
@@ -51,11 +51,11 @@ class Shifted(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return self._part.pdf(np.maximum(t - self._by, self._part.low))
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self._part.ppf(chance) + self._by
+    def ppf(self, p: Reals) -> np.ndarray:
+        return self._part.ppf(p) + self._by
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self._part.isf(chance) + self._by
+    def isf(self, p: Reals) -> np.ndarray:
+        return self._part.isf(p) + self._by
 
     def hazard(self, t: Reals) -> np.ndarray:
         return np.where(t >= self.low, self._part.hazard(np.maximum(t - self._by, self._part.low)), 0.0)[()]
@@ -126,13 +126,13 @@ class Remaining(Density):
     def hazard(self, t: Reals) -> np.ndarray:
         return np.where(t >= 0, self._part.hazard(self._age + t), 0.0)[()]
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        time, is_right = self._from_whole_life(-np.log1p(-chance))
-        return time if np.all(is_right) else np.where(is_right, time, super().ppf(chance))[()]
+    def ppf(self, p: Reals) -> np.ndarray:
+        time, is_right = self._from_whole_life(-np.log1p(-p))
+        return time if np.all(is_right) else np.where(is_right, time, super().ppf(p))[()]
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        time, is_right = self._from_whole_life(-np.log(chance))
-        return time if np.all(is_right) else np.where(is_right, time, super().isf(chance))[()]
+    def isf(self, p: Reals) -> np.ndarray:
+        time, is_right = self._from_whole_life(-np.log(p))
+        return time if np.all(is_right) else np.where(is_right, time, super().isf(p))[()]
 
     def _from_whole_life(self, spent: Reals) -> tuple[np.ndarray, np.ndarray]:
         """Return the time that spends this cumulative hazard, and where it has kept its digits."""
@@ -147,10 +147,10 @@ class Remaining(Density):
         return self._part.tail_index
 
     def sample(self, rng: "np.random.Generator", size: int) -> np.ndarray:
-        chances, survival = 1 - rng.random(size), np.exp(-self._before)
+        probabilities, survival = 1 - rng.random(size), np.exp(-self._before)
         if survival < NEAR_UNDERFLOW or self._part.may_kink:
-            return super().isf(chances)
-        return np.maximum(self._part.isf(chances * survival) - self._age, 0.0)
+            return super().isf(probabilities)
+        return np.maximum(self._part.isf(probabilities * survival) - self._age, 0.0)
 
 
 def shifted_law(name: str, law: Distribution, by: Operand) -> Distribution:
@@ -162,15 +162,15 @@ def remaining_law(name: str, law: Distribution, age: Operand) -> Distribution:
     age = lift(age)
     shares, spent = law.survivors(age.value)
     rule = f"one that {law.name} can outlast, with a chance that can be worked out"
-    checked(name, "age", age, rule, lambda _: np.isfinite(spent))
+    check_argument(name, "age", age, rule, lambda _: np.isfinite(spent))
     weights = [Approx(share, _SHARE_ULPS * EPS * (1 + spent) * share * (1 - share)) for share in shares]
     is_left = [not is_throughout(share == 0, "has run out") for share in shares]
-    atoms = [(weight, time - age) for (_, time), weight, stays in zip(law.atoms, weights, is_left) if stays]
+    atoms = [(weight, time - age) for (_, time), weight, remains in zip(law.atoms, weights, is_left) if remains]
     first = len(law.atoms)
     parts = [
         (weight, part if part.has_no_memory else Remaining(part, age))
-        for (_, part), weight, stays in zip(law.parts, weights[first:], is_left[first:])
-        if stays
+        for (_, part), weight, remains in zip(law.parts, weights[first:], is_left[first:])
+        if remains
     ]
     return Distribution(name, atoms, parts)
 
@@ -186,21 +186,21 @@ class FromSurvival(Density):
         self.low, self.high = real_values(low)[()], real_values(high)[()]
 
     def _sf(self, t: np.ndarray) -> np.ndarray:
-        return np.clip(_cleaned(self._survival(plain(t)), t), 0, 1)
+        return np.clip(_without_nan(self._survival(plain(t)), t), 0, 1)
 
     def _cdf(self, t: np.ndarray) -> np.ndarray:
-        complement = 1 - lift(self._survival(lift(t)))  # in two words, so that a small chance keeps its digits
+        complement = 1 - lift(self._survival(lift(t)))  # in two words, so that a small probability keeps its digits
         return np.clip(np.nan_to_num(real_values(complement), nan=1.0), 0, 1)
 
     def _pdf(self, t: np.ndarray) -> np.ndarray:
-        return _cleaned(self._slope(plain(t)), t)
+        return _without_nan(self._slope(plain(t)), t)
 
     def breaks(self) -> list[Reals]:
         return [*(kink for kink in self.kinks if np.any(kink > 0)), *super().breaks()]
 
 
-def _cleaned(values: Operand, t: np.ndarray) -> np.ndarray:
-    """Far in the tail, a formula may meet 0 times infinity."""
+def _without_nan(values: Operand, t: np.ndarray) -> np.ndarray:
+    """Return the values with 0 for NaN, since far in the tail a formula may meet 0 times infinity."""
     return np.nan_to_num(real_values(values), nan=0.0, posinf=np.inf) + np.zeros(np.shape(t))
 
 
@@ -256,29 +256,29 @@ class FromScipy(Density):
         far = np.nan if np.all(is_near) else np.exp(self.frozen.logpdf(t) - self.frozen.logsf(t))
         return np.where(is_near | ~np.isfinite(far), super().hazard(t), far)[()]
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return _verified_quantile(chance, self.frozen.ppf, self.cdf, self.low, super().ppf)
+    def ppf(self, p: Reals) -> np.ndarray:
+        return _verified_quantile(p, self.frozen.ppf, self.cdf, self.low, super().ppf)
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return _verified_quantile(chance, self.frozen.isf, self.sf, self.high, super().isf)
+    def isf(self, p: Reals) -> np.ndarray:
+        return _verified_quantile(p, self.frozen.isf, self.sf, self.high, super().isf)
 
 
 def _verified_quantile(
-    chance: Reals,
+    p: Reals,
     quantile: Callable[[Reals], np.ndarray],
     tail: Callable[[Reals], np.ndarray],
     end: Reals,
     fallback: Callable[[Reals], np.ndarray],
 ) -> np.ndarray:
-    """Some of SciPy's quantile functions give up far in the tail. Use the fallback where the tail shows that."""
+    """Return SciPy's quantile, or the fallback where the tail shows that SciPy gave up, as it may far out."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        time = np.maximum(quantile(chance), 0.0)
-        is_close = abs(tail(time) - chance) < _GIVEN_UP * chance
+        time = np.maximum(quantile(p), 0.0)
+        is_close = abs(tail(time) - p) < _GIVEN_UP * p
         is_good = np.isfinite(time) & (is_close | (time == end))
-        return time if np.all(is_good) else np.where(is_good, time, fallback(chance))[()]
+        return time if np.all(is_good) else np.where(is_good, time, fallback(p))[()]
 
 
 def scipy_law(name: str, frozen: Frozen) -> Distribution:
-    checked(name, "the chance of a negative time", frozen.cdf(0), "0", lambda x: x < _NEGLIGIBLE)
+    check_argument(name, "the chance of a negative time", frozen.cdf(0), "0", lambda x: x < _NEGLIGIBLE)
     return Distribution(name, parts=[(1, FromScipy(frozen))])

@@ -21,7 +21,7 @@ from flowgraph.numeric.laws.densities import (
     Weibull,
 )
 from flowgraph.numeric.laws.law import Distribution
-from flowgraph.numeric.laws.ranges import checked, not_negative_or_inf
+from flowgraph.numeric.laws.ranges import check_argument, not_negative_or_inf
 from flowgraph.numeric.status import NotUniform
 
 _WEIGHTS_SLACK = 1e-12  # how far rounding may leave a mixture's weights from adding up to 1
@@ -30,7 +30,7 @@ _LAWS_KEPT = 32  # more than most models have
 
 
 def is_throughout(holds: np.ndarray, what: str) -> bool:
-    """Whether something holds that changes the makeup of a law, which must be the same for all entries."""
+    """Return whether something holds that changes the makeup of a law, which must be the same for all entries."""
     if np.any(holds) and not np.all(holds):
         raise NotUniform(f"a distribution {what} for some of the values only: take those apart")
     return bool(np.all(holds))
@@ -78,7 +78,7 @@ def loglogistic_law(name: str, shape: Operand, scale: Operand) -> Distribution:
 
 
 def triangular_law(name: str, low: Operand, mode: Operand, high: Operand) -> Distribution:
-    checked(name, "mode", mode, "at most high", lambda x: x <= value_of(high))
+    check_argument(name, "mode", mode, "at most high", lambda x: x <= value_of(high))
     return Distribution(name, parts=[(1, Triangular(lift(low).value, lift(mode).value, lift(high).value))])
 
 
@@ -87,10 +87,10 @@ def uniform_law(name: str, low: Operand, high: Operand) -> Distribution:
 
 
 def mixture_law(name: str, *items: Operand | Distribution) -> Distribution:
-    """Take weights and laws in turn."""
+    """Return the mixture of the items, which are weights and laws in turn."""
     laws = [item for item in items if isinstance(item, Distribution)]
     weights = [not_negative_or_inf(name, "a weight", item) for item in items if not isinstance(item, Distribution)]
-    checked(name, "the sum of the weights", sum(weights), "1", lambda x: abs(x - 1) < _WEIGHTS_SLACK)
+    check_argument(name, "the sum of the weights", sum(weights), "1", lambda x: abs(x - 1) < _WEIGHTS_SLACK)
     pairs = [(weight, law) for weight, law in zip(weights, laws) if np.any(weight.value)]
     atoms = [(weight * inner, time) for weight, law in pairs for inner, time in law.atoms]
     parts = [(weight * inner, part) for weight, law in pairs for inner, part in law.parts]

@@ -91,7 +91,7 @@ class Diverges(NumericError):
 
 
 def on_half_line(f: Integrand, part: Density | None, low: Reals, high: Reals, marks: Sequence[Reals]) -> Approx:
-    """Integrate between limits with 0 <= low <= high, against a density or else against time."""
+    """Return the integral between limits with 0 <= low <= high, against a density or else against time."""
     note(QUADRATURE)
     integrand_shape = np.broadcast_shapes(np.shape(value_of(f(plain(1.0)))), *map(np.shape, marks))
     shape = np.broadcast_shapes(integrand_shape, np.shape(low), np.shape(high))
@@ -101,7 +101,7 @@ def on_half_line(f: Integrand, part: Density | None, low: Reals, high: Reals, ma
 
 
 def _running_integrals(f: Integrand, part: Density | None, low: Reals, high: Reals, marks: Sequence[Reals]) -> Approx:
-    """Where one limit alone varies, integrate between its neighbouring values and add up from the other limit."""
+    """Return the integrals where one limit alone varies, as running sums between its neighbouring values."""
     upwards = np.ndim(low) == 0
     order = slice(None, None, 1 if upwards else -1)
     grid = _first_edges(np.min(low), np.max(high), marks, ())
@@ -118,12 +118,12 @@ def _running_integrals(f: Integrand, part: Density | None, low: Reals, high: Rea
         running = np.cumsum(sizes[order])
         return np.maximum(running, running[fewest - 1])[order]
 
-    def summed(x: np.ndarray) -> np.ndarray:
+    def running_sums(x: np.ndarray) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(x[order])])[counts]
 
     pieces = _over_panels(f, part, edges, marks, np.isinf(high).any(), apart=least_sum_served)
-    rounding = EPS * np.sqrt(len(edges)) * summed(abs(pieces.value))
-    return Approx(summed(pieces.value), summed(pieces.error) + rounding)
+    rounding = EPS * np.sqrt(len(edges)) * running_sums(abs(pieces.value))
+    return Approx(running_sums(pieces.value), running_sums(pieces.error) + rounding)
 
 
 def _span(*times: Reals) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +157,7 @@ class _LogTimeIntegrand(NamedTuple):
     def is_remote(self, t: np.ndarray) -> np.ndarray:
         return (t > self.greatest * _REMOTE) | (t < self.least / _REMOTE)
 
-    def weighted(self, t: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def times_weight(self, t: np.ndarray, values: np.ndarray) -> np.ndarray:
         weight = t if self.part is None else t * self.part.pdf(t)
         product = weight * values
         if not np.all(np.isfinite(product)):
@@ -165,27 +165,27 @@ class _LogTimeIntegrand(NamedTuple):
         return product
 
     def fast(self, t: np.ndarray) -> np.ndarray:
-        return self.weighted(t, value_of(self.f(plain(t))))
+        return self.times_weight(t, value_of(self.f(plain(t))))
 
     def careful(self, t: np.ndarray) -> np.ndarray:
         values = lift(self.f(lift(t)))
-        return self.weighted(t, np.where(values.is_zero(), 0.0, values.value))
+        return self.times_weight(t, np.where(values.is_zero(), 0.0, values.value))
 
     def probe_errors(self, left: np.ndarray, right: np.ndarray, is_costly: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Estimate, from a few panels, the integrand's relative error, and what plain floats lose by cancellation."""
+        """Return the integrand's relative error, and what plain floats lose by cancellation, from a few panels."""
         spots = slice(None, None, max(1, len(left) // _PROBES))
         left, right = left[spots], right[spots]
         t, width = np.sqrt(left) * np.sqrt(right), np.minimum(np.log(right / left), 1)
         bounded = lift(self.f(lift(t)))
         has_underflowed = (bounded.value == 0) & self.is_remote(t)  # where a power of t would magnify its tiny error
         bounded = chosen((bounded.is_zero() & is_costly) | has_underflowed, 0.0, bounded)
-        exact = self.weighted(t, bounded.value)
+        exact = self.times_weight(t, bounded.value)
         size = np.sum(width * abs(exact), axis=0)
 
         def share(x: Reals) -> np.ndarray:
             return np.nan_to_num(np.sum(width * abs(x), axis=0) / size)
 
-        return share(self.weighted(t, bounded.error)), share(0.0 if is_costly else self.fast(t) - exact)
+        return share(self.times_weight(t, bounded.error)), share(0.0 if is_costly else self.fast(t) - exact)
 
 
 def _over_panels(

@@ -39,7 +39,7 @@ _VALUE_ULPS = 32  # an allowance for the rounding inside SciPy's special functio
 _LOG_RANGE = 690.0  # exp(690) is about 1e300, near the largest float
 _FLUSHED = 1e-307  # SciPy may return 0 for anything smaller
 _BISECTIONS = 60  # these narrow the range of the logarithm to 1e-15
-# The quantiles that mark where a density's features lie, by the chance in the nearer tail
+# The quantiles that mark where a density's features lie, by the probability in the nearer tail
 _FAR_TAIL, _NEAR_TAIL = 1e-15, 1e-3
 _POWER_TAIL = (1e-60, 1e-40, 1e-20)  # survivals between which a tail that falls like a power shows one slope
 _SAME_POWER, _POWER_DIGITS = 1e-3, 9  # how far the slopes may differ, and the digits of the outer one that are kept
@@ -81,15 +81,15 @@ class Density:
     def pdf(self, t: Reals) -> np.ndarray:
         return np.where((t >= self.low) & (t < self.high), self._pdf(np.maximum(t, self.low)), 0.0)[()]
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        """Return the time with this chance below it."""
-        return self._bisected(lambda t: self.cdf(t) < chance, np.shape(chance))
+    def ppf(self, p: Reals) -> np.ndarray:
+        """Return the time with this probability below it."""
+        return self._bisect(lambda t: self.cdf(t) < p, np.shape(p))
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        """Return the time with this chance above it."""
-        return self._bisected(lambda t: self.sf(t) > chance, np.shape(chance))
+    def isf(self, p: Reals) -> np.ndarray:
+        """Return the time with this probability above it."""
+        return self._bisect(lambda t: self.sf(t) > p, np.shape(p))
 
-    def _bisected(self, is_early: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    def _bisect(self, is_early: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         """Return the first time that is not early, by bisection on its logarithm."""
         low = np.full(np.shape(self.sf(np.ones(shape))), -_LOG_RANGE)
         high = -low
@@ -143,8 +143,8 @@ class Density:
     @cached_property
     def marks(self) -> list[Reals]:
         """Five quantiles in rising order, with the median in the middle, and then the breaks."""
-        lower = [self.ppf(chance) for chance in (_FAR_TAIL, _NEAR_TAIL, 0.5)]
-        upper = [self.isf(chance) for chance in (_NEAR_TAIL, _FAR_TAIL)]
+        lower = [self.ppf(p) for p in (_FAR_TAIL, _NEAR_TAIL, 0.5)]
+        upper = [self.isf(p) for p in (_NEAR_TAIL, _FAR_TAIL)]
         return [*lower, *upper, *self.breaks()]
 
     @cached_property
@@ -153,7 +153,7 @@ class Density:
 
         This is a heuristic, which reads the density's slope far out. A slope that still changes there tells nothing.
         """
-        times = np.array([self.isf(chance) for chance in _POWER_TAIL])
+        times = np.array([self.isf(p) for p in _POWER_TAIL])
         outer, inner = -np.diff(np.log(self.pdf(times)), axis=0) / np.diff(np.log(times), axis=0) - 1
         is_power = (abs(outer - inner) < _SAME_POWER * outer) & (self.high == np.inf)
         return np.where(is_power, np.round(outer, _POWER_DIGITS), np.inf)
@@ -178,11 +178,11 @@ class Faster(Density):
     def _pdf(self, t: np.ndarray) -> np.ndarray:
         return self._part.pdf(t * self._speed) * self._speed
 
-    def ppf(self, chance: Reals) -> np.ndarray:
-        return self._part.ppf(chance) / self._speed
+    def ppf(self, p: Reals) -> np.ndarray:
+        return self._part.ppf(p) / self._speed
 
-    def isf(self, chance: Reals) -> np.ndarray:
-        return self._part.isf(chance) / self._speed
+    def isf(self, p: Reals) -> np.ndarray:
+        return self._part.isf(p) / self._speed
 
     def breaks(self) -> list[Reals]:
         return [time / self._speed for time in self._part.breaks()]
@@ -202,7 +202,7 @@ class Distribution:
         self.parts = [(lift(weight), part) for weight, part in parts]
 
     def tail(self, t: Reals, *, upper: bool = True) -> np.ndarray:
-        """Return the chance of a time above t, or with `upper=False` of one up to t."""
+        """Return the probability of a time above t, or with `upper=False` of one up to t."""
         steps = sum(w.value * ((t < time.value) if upper else (t >= time.value)) for w, time in self.atoms)
         smooth = sum(w.value * (part.sf(t) if upper else part.cdf(t)) for w, part in self.parts)
         return np.add(steps, smooth)
@@ -240,26 +240,26 @@ class Distribution:
     def pdf(self, t: Operand) -> Number:
         if any(np.any(np.isfinite(time.value)) for _, time in self.atoms):
             raise NumericError(f"{self.name} has a fixed time, so it has no density", law=self.name)
-        return plain(self.density(value_of(t))) if isinstance(t, Plain) else self._rounded(self.density, lift(t))
+        return plain(self.density(value_of(t))) if isinstance(t, Plain) else self._with_rounding(self.density, lift(t))
 
     def hazard(self, t: Operand) -> Operand:
         if self.atoms or len(self.parts) > 1:
             return self.pdf(t) / self.sf(t)
         rate = self.parts[0][1].hazard
-        return plain(rate(value_of(t))) if isinstance(t, Plain) else self._rounded(rate, lift(t))
+        return plain(rate(value_of(t))) if isinstance(t, Plain) else self._with_rounding(rate, lift(t))
 
     def _bounded_tail(self, t: Operand, *, upper: bool) -> Approx:
-        direct, other = (self._rounded(partial(self.tail, upper=side), lift(t)) for side in (upper, not upper))
+        direct, other = (self._with_rounding(partial(self.tail, upper=side), lift(t)) for side in (upper, not upper))
         for tail, side in ((direct, upper), (other, not upper)):
             if not np.all(tail.value):
                 tail.error = tail.error + UNDERFLOW * ((tail.value == 0) & self._has_weight(real_values(t), upper=side))
         return probability(direct, other)
 
     def _has_weight(self, t: np.ndarray, *, upper: bool) -> np.ndarray:
-        """Where a density's support goes on above t, or else below."""
+        """Return where a density's support goes on above t, or else below."""
         return sum((t < part.high if upper else t > part.low for _, part in self.parts), np.zeros(t.shape)) > 0
 
-    def _rounded(self, function: Callable[[np.ndarray], np.ndarray], t: Approx) -> Approx:
+    def _with_rounding(self, function: Callable[[np.ndarray], np.ndarray], t: Approx) -> Approx:
         """Return a function's value, with the error that rounding its time and parameters can make."""
         if np.any(np.imag(t.value)):
             raise NumericError(f"{self.name} takes real times only", law=self.name)
@@ -298,7 +298,7 @@ class Distribution:
 
 
 class Moved(Distribution):
-    """Has the marks and breaks of a law that is read at slope * t + offset, as times t."""
+    """A stand-in that has the marks and breaks, as times t, of a law that is read at slope * t + offset."""
 
     def __init__(self, law: Distribution, slope: Operand, offset: Operand) -> None:
         super().__init__(law.name)

@@ -51,7 +51,7 @@ def panel_rule(edges: np.ndarray, count: int = PANEL_NODES) -> tuple[np.ndarray,
     return edges[:-1, None] + widths * nodes, widths * weights
 
 
-def halved(edges: np.ndarray) -> np.ndarray:
+def halve_panels(edges: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([edges, (edges[1:] + edges[:-1]) / 2]))
 
 
@@ -83,7 +83,7 @@ class Panels:
         return np.concatenate(times), np.concatenate(weights)
 
 
-def fitted(density: Callable[[np.ndarray], np.ndarray], low: Reals, high: Reals, marks: Sequence[Reals]) -> Panels:
+def fit_density(density: Callable[[np.ndarray], np.ndarray], low: Reals, high: Reals, marks: Sequence[Reals]) -> Panels:
     """Return one density on [low, high], with panels halved until their polynomials fit it. It takes no arrays."""
     edges = _starting_edges(float(low), float(high), [float(mark) for mark in marks])
     for rounds_left in range(_MAX_FIT_ROUNDS, -1, -1):

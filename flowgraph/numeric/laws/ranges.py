@@ -16,7 +16,7 @@ _SUM_ROUNDING = 1e-12  # what a sum of probabilities may lose in floats; a slip 
 KERNEL_TOLERANCE = 1e-9  # a state's gains at s = 0 come from integrals and typed decimals, so they may miss 1 by more
 
 
-def checked(law: str, argument: str, x: Operand, rule: str, holds: Callable[[np.ndarray], np.ndarray]) -> Approx:
+def check_argument(law: str, argument: str, x: Operand, rule: str, holds: Callable[[np.ndarray], np.ndarray]) -> Approx:
     """Return x if it is real and `holds` for it. `rule` says the same in words."""
     number = lift(x)
     is_wrong = (np.imag(number.value) != 0) | ~holds(np.asarray(np.real(number.value)))
@@ -27,42 +27,42 @@ def checked(law: str, argument: str, x: Operand, rule: str, holds: Callable[[np.
 
 
 def finite(law: str, argument: str, x: Operand) -> Approx:
-    return checked(law, argument, x, "finite", np.isfinite)
+    return check_argument(law, argument, x, "finite", np.isfinite)
 
 
 def positive(law: str, argument: str, x: Operand) -> Approx:
-    return checked(law, argument, x, "positive and finite", lambda x: (x > 0) & (x < np.inf))
+    return check_argument(law, argument, x, "positive and finite", lambda x: (x > 0) & (x < np.inf))
 
 
 def positive_or_inf(law: str, argument: str, x: Operand) -> Approx:
-    return checked(law, argument, x, "positive", lambda x: x > 0)
+    return check_argument(law, argument, x, "positive", lambda x: x > 0)
 
 
 def not_negative(law: str, argument: str, x: Operand) -> Approx:
-    return checked(law, argument, x, "0 or more, and finite", lambda x: (x >= 0) & (x < np.inf))
+    return check_argument(law, argument, x, "0 or more, and finite", lambda x: (x >= 0) & (x < np.inf))
 
 
 def not_negative_or_inf(law: str, argument: str, x: Operand) -> Approx:
-    return checked(law, argument, x, "0 or more", lambda x: x >= 0)
+    return check_argument(law, argument, x, "0 or more", lambda x: x >= 0)
 
 
 def counting_number(law: str, argument: str, x: Operand) -> Approx:
-    return checked(law, argument, x, "a whole number from 1 up", lambda x: (x >= 1) & (x % 1 == 0))
+    return check_argument(law, argument, x, "a whole number from 1 up", lambda x: (x >= 1) & (x % 1 == 0))
 
 
 def above(law: str, argument: str, x: Operand, other: str, bound: Operand) -> Approx:
-    """Check against another argument, which is called `other` and has the value `bound`."""
+    """Return x if it is above another argument, which is called `other` and has the value `bound`."""
     least = np.real(value_of(bound))
-    return checked(law, argument, x, f"finite and above {other}", lambda x: (x > least) & (x < np.inf))
+    return check_argument(law, argument, x, f"finite and above {other}", lambda x: (x > least) & (x < np.inf))
 
 
 def not_below(law: str, argument: str, x: Operand, other: str, bound: Operand) -> Approx:
     least = np.real(value_of(bound))
-    return checked(law, argument, x, f"finite and at least {other}", lambda x: (x >= least) & (x < np.inf))
+    return check_argument(law, argument, x, f"finite and at least {other}", lambda x: (x >= least) & (x < np.inf))
 
 
 def any_law(law: str, argument: str, x: Distribution) -> Distribution:
-    """Mark an argument that is itself a law, which has been checked already."""
+    """Return an argument that is itself a law, and so has been checked already."""
     return x
 
 

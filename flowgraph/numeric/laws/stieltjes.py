@@ -137,7 +137,10 @@ def density_transform(part: Density, x: Approx, order: int, name: str) -> Approx
 
 
 def _closed_transform(part: Density, x: Approx, order: int, name: str) -> Approx | None:
-    """A formula goes on past the abscissa of convergence. Where that is not known, it serves right of 0 alone."""
+    """Return the transform from a closed form, or None if none is known to hold.
+
+    A formula goes on past the abscissa of convergence. Where that is not known, it serves right of 0 alone.
+    """
     real = np.real(x.value)
     closed = part.closed_transform(x, order) if part.abscissa is not None or np.all(real > 0) else None
     if closed is not None:

@@ -24,22 +24,22 @@ from flowgraph.numeric.linear.connectivity import closed_classes_of, sources_of,
 from flowgraph.numeric.linear.reduction import first_factors
 
 # Heuristics
-_FAINT = 1e-3  # a link with a smaller share of its node's total
+_WEAK = 1e-3  # a link with a smaller share of its node's total
 _COARSE_THRESHOLD = 1e-4  # of the factors of the groups' chain, if that is large
 
 _ROUGH_THRESHOLD, _SWEEPS = 0.15, 20
 _DISCOUNT = 1e-10  # for each step: far above rounding, and slow enough for the chain to settle
-_LEAST_LATE = 1e-9  # of a node's earlier stays, which count where the sweeps have converged and left no later ones
+_LEAST_LATE = 1e-9  # of a node's earlier times, which count where the sweeps have converged and left no later ones
 
 
 def groups_of(weights: sparse.csr_array, totals: np.ndarray) -> np.ndarray:
-    """Number the sets that only faint links leave. Any other node joins the set to which its likeliest path leads.
+    """Return each node's group: a set that only weak links leave, or the one to which its likeliest path leads.
 
     >>> weights = sparse.csr_array([[0, 1, 1e-9, 0], [1, 0, 0, 0], [0, 0, 0, 1], [1e-9, 0, 1, 0]])
     >>> len(set(groups_of(weights, weights.sum(axis=1))))
     2
     """
-    strong, _ = without_links(weights, weights.data < _FAINT * totals[sources_of(weights)])
+    strong, _ = without_links(weights, weights.data < _WEAK * totals[sources_of(weights)])
     classes = closed_classes_of(strong)
     if not classes.max():
         return np.zeros(len(totals), int)
@@ -93,15 +93,15 @@ def _rough_visits(weights: sparse.csr_array, exits: np.ndarray, start: np.ndarra
     if factors.is_exact:
         return factors.visits(start) * totals
 
-    def late_stays(first: np.ndarray) -> np.ndarray:
+    def late_times(first: np.ndarray) -> np.ndarray:
         """Return what the last sweep adds, which is the most settled part."""
-        stays = latest = factors.visits(first)
+        times = latest = factors.visits(first)
         for _ in range(_SWEEPS):
-            latest = factors.visits(first - totals * stays + weights.T @ stays)
-            stays = stays + latest
-        return np.maximum(latest, _LEAST_LATE * stays)
+            latest = factors.visits(first - totals * times + weights.T @ times)
+            times = times + latest
+        return np.maximum(latest, _LEAST_LATE * times)
 
     groups = groups_of(weights, totals)
     if groups.max() < class_count:
-        return late_stays(start) * totals
-    return CoarseChain(weights, exits, groups, late_stays(np.ones(len(start)))).visits(start) * totals
+        return late_times(start) * totals
+    return CoarseChain(weights, exits, groups, late_times(np.ones(len(start)))).visits(start) * totals

@@ -1,7 +1,7 @@
 """The equations of a large chain, A x = r and y A = b with A = D - W, solved with a bound on each entry's error.
 
-W holds the weights between nodes, which may be chances or rates, and D each node's total, exits included. Every node
-leads to an exit, so A is an M-matrix, and A^-1 has no negative entry.
+W holds the weights between nodes, which may be probabilities or rates, and D each node's total, exits included. Every
+node leads to an exit, so A is an M-matrix, and A^-1 has no negative entry.
 
 A small or narrow chain is eliminated without subtraction. Any other is solved by BiCGSTAB, with an incomplete
 elimination as its preconditioner and with iterative refinement. Where that is slow, groups of nodes are aggregated,
@@ -46,9 +46,7 @@ _ITERATIONS, _MOST_ROUNDS = 60, 30  # in one round of refinement, and the rounds
 _BEST_GAIN = 1e-11  # a round in single words cannot shrink the residual by much more
 _GOOD_GAIN, _LEAST_GAIN = 1e-3, 0.5  # a round that does less calls for a stronger preconditioner, or is the last
 _FIRST_FLOOR, _FLOOR_STEP = 1e-6, 1e-9  # relative to the largest entry, and to the floor before
-_MOST_STEPS = (
-    0.25 / EPS
-)  # until an exit; beyond, rounding hides the exits from an iteration, and only exact factors help
+_MOST_STEPS = 0.25 / EPS  # until an exit; beyond, rounding hides the exits from an iteration
 _SUPERSOLUTION_MISFIT = 1 / 4  # safely within the 1 / 2 that is needed
 _LOWEST_FLOOR = 1e-270  # below it, second words underflow
 
@@ -97,8 +95,8 @@ def residual(links: sparse.csr_array, totals: TwoWords, b: np.ndarray, x: TwoWor
     return (arriving.high - leaving) + small_terms
 
 
-def residual_rounding(links: sparse.csr_array, totals: TwoWords, terms: np.ndarray, x: TwoWords) -> np.ndarray:
-    """Bound the error of a small `residual`, where each row and each total has no more than so many `terms`."""
+def _residual_rounding(links: sparse.csr_array, totals: TwoWords, terms: np.ndarray, x: TwoWords) -> np.ndarray:
+    """Return a bound on the error of a small `residual`, where no row or total has more than so many `terms`."""
     count, size = terms + _OTHER_TERMS, abs(x.high)
     return (2 * EPS * count) ** 2 * (links @ size + totals.high * size) + count * UNDERFLOW
 
@@ -131,7 +129,7 @@ class SparseEquations:
         if self.factors.is_exact:
             return False
         if self._may_aggregate:
-            self._may_aggregate, self.coarse = False, self._aggregated()
+            self._may_aggregate, self.coarse = False, self._coarse_chain()
             if self.coarse and self.coarse.solve(self.totals.high).max() < _MOST_STEPS:
                 return True
             if self.coarse:
@@ -145,17 +143,17 @@ class SparseEquations:
             return False
         return True
 
-    def _aggregated(self) -> CoarseChain | None:
-        """Solve all the groups at once, each left alone and cut at a home of its own, and make their chain."""
+    def _coarse_chain(self) -> CoarseChain | None:
+        """Return the groups' chain. All groups are solved at once, each left alone and cut at a much visited node."""
         weights, nothing = self.weights, np.zeros(self.size)
         groups = groups_of(weights, self.totals.high)
         alone, _ = without_links(weights, groups[sources_of(weights)] != groups[weights.indices])
-        is_home = np.zeros(self.size, bool)
-        is_home[busiest(alone, nothing, np.ones(self.size), groups)] = True
-        onward, returning = without_links(alone, is_home[alone.indices])
+        is_cut = np.zeros(self.size, bool)
+        is_cut[busiest(alone, nothing, np.ones(self.size), groups)] = True
+        onward, returning = without_links(alone, is_cut[alone.indices])
         cycles = SparseEquations(onward, returning + (np.diff(alone.indptr) == 0), may_aggregate=False)
         with suppress(IllConditioned):
-            return CoarseChain(weights, self.exits, groups, Solution(cycles.forward, 1.0 * is_home, EPS).value)
+            return CoarseChain(weights, self.exits, groups, Solution(cycles.forward, 1.0 * is_cut, EPS).value)
         return None
 
     @cached_property
@@ -190,8 +188,8 @@ class Side:
     def _product(self, x: np.ndarray) -> np.ndarray:
         return self.equations.totals.high * x - self.links @ x
 
-    def _roughly(self, b: np.ndarray) -> np.ndarray:
-        """Apply the preconditioner."""
+    def _precondition(self, b: np.ndarray) -> np.ndarray:
+        """Return a rough solution, from the factors and any coarse correction."""
         if (coarse := self.equations.coarse) is None:
             return self.by_factors(b)
         slow = coarse.visits(b) if self._is_forward else coarse.solve(b)
@@ -203,7 +201,7 @@ class Side:
     def supersolution(self, scale: np.ndarray) -> np.ndarray | None:
         """Return a bound on the solution for b = D scale, or None if none can be proven."""
         b = self.equations.totals.high * scale
-        v, misfit = self.refined(b, self.first_guess(b), scale, _SUPERSOLUTION_MISFIT)
+        v, misfit = self.refine(b, self.first_guess(b), scale, _SUPERSOLUTION_MISFIT)
         return 2 * v.high if misfit <= 1 / 2 else None
 
     def residual(self, b: np.ndarray, x: TwoWords) -> np.ndarray:
@@ -215,13 +213,13 @@ class Side:
         if not 0 < norm < np.inf:
             return np.zeros(len(unit))
         operator = LinearOperator(
-            self.links.shape, lambda z: self._product(self._roughly(z * unit)) / unit, dtype=float
+            self.links.shape, lambda z: self._product(self._precondition(z * unit)) / unit, dtype=float
         )
         scaled, _ = bicgstab(operator, remainder / unit / norm, rtol=max(gain, _BEST_GAIN), maxiter=_ITERATIONS)
-        return self._roughly(scaled * unit) * norm
+        return self._precondition(scaled * unit) * norm
 
-    def refined(self, b: np.ndarray, x: TwoWords, scale: np.ndarray, target: float) -> tuple[TwoWords, float]:
-        """Improve x until |residual| <= c D scale with c at the target, or no further. Return it, and c.
+    def refine(self, b: np.ndarray, x: TwoWords, scale: np.ndarray, target: float) -> tuple[TwoWords, float]:
+        """Return x improved until |residual| <= c D scale with c at the target, or as far as it goes, and c.
 
         Exact factors need no residual, and give c = 0.
         """
@@ -245,7 +243,7 @@ class Side:
             if not (is_good or equations.strengthen() or gain <= _LEAST_GAIN):
                 break
         terms = np.diff(self.links.indptr) + np.diff(equations.weights.indptr)
-        rounding = residual_rounding(self.links, equations.totals, terms, x)
+        rounding = _residual_rounding(self.links, equations.totals, terms, x)
         return x, float(((abs(remainder) + rounding) / unit).max())
 
 
@@ -263,7 +261,7 @@ class Solution:
             return
         self._x, self._floor = side.first_guess(b), 0.0
         if not side.equations.factors.is_exact:
-            self._x, _ = side.refined(b, self._x, np.full(len(b), self._x.high.max()), _FIRST_FLOOR)
+            self._x, _ = side.refine(b, self._x, np.full(len(b), self._x.high.max()), _FIRST_FLOOR)
             self._floor = _FIRST_FLOOR * abs(self._x.high).max()
         if not self._settle():
             raise IllConditioned(len(b))
@@ -280,7 +278,7 @@ class Solution:
     def _settle(self) -> bool:
         """Find the value and its error at the present floor, or else leave both as they were."""
         side, equations = self._side, self._side.equations
-        found = None if equations.factors.is_exact else self._iterated()
+        found = None if equations.factors.is_exact else self._iterate()
         if equations.factors.is_exact:  # perhaps only since the iteration asked for it
             value, self._is_final = side.by_factors(self._b), True
             lost_to_underflow = np.full(equations.size, equations.size * UNDERFLOW * max(1.0, value.max()))
@@ -292,12 +290,12 @@ class Solution:
         self.error = found[1] + _ROUNDING_PER_NODE * equations.size * self.value
         return True
 
-    def _iterated(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def _iterate(self) -> tuple[np.ndarray, np.ndarray] | None:
         scale = np.maximum(abs(self._x.high), self._floor)
         if (bound := self._side.supersolution(scale)) is None:
             return None
         amplification = (bound / scale).max()
-        self._x, misfit = self._side.refined(self._b, self._x, scale, self._accuracy / amplification)
+        self._x, misfit = self._side.refine(self._b, self._x, scale, self._accuracy / amplification)
         has_failed = misfit * amplification > _GOOD_GAIN  # a lower floor would fare no better
         self._is_final = has_failed or self._floor < max(self._x.high.min(), _LOWEST_FLOOR)
         return self._x.high, misfit * bound

@@ -8,7 +8,7 @@ H = V S V^T. Then m(t) is close to V^T y(t), where
 The k that this takes does not grow with the stiffness of Q. `KrylovProjection` takes any Q that can be factored, and is
 accurate relative to the largest value, not to each. Integrals of its rewards are further components of m.
 
-`projected` takes a Markov chain, and solves by `equations`. It follows the smoothed mass u = S m, for which
+`reward_by_projection` takes a Markov chain, and solves by `equations`. It follows the smoothed mass u = S m, for which
 
     m = u - gamma u',    the integral of m = the integral of u - gamma (u(t) - u(0)).
 
@@ -39,7 +39,7 @@ from scipy import sparse
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, chosen
 from flowgraph.numeric.linear.equations import IllConditioned, Side, Solution, SparseEquations
 from flowgraph.numeric.linear.pade import EARLY_SHARE, grid_solution, increments, interpolated, spline_through
-from flowgraph.numeric.linear.sparse_lu import Solve, factored
+from flowgraph.numeric.linear.sparse_lu import Solve, lu_factors
 from flowgraph.numeric.status import Method, NumericError
 
 PROJECTION = Method("a Krylov projection", 1e-7)
@@ -119,7 +119,7 @@ class KrylovProjection:
         self._size, self._rewards, self._summed, self._allowance = q.shape[0], rewards, summed, allowance
         self._tolerance = _TOLERANCE if self._size < _LARGE_CHAIN else _LARGE_TOLERANCE
         self._length_per_gamma = _LENGTH_PER_GAMMA * _VARIANT_FACTOR**variant
-        self._solver = cache(shifted or (lambda gamma: factored(sparse.eye_array(q.shape[0]) - gamma * q).solve))
+        self._solver = cache(shifted or (lambda gamma: lu_factors(sparse.eye_array(q.shape[0]) - gamma * q).solve))
         self.work = 0  # the operations so far
 
     def along(
@@ -178,14 +178,13 @@ class KrylovProjection:
         return with_integrals if self._summed else solve
 
 
-def projected(
+def reward_by_projection(
     rates: sparse.csr_array, leaks: np.ndarray, reward: np.ndarray, mass: np.ndarray, times: np.ndarray, *, summed: bool
 ) -> Approx:
     """Return `reward @ m(t)`, or with `summed` its integral from 0. The error is infinite where nothing settled.
 
-    >>> decay = projected(sparse.csr_array((1, 1)), np.ones(1), np.ones(1), np.ones(1), np.ones(1), summed=False)
-    >>> bool(abs(decay.value[0] - np.exp(-1)) < decay.error[0] < 1e-9)
-    True
+    >>> decay = reward_by_projection(sparse.csr_array((1, 1)), np.ones(1), np.ones(1), np.ones(1), np.ones(1),
+    summed=False) >>> bool(abs(decay.value[0] - np.exp(-1)) < decay.error[0] < 1e-9) True
     """
     value, error = np.zeros((2, len(times)))
     is_left = np.full(len(times), reward.any())
@@ -238,7 +237,7 @@ class _SmoothedMass(NamedTuple):
 
         def resolvent(vector: np.ndarray) -> np.ndarray:
             b = vector * scale / self.gamma
-            solved, misfit = side.refined(b, side.first_guess(b), abs(vector).max() * scale, target)
+            solved, misfit = side.refine(b, side.first_guess(b), abs(vector).max() * scale, target)
             if not misfit <= target:
                 raise IllConditioned(len(b))
             return solved.high / scale

@@ -51,7 +51,7 @@ def graph_gain(
 
 
 def turns_of(heads: np.ndarray) -> list[np.ndarray]:
-    """Split the indices into sets in which no two have the same head, so that a set can be added in one step."""
+    """Return the indices in sets in which no two have the same head, so that a set can be added in one step."""
     order = np.argsort(heads, kind="stable")
     rank = np.arange(len(heads)) - np.searchsorted(heads[order], heads[order])  # among those with the same head
     return np.split(order[np.argsort(rank, kind="stable")], np.cumsum(np.bincount(rank))[:-1])

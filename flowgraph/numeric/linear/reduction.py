@@ -67,11 +67,11 @@ class Reduction:
                 raise OverLimit("the elimination fills in too many links")
             totals = weights.sum(axis=1) + exits
             if threshold:
-                weights, exits = self._thinned(weights, exits, threshold * totals)
+                weights, exits = self._drop_weak_links(weights, exits, threshold * totals)
             weights, exits = self._remove(_unlinked_nodes(weights, random), weights, exits, totals)
         self._core = dense_inverse(weights.toarray(), exits[:, None]) if len(exits) else np.zeros((0, 0))
 
-    def _thinned(
+    def _drop_weak_links(
         self, weights: sparse.csr_array, exits: np.ndarray, least: np.ndarray
     ) -> tuple[sparse.csr_array, np.ndarray]:
         is_weak = weights.data < np.repeat(least, np.diff(weights.indptr))
@@ -107,7 +107,7 @@ class Reduction:
             rewards = rewards[step.kept] + step.entering @ earned[-1]
         x = self._core @ rewards
         for step in reversed(self._steps):
-            x = _merged(step, earned.pop() + step.leaving @ x, x)
+            x = _interleave(step, earned.pop() + step.leaving @ x, x)
         return x
 
     def visits(self, start: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ class Reduction:
             start = start[step.kept] + step.leaving.T @ started[-1]
         y = start @ self._core
         for step in reversed(self._steps):
-            y = _merged(step, (started.pop() + step.entering.T @ y) / step.pivots, y)
+            y = _interleave(step, (started.pop() + step.entering.T @ y) / step.pivots, y)
         return y
 
 
@@ -136,7 +136,7 @@ def first_factors(weights: sparse.csr_array, exits: np.ndarray, threshold: float
     return Reduction(weights, exits, threshold)
 
 
-def _merged(step: _Removal, at_removed: np.ndarray, at_kept: np.ndarray) -> np.ndarray:
+def _interleave(step: _Removal, at_removed: np.ndarray, at_kept: np.ndarray) -> np.ndarray:
     values = np.empty(len(at_removed) + len(at_kept))
     values[step.removed], values[step.kept] = at_removed, at_kept
     return values
@@ -148,7 +148,7 @@ def _suits_dense(weights: sparse.csr_array) -> bool:
 
 
 def _unlinked_nodes(weights: sparse.csr_array, random: np.random.Generator) -> np.ndarray:
-    """Choose nodes with no link among them. Of two neighbours, the one whose removal makes fewer links goes first."""
+    """Return a set of nodes with no link among them. Of two neighbours, the one that makes less fill goes first."""
     size = weights.shape[0]
     sources, targets = sources_of(weights), weights.indices
     fill = np.diff(weights.indptr) * np.bincount(targets, minlength=size)

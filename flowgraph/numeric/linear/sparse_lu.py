@@ -17,5 +17,5 @@ Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]  # from b to the x with A 
 _PIVOT_THRESHOLD = 1e-6  # the diagonal is given up only where it is this small beside the rest of its column
 
 
-def factored(matrix: sparse.sparray) -> SuperLU:
+def lu_factors(matrix: sparse.sparray) -> SuperLU:
     return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True})

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from flowgraph.numeric.arithmetic.quadrature import gauss
-from flowgraph.numeric.laws.panels import fitted, halved, lagrange, panel_rule
+from flowgraph.numeric.laws.panels import fit_density, halve_panels, lagrange, panel_rule
 
 
 def test_lagrange_reproduces_a_polynomial_and_its_slope():
@@ -20,12 +20,12 @@ def test_halving_shows_the_order_of_the_rule():
         return np.sum(weights * np.exp(times)) - (np.e - 1)
 
     edges = np.linspace(0, 1, 5)
-    assert miss(edges) / miss(halved(edges)) == pytest.approx(2**4, rel=0.01)
+    assert miss(edges) / miss(halve_panels(edges)) == pytest.approx(2**4, rel=0.01)
 
 
 @pytest.mark.parametrize("shape", [0.4, 1.0, 3.5])
 def test_a_fit_keeps_moments_and_transforms(shape):
-    panels = fitted(stats.gamma(shape).pdf, 0.0, 60.0, [1.0])
+    panels = fit_density(stats.gamma(shape).pdf, 0.0, 60.0, [1.0])
     assert [panels.moment(k)[0] for k in range(3)] == pytest.approx(special.poch(shape, range(3)), rel=1e-12)
     times, weights = panels.rule(frequency=40.0, cutoff=np.inf)
     assert np.exp(-40j * times) @ weights[:, 0] == pytest.approx((1 + 40j) ** -shape, abs=1e-12)
@@ -33,5 +33,5 @@ def test_a_fit_keeps_moments_and_transforms(shape):
 
 
 def test_a_fit_finds_a_kink_that_has_no_mark():
-    panels = fitted(stats.triang(0.3).pdf, 0.0, 1.0, [])
+    panels = fit_density(stats.triang(0.3).pdf, 0.0, 1.0, [])
     assert panels.moment(1)[0] == pytest.approx(1.3 / 3, rel=1e-12)

@@ -13,7 +13,7 @@ from flowgraph.numeric.linear import equations
 from flowgraph.numeric.linear.connectivity import weight_matrix
 from flowgraph.numeric.linear.equations import ITERATION, IllConditioned, Solution, SparseEquations, accurate_product
 from flowgraph.numeric.linear.gth import Elimination
-from flowgraph.numeric.linear.krylov import projected
+from flowgraph.numeric.linear.krylov import reward_by_projection
 from flowgraph.numeric.linear.occupation import Cycles, LongRunShares, Occupation
 from flowgraph.numeric.linear.reduction import Reduction
 from flowgraph.numeric.linear.solvers import chain_solver
@@ -85,8 +85,8 @@ def test_long_run_shares_lie_within_their_bounds(seed, size, decades, coupling, 
         except IllConditioned:
             assert not may_eliminate and coupling * 10.0**-decades < 1e-9
             return
-        rarest = shares.weighted(np.eye(size)[expected.argmin()])
-        value, error = shares.bounded()
+        rarest = shares.total_reward(np.eye(size)[expected.argmin()])
+        value, error = shares.values_and_errors()
     assert np.all(abs(value - expected) <= error)
     assert rarest.error <= 1e-9 * rarest.value or not may_eliminate
 
@@ -96,7 +96,7 @@ def test_long_run_shares_lie_within_their_bounds(seed, size, decades, coupling, 
 def test_the_time_until_a_rare_exit_needs_no_exact_factors(seed, size, leak):
     rates, exits, start = random_rates(seed, size, 2), leak * np.eye(size)[size // 2], np.eye(size)[0]
     with as_if_large(may_eliminate=False), computing():
-        time = Occupation(Cycles.until_exit(rates, exits, start), start).weighted(np.ones(size))
+        time = Occupation(Cycles.until_exit(rates, exits, start), start).total_reward(np.ones(size))
     assert abs(time.value - eliminated(rates, exits).solve(np.ones(size))[0]) <= time.error <= 1e-9 * time.value
 
 
@@ -124,7 +124,7 @@ def test_a_wide_chain_gives_its_rarest_state(up):
     rates, one = independent_queues(4, 9, up, 1.0), up ** np.arange(9)
     rarest = np.eye(1, 9**4, 0 if up > 1 else 9**4 - 1)[0]
     with computing() as methods:
-        share = LongRunShares(rates, np.eye(1, 9**4)[0]).weighted(rarest)
+        share = LongRunShares(rates, np.eye(1, 9**4)[0]).total_reward(rarest)
     assert abs(share.value - (one.min() / one.sum()) ** 4) <= share.error <= 1e-9 * share.value
     assert methods == [ITERATION]
 
@@ -136,7 +136,7 @@ def test_a_wide_chain_of_groups_that_hardly_ever_meet(monkeypatch):
     expected = reduce(np.kron, [slow, fast, fast, fast])
     with computing():
         shares = LongRunShares(rates, np.eye(1, len(expected))[0])
-        rarest = shares.weighted(1.0 * (expected == expected.min()))
+        rarest = shares.total_reward(1.0 * (expected == expected.min()))
     assert abs(rarest.value - expected.min() / expected.sum()) <= rarest.error <= 1e-9 * rarest.value
 
 
@@ -144,7 +144,7 @@ def test_a_long_narrow_chain_is_eliminated_whichever_end_is_likely():
     size = 50_000
     with computing() as methods:
         shares = LongRunShares(independent_queues(1, size, 2.0, 1.0), np.eye(1, size)[0])
-        share = shares.weighted(np.eye(1, size, size - 500)[0])
+        share = shares.total_reward(np.eye(1, size, size - 500)[0])
     assert abs(share.value - 2.0**-500) <= share.error <= 1e-9 * share.value
     assert ITERATION not in methods
 
@@ -158,7 +158,7 @@ def test_projected_curves_lie_within_their_errors(seed, coupling, leak, summed):
     q = sparse.csc_array(rates.T - sparse.diags_array(rates.sum(axis=1) + leaks))
     expected = squared(q, leaks, reward[None], states[0], times, summed=summed)[0][:, 0]
     with as_if_large(), computing():
-        found = projected(rates, leaks, reward, states[0], times, summed=summed)
+        found = reward_by_projection(rates, leaks, reward, states[0], times, summed=summed)
     assert np.all(abs(found.value - expected) <= found.error + 1e-11 * expected)
     assert np.all(found.error <= 1e-7 * np.maximum(expected, 1))
 
@@ -169,7 +169,9 @@ def test_a_projection_keeps_the_digits_of_a_rare_state():
     down = failure / (failure + repair) * -np.expm1(-(failure + repair) * times)
     most_are_down = 1.0 * (np.bitwise_count(np.arange(2**units)) >= 8)
     with computing():
-        found = projected(rates, np.zeros(2**units), most_are_down, np.eye(1, 2**units)[0], times, summed=False)
+        found = reward_by_projection(
+            rates, np.zeros(2**units), most_are_down, np.eye(1, 2**units)[0], times, summed=False
+        )
     assert np.all(
         (abs(found.value - stats.binom.sf(7, units, down)) <= found.error) & (found.error < 1e-7 * found.value)
     )

@@ -38,7 +38,7 @@ from flowgraph.numeric.engines.ages.grid import (
 from flowgraph.numeric.engines.ages.sweeps import CellSweep, iterative_solver
 from flowgraph.numeric.laws.law import Density
 from flowgraph.numeric.linear.krylov import ShiftedSolver, Unsettled
-from flowgraph.numeric.linear.sparse_lu import Solve, factored
+from flowgraph.numeric.linear.sparse_lu import Solve, lu_factors
 from flowgraph.numeric.status import NumericError
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
@@ -236,7 +236,7 @@ class AgeChain(AgeBlocks):
     def _lu_solver(self, matrix: sparse.csc_array) -> Solve:
         """Return a solver by sparse LU, and note the work of factoring."""
         try:
-            factors = factored(matrix)
+            factors = lu_factors(matrix)
         except RuntimeError:  # the matrix is singular
             raise NumericError(TOO_RARE) from None
         self.factoring = max(self.factoring, factors.nnz**2 / matrix.shape[0])

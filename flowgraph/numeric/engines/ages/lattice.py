@@ -27,7 +27,7 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.arithmetic.extrapolation import richardson_rows
 from flowgraph.numeric.arithmetic.times import common_step, exact_time
 from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Axis, has_one_speed
-from flowgraph.numeric.engines.ages.ticks import AxisNodes, Rounding, TickChain, followed
+from flowgraph.numeric.engines.ages.ticks import AxisNodes, Rounding, TickChain, follow_ticks
 from flowgraph.numeric.engines.questions import Curve, Watch
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.laws.law import Density
@@ -141,7 +141,7 @@ class Lattices:
                 yield LatticeEstimate(work, self._limit_of_roundings(results, noise))
 
     def is_costly(self, question: CurveQuestion, times: np.ndarray) -> bool:
-        """Whether even the first estimate takes long, as where the fixed times are short beside the other laws."""
+        """Return whether even the first estimate takes long, as where the fixed times are short beside the laws."""
         works = self._best_plan(question, times).works
         return len(works) >= _FEWEST_LATTICES and works[_FEWEST_LATTICES - 1] > _COSTLY_WORK
 
@@ -202,14 +202,16 @@ class Lattices:
             mass, at_once = chain.initial_mass(survives), sum(s.weight * scores(s.hits) for s in self._space.first)
         else:
             mass, at_once = chain.initial_mass(lambda hits: 1), 0.0
-            mass = followed(chain.tick(lambda hits: 1, lambda hits: 0), mass, np.zeros(chain.size), waiting)[1]
+            mass = follow_ticks(chain.tick(lambda hits: 1, lambda hits: 0), mass, np.zeros(chain.size), waiting)[1]
         one_tick = chain.tick(survives, scores)
         if curve is Curve.SURVIVAL:
-            return followed(one_tick, mass, np.ones(chain.size), ticks)[0]
+            return follow_ticks(one_tick, mass, np.ones(chain.size), ticks)[0]
         if curve.watch is not Watch.STAY:
-            return np.cumsum(np.append(at_once, followed(one_tick, mass, one_tick.scores, ticks - 1)[0]))
+            return np.cumsum(np.append(at_once, follow_ticks(one_tick, mass, one_tick.scores, ticks - 1)[0]))
         weights = chain.by_node(self._space.table.states.weights(question.states))
-        probabilities = followed(one_tick, mass, 1.0 - weights if curve is Curve.OUTSIDE else 1.0 * weights, ticks)[0]
+        probabilities = follow_ticks(one_tick, mass, 1.0 - weights if curve is Curve.OUTSIDE else 1.0 * weights, ticks)[
+            0
+        ]
         return (
             np.cumsum(np.append(0, probabilities[:-1])) * float(tick) if curve is Curve.TIME_INSIDE else probabilities
         )

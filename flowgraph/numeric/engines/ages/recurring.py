@@ -60,7 +60,7 @@ class Outlasting(Density):
 
     def _find_ages(self, hazards: tuple[float, ...]) -> np.ndarray:
         """Return the ages with these cumulative hazards. Every grid asks for the same few."""
-        return self._bisected(lambda t: self.cumulative_hazard(t) < np.array(hazards), (len(hazards),))
+        return self._bisect(lambda t: self.cumulative_hazard(t) < np.array(hazards), (len(hazards),))
 
     def breaks(self) -> list[Reals]:
         return self._law.breaks()

@@ -1,8 +1,8 @@
 """A clock model in discrete time, with every clock's time rounded up to a whole number of ticks.
 
-Ages lie on the same lattice as time, so they are carried along exactly, and nothing blurs a kink or a jump. In one tick
-of length h all ages advance, then the exponential arrows are taken with the chance h q, and then each clock in turn
-runs out with the chance 1 - S(x) / S(x - h). The timers come last. So m(t + h) = P m(t), where P is a product of sparse
+Ages lie on the same lattice as time, so they advance exactly, and nothing blurs a kink or a jump. In one tick of length
+h all ages advance, then the exponential arrows are taken with the probability h q, and then each clock in turn runs out
+with the probability 1 - S(x) / S(x - h). The timers come last. So m(t + h) = P m(t), where P is a product of sparse
 stochastic matrices. The error is of first order in h, and `lattice` extrapolates it away.
 
 A clock whose speed varies advances by a whole number of nodes, in proportion to its speed. The advance itself decides
@@ -99,7 +99,7 @@ class TickChain(AgeBlocks):
         super().__init__(space, cache(self._make_matrices))
 
     def _hazards(self, axis: Axis, part: Density, stride: int) -> np.ndarray:
-        """Return the chance of running out in the next so many nodes, from each node."""
+        """Return the probability of running out in the next so many nodes, from each node."""
         nodes = np.arange(self._nodes.count(axis))
         spacing = float(self._nodes.spacing(axis))
         now, later = nodes * spacing, (nodes + stride) * spacing
@@ -107,29 +107,34 @@ class TickChain(AgeBlocks):
         # Of the two differences, take the one that does not cancel.
         lost = np.where(survival > 1 / 2, part.cdf(later) - part.cdf(now), survival - part.sf(later))
         goes_on = (nodes + stride < self._nodes.end(axis, part)) & (survival > 0)
-        chances = np.divide(lost, survival, out=np.ones(len(nodes)), where=goes_on)
-        return chances if part.firings == 1 else -np.expm1(part.firings * np.log1p(-chances))
+        probabilities = np.divide(lost, survival, out=np.ones(len(nodes)), where=goes_on)
+        return probabilities if part.firings == 1 else -np.expm1(part.firings * np.log1p(-probabilities))
 
     def _ends_by_advance(self, axis: Axis) -> bool:
-        """A clock that recurs must keep its node, so beside one, a clock that only waits runs out as a steady one."""
+        """Return whether the advance in age itself decides if the clock has run out, as it does where the speed varies.
+
+        A clock that recurs must keep its node, so beside one, a clock that only waits runs out as a steady one.
+        """
         table = self.space.table
         return bool(axis.unsteady) and not (table.recurring_clocks and has_one_speed(table, axis.unsteady))
 
     def _make_matrices(self, axis: Axis) -> AgeMatrices:
         size = self._nodes.count(axis)
         at_last = 1.0 * (np.arange(size) == size - 1)
-        chances: dict[str, np.ndarray] = {}
+        probabilities: dict[str, np.ndarray] = {}
         for clock, part in axis.parts:
-            chances[clock] = at_last if self._ends_by_advance(axis) else np.append(0, self._hazards(axis, part, 1)[:-1])
+            probabilities[clock] = (
+                at_last if self._ends_by_advance(axis) else np.append(0, self._hazards(axis, part, 1)[:-1])
+            )
         if axis.members:
-            chances[TIMER], ends = np.zeros(size), self._nodes.timer_ends(axis)
+            probabilities[TIMER], ends = np.zeros(size), self._nodes.timer_ends(axis)
             for node in (node for node in ends if node < size):
-                chances[TIMER][node] = ends[node] / (sum(ends[later] for later in ends if later >= node) or 1)
-        firing = {clock: sparse.coo_array(sparse.diags_array(chance).tocsr()) for clock, chance in chances.items()}
+                probabilities[TIMER][node] = ends[node] / (sum(ends[later] for later in ends if later >= node) or 1)
+        firing = {clock: sparse.coo_array(sparse.diags_array(p).tocsr()) for clock, p in probabilities.items()}
         return AgeMatrices(size, 1, sparse.coo_array((size, size)), firing)
 
     def _make_advance(self, axis: Axis, speed: float) -> Entries:
-        """Return where one axis's nodes go in a tick, where they come from, and with what chances."""
+        """Return where one axis's nodes go in a tick, where they come from, and with what probabilities."""
         last, stride = self._nodes.count(axis) - 1, self._nodes.stride(axis, speed)
         nodes = np.arange(last + 1)
         later = np.minimum(nodes + stride, last)
@@ -146,8 +151,8 @@ class TickChain(AgeBlocks):
         for number, (state, axes, _) in enumerate(self.space.all):
             factors = []
             for k, axis in enumerate(axes):
-                later, nodes, chances = self._advance(axis, self._speed(state, axis))
-                factors.append((later * self._stride(number, k), nodes * self._stride(number, k), chances))
+                later, nodes, probabilities = self._advance(axis, self._speed(state, axis))
+                factors.append((later * self._stride(number, k), nodes * self._stride(number, k), probabilities))
             blocks.append(self._kronecker(factors, number, number))
         return self._assemble(blocks)
 
@@ -155,7 +160,7 @@ class TickChain(AgeBlocks):
         return self.space.table.speeds[state].get(axis.unsteady, 1)
 
     def _turns(self) -> list[list[Step]]:
-        """Return the steps in the groups that take their turns within a tick, with chances for their weights."""
+        """Return the steps in the groups that take their turns within a tick, with probabilities for their weights."""
         by_rate: list[Step] = []
         by_density: dict[str, list[Step]] = defaultdict(list)
         by_timer: dict[str, list[Step]] = defaultdict(list)
@@ -181,7 +186,7 @@ class TickChain(AgeBlocks):
         return Tick(sparse.csr_array(matrix), total)
 
 
-def followed(tick: Tick, mass: np.ndarray, reward: np.ndarray, ticks: int) -> tuple[np.ndarray, np.ndarray]:
+def follow_ticks(tick: Tick, mass: np.ndarray, reward: np.ndarray, ticks: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the path of `reward @ mass` from now over so many ticks, and the mass then."""
     path = [reward @ mass]
     for _ in range(ticks):

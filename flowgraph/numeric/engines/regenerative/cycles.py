@@ -28,7 +28,7 @@ from flowgraph.numeric.engines.regenerative.time_mesh import (
 )
 from flowgraph.numeric.engines.semi_markov.kernel import Role
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laws.panels import PANEL_NODES, Panels, halved, panel_rule
+from flowgraph.numeric.laws.panels import PANEL_NODES, Panels, halve_panels, panel_rule
 from flowgraph.numeric.linear.squaring import LEAST_NORMAL
 from flowgraph.numeric.status import NumericError, OverLimit
 
@@ -102,7 +102,7 @@ class Cycle:
             raise _too_many_states(self._where)
         fine = self._integrate(edges)
         for _ in range(_MAX_HALVINGS):
-            edges = halved(edges)
+            edges = halve_panels(edges)
             coarse, fine = fine, self._integrate(edges)
             masses = self._moment(fine, 0)
             is_settled = np.all(abs(masses - self._moment(coarse, 0)) <= _SETTLED * abs(masses) + self.mesh.cut_mass)

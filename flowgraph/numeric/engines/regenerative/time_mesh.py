@@ -22,7 +22,7 @@ from flowgraph.numeric.engines.regenerative.stepping import (
 )
 from flowgraph.numeric.engines.regenerative.subordinated import ClockFactors, SubordinatedChain
 from flowgraph.numeric.laws.law import Density, Distribution
-from flowgraph.numeric.laws.panels import fitted, panel_rule
+from flowgraph.numeric.laws.panels import fit_density, panel_rule
 from flowgraph.numeric.status import NumericError
 
 LEAST_SURVIVAL = 1e-60  # a law is followed this far into its tail, which serves even very rare failures
@@ -116,7 +116,7 @@ def _landmarks(part: Density) -> list[np.ndarray]:
     """Return times that follow the shape of a density."""
     marks = []
     if part.may_kink:
-        marks.append(fitted(part.pdf, part.low, min(part.high, part.marks[4]), part.marks).edges)
+        marks.append(fit_density(part.pdf, part.low, min(part.high, part.marks[4]), part.marks).edges)
     if not part.is_flat:
         marks += [part.ppf(special.ndtr(-_LOW_SCORES)), part.isf(special.ndtr(-_HIGH_SCORES))]
     return marks
