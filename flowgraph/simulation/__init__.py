@@ -5,6 +5,6 @@ The runs follow the declarations and use nothing of the derivation, so they chec
 
 from flowgraph.simulation.batches import split_precision
 from flowgraph.simulation.estimates import Estimate, Verdict
-from flowgraph.simulation.expressions import require_clocks, simulate
+from flowgraph.simulation.simulator import require_clocks, simulate
 
 __all__ = ["Estimate", "Verdict", "require_clocks", "simulate", "split_precision"]

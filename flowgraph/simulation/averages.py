@@ -21,22 +21,22 @@ class Linear:
     value: float
     slopes: np.ndarray
 
-    def _lifted(self, other: "Linear | float") -> "Linear":
+    def _lift(self, other: "Linear | float") -> "Linear":
         return other if isinstance(other, Linear) else Linear(other, np.zeros_like(self.slopes))
 
     def __add__(self, other: "Linear | float") -> "Linear":
-        other = self._lifted(other)
+        other = self._lift(other)
         return Linear(self.value + other.value, self.slopes + other.slopes)
 
     def __sub__(self, other: "Linear | float") -> "Linear":
         return self + other * -1.0
 
     def __mul__(self, other: "Linear | float") -> "Linear":
-        other = self._lifted(other)
+        other = self._lift(other)
         return Linear(self.value * other.value, self.slopes * other.value + other.slopes * self.value)
 
     def __truediv__(self, other: "Linear | float") -> "Linear":
-        other = self._lifted(other)
+        other = self._lift(other)
         ratio = self.value / other.value
         return Linear(ratio, (self.slopes - other.slopes * ratio) / other.value)
 
@@ -54,8 +54,8 @@ class Averages:
         offsets -= shift[:, None]
         self._products = np.einsum("ik,jk->ij", offsets, offsets)  # BLAS rounds differently on more threads
 
-    def merged(self, other: "Averages") -> "Averages":
-        """Take in further runs, by the update of Chan, Golub and LeVeque."""
+    def merge(self, other: "Averages") -> "Averages":
+        """Take in further runs and return self, by the update of Chan, Golub and LeVeque."""
         gap, share = other._means - self._means, other.runs / (self.runs + other.runs)
         self._products += other._products + np.outer(gap, gap) * (self.runs * share)
         self._means += gap * share
@@ -83,7 +83,7 @@ class Averages:
         k = self._index[name]
         return float(self._means[k] + self._products[k, k] / self.runs / self._means[k]) if self._means[k] else 0.0
 
-    def telling_runs(self, name: Hashable) -> float:
+    def effective_runs(self, name: Hashable) -> float:
         """Return how many runs make up a column's mean: for one of 0s and 1s, the number of 1s."""
         size = self.typical_size(name)
         return float(self.runs * self._means[self._index[name]] / size) if size else 0.0

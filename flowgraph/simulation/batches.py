@@ -1,8 +1,8 @@
-"""Running an experiment in batches, each with its own seed, here or on workers.
+"""Running an experiment in batches, each with its own seed, here or on workers; and how many runs it gets.
 
-Running until the 95% interval is narrow enough.
+For a given precision, the half-width of the 95% interval must be a share of the value, so
 
-    runs needed = runs made * (half-width / (share * |value|))^2
+    runs needed = runs made * (half-width / (share * |value|))^2.
 
 Each round starts anew with the number of runs that the last one calls for, so the result is that of `--runs` with that
 number. This is the sequential procedure for a relative error (Law, Simulation Modeling and Analysis, chapter 9).
@@ -38,6 +38,7 @@ BATCH = 10_000  # runs; enough to hide the cost of a NumPy call, and few enough 
 _USUAL_EVENTS = 20_000_000  # about a second's work
 _USUAL_RUNS = (1_000, 100_000)  # which give a mean to about 3% and 0.3% of one run's spread
 
+# Running to a precision
 MOST_WORK = 1e9  # events of a flat model in one round, which is about a minute on one core
 _FIRST_RUNS = 1_000  # enough to tell the spread, and so the runs that are needed
 _MARGIN = 1.2  # on the runs needed, since the spread is itself an estimate and a further round would repeat the work
@@ -66,11 +67,11 @@ class Recipe:
         return pickle.dumps((self.solver, self.bindings, self.origin))
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Recipe"], tuple[bytes]]:
-        return _unpacked, (self._packed,)
+        return _unpack, (self._packed,)
 
 
 @lru_cache(maxsize=4)
-def _unpacked(packed: bytes) -> Recipe:
+def _unpack(packed: bytes) -> Recipe:
     return Recipe(*pickle.loads(packed))
 
 
@@ -102,7 +103,7 @@ def _batch(job: tuple[Recipe, Experiment, Stream, int]) -> Averages:
 def averages_of(
     recipe: Recipe, experiment: Experiment, runs: int, stream: Stream, executor: Executor | None, label: str
 ) -> Averages:
-    """Merge the batches in their own order, so that the workers have no say in the result."""
+    """Return the averages over all runs. The batches are merge in order, so the workers do not affect the result."""
     size = min(BATCH, recipe.system.most_runs)
     firsts = range(0, runs, size)
     jobs = ((recipe, experiment, stream.branch(k), min(size, runs - first)) for k, first in enumerate(firsts))
@@ -110,7 +111,7 @@ def averages_of(
         batches = run_jobs(_batch, jobs, len(firsts), executor)
         total = next(batches)
         for batch in batches:
-            report(total.merged(batch).runs)
+            report(total.merge(batch).runs)
     return total
 
 

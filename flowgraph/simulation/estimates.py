@@ -8,7 +8,7 @@ from scipy import special
 from flowgraph.errors import FlowgraphError
 from flowgraph.results import Json, Result, earned_digits, json_number
 
-_DISAGREEMENT = 4.5  # standard errors; chance alone goes that far once in 150,000 times
+_DISAGREEMENT = 4.5  # standard errors; noise alone goes that far once in 150,000 times
 _ROUNDING = 1e-9  # relative; what sums of many times may lose, in runs that are all alike and so show no error
 _UPPER_LEVEL = 0.975  # of Student's t, for a two-sided 95% interval
 _SHOWN_SHARE = 1 / 10  # of the error, down to which digits are printed

@@ -1,11 +1,8 @@
-"""What the `estimator` of a measure in `flowgraph.measures` builds on.
-
-From an expression's measures to their estimators' queries, and to the experiment that suits each.
-"""
+"""From an expression's measures to the statistics that their estimators in `flowgraph.measures` ask of the runs."""
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -14,19 +11,12 @@ from flowgraph.expressions import Bound, Measure, Question, contains, symbols_in
 from flowgraph.measures import MEASURES, Argument, Meaning
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation import statistics
-from flowgraph.simulation.experiment import ExperimentKind
-from flowgraph.simulation.long_run import LongRunExperiment
-from flowgraph.simulation.passage import PassageExperiment
 from flowgraph.simulation.simulable import Simulable, number_of
 from flowgraph.simulation.statistics import (
-    IntervalRisk,
     NamedSubject,
-    PassageStatistic,
     RunQuery,
     Statistic,
-    TimelineStatistic,
 )
-from flowgraph.simulation.timeline import TimelineExperiment
 from flowgraph.solver import Solver
 
 
@@ -50,7 +40,7 @@ class RunStatistics:
         self.queries: dict[sp.Symbol, RunQuery[Statistic]] = {}
 
     def expectation(self, *, power: float = 0.0, discount: float = 0.0, by: float = math.inf) -> sp.Expr:
-        """E[T^power exp(-discount T); T <= by]. With no arguments, this is the chance of an occurrence."""
+        """E[T^power exp(-discount T); T <= by]. With no arguments, this is the probability of an occurrence."""
         return self._symbol(statistics.PassageExpectation(power, discount, by))
 
     def moment(self, order: float) -> sp.Expr:
@@ -67,29 +57,29 @@ class RunStatistics:
         return self._symbol(statistics.PassageQuantile(p))
 
     def risk(self, t: float, age: float = 0.0) -> sp.Expr:
-        """The chance of an occurrence in (age, age + t]."""
+        """The probability of an occurrence in (age, age + t]."""
         # An occurrence at time 0 does not count. Where there can be none, a run may end at the first.
         if not age and not self._system.may_take_no_time:
             return self.expectation(by=t)
         return self._symbol(statistics.IntervalRisk(t, age))
 
     def occupancy(self, t: float) -> sp.Expr:
-        """The chance of being in the subject's states at t, or the mean of its reward then."""
+        """The probability of being in the subject's states at t, or the mean of its reward then."""
         return self._symbol(statistics.Occupancy(t))
 
     def total(self, reward: Watch, t: float, discount: float = 0.0) -> sp.Expr:
         """The expected reward up to t: the occurrences for `Watch.EVERY`, or the time inside for `Watch.STAY`."""
-        return self._symbol(statistics.TotalReward(self._checked(reward), t, discount))
+        return self._symbol(statistics.TotalReward(self._check_reward(reward), t, discount))
 
     def rate(self, reward: Watch) -> sp.Expr:
         """The reward per unit time in the long run."""
-        return self._symbol(statistics.RewardRate(self._checked(reward)))
+        return self._symbol(statistics.RewardRate(self._check_reward(reward)))
 
     def variance_rate(self) -> sp.Expr:
         """The variance of the number of occurrences per unit time in the long run."""
         return self._symbol(statistics.VarianceRate())
 
-    def _checked(self, reward: Watch) -> Watch:
+    def _check_reward(self, reward: Watch) -> Watch:
         if reward not in (Watch.EVERY, Watch.STAY):
             raise SolveError(f"the estimator of {self._measure} adds up {reward}, which is no reward over time")
         return reward
@@ -108,7 +98,7 @@ class Start(NamedTuple):
 
 
 def measures_in(expr: sp.Expr) -> list[Measure]:
-    """Return the measures in an order that depends on them alone, once it is sure that runs can estimate them."""
+    """Return the measures of an expression in a reproducible order, or refuse one that runs cannot estimate."""
     measures = {node for node in walk(expr) if isinstance(node, Measure)}
     for measure in measures:
         if measure.kind.watch is Watch.NODE:
@@ -141,7 +131,7 @@ def estimator_of(
     if kind.estimator is None:
         raise SolveError(f"{question.kind} has no estimator, so it cannot be simulated", hint="use solve")
     numbers = [number_of(solver, value) for value in measure.arguments]
-    arguments = [_checked(question.kind, argument, number) for argument, number in zip(kind.arguments, numbers)]
+    arguments = [_check_argument(question.kind, argument, number) for argument, number in zip(kind.arguments, numbers)]
     subject = _subject(question, question.includes_start and kind.watch is Watch.FIRST and not kind.takes(Meaning.AGE))
     until = question.until and _subject(question.until, question.until.includes_start)
     runs = RunStatistics(system, question.kind, subject, until, symbols)
@@ -156,7 +146,7 @@ def _subject(question: Question, includes_start: bool) -> NamedSubject:
     )
 
 
-def _checked(measure: str, argument: Argument, number: complex) -> float:
+def _check_argument(measure: str, argument: Argument, number: complex) -> float:
     """Return the number, if it suits the argument's meaning. The reader has already checked an order."""
     value, meaning = number.real, argument.meaning
     if number.imag or math.isnan(value):
@@ -171,14 +161,3 @@ def _checked(measure: str, argument: Argument, number: complex) -> float:
     if meaning is Meaning.PROBABILITY and not 0 <= value <= 1:
         raise SolveError(f"a {measure}'s probability must be from 0 to 1, but it is {value:g}")
     return value
-
-
-def experiment_for(statistic: Statistic) -> ExperimentKind:
-    """Return the kind of experiment that estimates the statistic. Each takes only the queries that this gives it."""
-    kind: type[PassageExperiment | TimelineExperiment | LongRunExperiment] = LongRunExperiment
-    is_at_infinite_age = isinstance(statistic, IntervalRisk) and statistic.age == math.inf
-    if isinstance(statistic, PassageStatistic):
-        kind = PassageExperiment
-    elif isinstance(statistic, TimelineStatistic) and not is_at_infinite_age:
-        kind = TimelineExperiment
-    return cast(ExperimentKind, kind)

@@ -1,19 +1,20 @@
 """What the three kinds of experiment share: their duties, and the readings that they give."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Generic
 
 import numpy as np
 
 from flowgraph.errors import SolveError
 from flowgraph.simulation.averages import Averages, Columns, Linear
 from flowgraph.simulation.simulable import Simulable
-from flowgraph.simulation.statistics import RunQuery, Statistic
+from flowgraph.simulation.statistics import RunQuery, Statistic, StatisticT
 
 TRIAL_RUNS = 256  # enough to judge the length of a run, and cheap beside a batch
-FEWEST_TELLING_RUNS = 10  # the usual rule of thumb for taking a count as normal
-_RULE_OF_THREE = 3  # what none of n runs shows has a chance below 3/n, at 95%
+FEWEST_EFFECTIVE_RUNS = 10  # the usual rule of thumb for taking a count as normal
+_RULE_OF_THREE = 3  # what none of n runs shows has a probability below 3/n, at 95%
 _UNSEEN_RUNS = 2  # the error allows for this many runs of a kind that did not turn up
 
 
@@ -33,32 +34,30 @@ class Reading:
         return replace(self, quantity=self.quantity * factor, unseen=self.unseen * factor)
 
 
-class Experiment(Protocol):
+class Experiment(ABC, Generic[StatisticT]):
     """A way to run a system for some queries. It holds plain numbers only, so that it can go to a worker."""
 
     events_per_run: float
 
+    def __init__(self, system: Simulable, queries: Sequence[RunQuery[StatisticT]], rng: np.random.Generator) -> None:
+        """A subclass also plans the experiment here, with trial runs."""
+        self._queries = queries
+
+    @abstractmethod
     def batch(self, system: Simulable, rng: np.random.Generator, size: int) -> tuple[Columns, int]:
         """Return what each run reports, and the number of events."""
 
-    def improved(self, averages: Averages) -> "Experiment | None":
+    def replacement(self, averages: Averages) -> "Experiment[StatisticT] | None":
         """Return an experiment to make instead, if these averages show that this one will not do."""
+        return None
 
-    def read(self, system: Simulable, averages: Averages) -> list[Reading | float]:
-        """Return for each query, in order, its estimate or a number that the runs have proved."""
-
-
-class ExperimentKind(Protocol):
-    """The class of an experiment."""
-
-    def __call__(
-        self, system: Simulable, queries: Sequence[RunQuery[Statistic]], rng: np.random.Generator
-    ) -> Experiment:
-        """Plan the experiment, with trial runs."""
+    @abstractmethod
+    def read(self, system: Simulable, query: RunQuery[StatisticT], averages: Averages) -> Reading | float:
+        """Return a query's estimate, or a number that the runs have proved."""
 
 
 def reward_columns(query: RunQuery[Statistic], amounts: np.ndarray) -> Columns:
-    """Rewards of both signs may cancel, so their sizes tell how many runs bear on the mean."""
+    """Return the amounts, and for a reward also their sizes, which tell how many runs count where signs cancel."""
     return {query: amounts, (query, "size"): abs(amounts)} if query.subject.is_reward else {query: amounts}
 
 
@@ -70,21 +69,22 @@ def mean_reading(
         return Reading(averages[column])
     sizes = (column, "size") if query.subject.is_reward else column
     unseen = _UNSEEN_RUNS * (averages.typical_size(sizes) or full_size) / averages.runs
-    telling = averages.telling_runs(sizes)
-    doubt = too_rare(query, telling, averages.runs) if round(telling) < FEWEST_TELLING_RUNS else None
+    effective = averages.effective_runs(sizes)
+    doubt = too_rare(query, effective, averages.runs) if round(effective) < FEWEST_EFFECTIVE_RUNS else None
     return Reading(averages[column], unseen, doubt)
 
 
-def too_rare(query: RunQuery[Statistic], telling: float, runs: int) -> TooRare:
+def too_rare(query: RunQuery[Statistic], effective: float, runs: int) -> TooRare:
     what = f"{query.measure} of {query.subject.text}"
-    if not telling:
+    if not effective:
         bound = min(_RULE_OF_THREE / runs, 1)
         return TooRare(
             f"{query.subject.text} is too rare to estimate its {query.measure}, or impossible: "
             f"none of {runs:,} runs shows it",
             hint=f"its chance in a run is below {bound:.1g}, at 95%; raise --runs, or use solve",
         )
+    count = max(round(effective), 1)
     return TooRare(
-        f"the {what} rests on an event too rare to estimate: only {max(round(telling), 1)} of {runs:,} runs bear on it",
+        f"the {what} rests on an event too rare to estimate: only {count} of {runs:,} runs bear on it",
         hint="raise --runs, or use solve",
     )

@@ -18,7 +18,7 @@ import numpy as np
 from flowgraph.errors import SolveError
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.averages import Averages, Columns, Linear
-from flowgraph.simulation.experiment import Reading, mean_reading, reward_columns
+from flowgraph.simulation.experiment import Experiment, Reading, mean_reading, reward_columns
 from flowgraph.simulation.settling import not_settling
 from flowgraph.simulation.simulable import Simulable, Tally, TallyRuns
 from flowgraph.simulation.statistics import IntervalRisk, LongRunStatistic, RewardRate, RunQuery, VarianceRate
@@ -31,7 +31,7 @@ _DRIFT = 3.5  # standard errors between the first and the last stretch that call
 _FEWEST_RUNS_FOR_DRIFT = 100  # with fewer, the standard error is itself too rough to judge by
 _ROUNDING = 1e-9  # relative; a smaller drift is that of the arithmetic, in runs that are all alike
 _MOST_DOUBLINGS = 5  # runs that still drift at 32 times their settling time are taken never to settle
-_PROOF = 5.0  # standard errors; chance alone goes that far less than once in a million times
+_PROOF = 5.0  # standard errors; noise alone goes that far less than once in a million times
 _LASTING_MEMORY = 1 / 20  # of the growth; a smaller memory in one closed class is put down to slow mixing
 
 # Sums of products of two spans of stretches. The first is the growth of the variance from a short span to a long one,
@@ -52,11 +52,12 @@ def _tally(query: LongRunQuery) -> Tally:
     return Tally(query.subject, Watch.STAY if _is_timed(query) else Watch.EVERY)
 
 
-class LongRunExperiment:
+class LongRunExperiment(Experiment[LongRunStatistic]):
     """Runs that are measured over three stretches of random length, after one in which they settle."""
 
     def __init__(self, system: Simulable, queries: Sequence[LongRunQuery], rng: np.random.Generator) -> None:
-        self._queries, self._doublings = queries, 0
+        super().__init__(system, queries, rng)
+        self._doublings = 0
         time, events = system.settling_time(rng)
         self._stretch = 2 * time
         lengths = [query.statistic.length for query in queries if isinstance(query.statistic, IntervalRisk)]
@@ -85,7 +86,7 @@ class LongRunExperiment:
                 columns |= _product_columns(query, amounts, measured)
         return columns | {"length": lengths[1:].sum(axis=0)}, runs.events
 
-    def improved(self, averages: Averages) -> "LongRunExperiment | None":
+    def replacement(self, averages: Averages) -> "LongRunExperiment | None":
         def drifts(query: LongRunQuery) -> bool:
             drift = averages[query, "drift"]
             return abs(drift.value) > _DRIFT * averages.error(drift) + _ROUNDING * abs(averages[query].value)
@@ -99,10 +100,7 @@ class LongRunExperiment:
         longer._doublings += 1
         return longer
 
-    def read(self, system: Simulable, averages: Averages) -> list[Reading | float]:
-        return [self._reading(system, query, averages) for query in self._queries]
-
-    def _reading(self, system: Simulable, query: LongRunQuery, averages: Averages) -> Reading | float:
+    def read(self, system: Simulable, query: LongRunQuery, averages: Averages) -> Reading | float:
         reading = mean_reading(system, query, averages, query)
         if isinstance(query.statistic, IntervalRisk):
             return reading

@@ -3,13 +3,14 @@
     E[g(T)] = mean of g(T),   density at t = mean of the rate of occurrence at t, given the state and the ages
 
 The density is thus estimated by conditional Monte Carlo (Asmussen and Glynn, Stochastic Simulation, chapter V).
-An array of times has one entry for each run, which is infinite where the subject did not occur.
 
-A quantile in fixed memory: trial runs place a grid about it, and all runs give the cdf F on that grid.
+A quantile takes fixed memory: trial runs place a grid about it, and all runs give the cdf F on that grid. Its error is
 
     estimate - quantile = (p - estimated F at the quantile) / density, to first order
 
-This is Bahadur's representation (A note on quantiles in large samples, 1966), and gives the error.
+by Bahadur's representation (A note on quantiles in large samples, 1966).
+
+An array of times has one entry for each run, which is infinite where the subject did not occur.
 """
 
 import math
@@ -20,7 +21,14 @@ import numpy as np
 
 from flowgraph.errors import SolveError
 from flowgraph.simulation.averages import Averages, Columns
-from flowgraph.simulation.experiment import FEWEST_TELLING_RUNS, TRIAL_RUNS, Reading, mean_reading, too_rare
+from flowgraph.simulation.experiment import (
+    FEWEST_EFFECTIVE_RUNS,
+    TRIAL_RUNS,
+    Experiment,
+    Reading,
+    mean_reading,
+    too_rare,
+)
 from flowgraph.simulation.simulable import Simulable, TooLong
 from flowgraph.simulation.statistics import (
     PassageDensity,
@@ -37,10 +45,11 @@ from flowgraph.simulation.timing import FOREVER
 PassageQuery = RunQuery[PassageStatistic]
 
 _NEGLIGIBLE_EXPONENT = 60.0  # exp(-60) is 1e-26, far below what any number of runs can resolve
-_FEWEST_TELLING_SHARE = 1 / 50  # a heuristic: a growing weight whose mean rests on fewer of the runs may have none
+_LEAST_EFFECTIVE_SHARE = 1 / 50  # a heuristic: a growing weight whose mean rests on fewer of the runs may have none
 
-_TRIAL_RUNS_BEYOND = 100  # trial runs on the rarer side of the quantile, which place it to a tenth of that chance
-_TRIAL_SIZES = (1024, 2**17)  # the least places a median to 2% in chance, and the most bounds the memory
+# Quantiles
+_TRIAL_RUNS_BEYOND = 100  # trial runs on the rarer side of the quantile, which place it to a tenth of that side
+_TRIAL_SIZES = (1024, 2**17)  # the least places a median to 2% in probability, and the most bounds the memory
 _GRID_REACH = 8  # standard errors of the trial's rank on each side, which the quantile all but never leaves
 _POINTS = 25  # two thirds of such a standard error apart, over which the cdf is nearly straight
 _SLIVER = 1e-11  # more than the rounding in a sum of fixed times
@@ -64,23 +73,23 @@ def _horizon(query: PassageQuery) -> float:
     return _reading_time(statistic)
 
 
-class PassageExperiment:
+class PassageExperiment(Experiment[PassageStatistic]):
     """Runs that end at the first occurrence of the one subject of their queries."""
 
     def __init__(self, system: Simulable, queries: Sequence[PassageQuery], rng: np.random.Generator) -> None:
-        self._queries, self._subject = queries, queries[0].subject
-        chances = [query.statistic.chance for query in queries if isinstance(query.statistic, PassageQuantile)]
-        if 1 in chances:
+        super().__init__(system, queries, rng)
+        levels = [query.statistic.p for query in queries if isinstance(query.statistic, PassageQuantile)]
+        if 1 in levels:
             raise SolveError("runs cannot show the quantile for p = 1, which is the longest possible time")
         times, _, events = self._run(system, rng, TRIAL_RUNS // 2, is_trial=True)
         self.events_per_run = events / len(times)
         # Powers are taken about a typical time, so that they neither overflow nor cancel.
         self._centre = float(np.mean(times[np.isfinite(times)]) if np.isfinite(times).any() else 0.0) or 1.0
-        if chances:
-            size = max(map(trial_size, chances))
+        if levels:
+            size = max(map(_trial_size, levels))
             sizes = [min(system.most_runs, size - first) for first in range(0, size, system.most_runs)]
             times = np.concatenate([self._run(system, rng, size)[0] for size in sizes])
-        self._grids = {chance: grid_about(chance, times) for chance in chances}
+        self._grids = {p: _quantile_grid(p, times) for p in levels}
 
     def _run(
         self, system: Simulable, rng: np.random.Generator, size: int, *, is_trial: bool = False
@@ -92,7 +101,7 @@ class PassageExperiment:
             try:
                 runs.advance(min(_horizon(query) / system.unit, FOREVER))
             except TooLong as error:
-                error.hint = f"{self._subject.text} is too rare to wait for, or may never occur; use solve"
+                error.hint = f"{self._queries[0].subject.text} is too rare to wait for, or may never occur; use solve"
                 raise
             if isinstance(query.statistic, PassageDensity):
                 columns[query] = runs.hazard(query.measure) / system.unit
@@ -117,24 +126,18 @@ class PassageExperiment:
                     columns |= {"offset": relative - 1, query: (relative - 1) ** 2}
                 case PassageMoment(order):
                     columns[query] = relative**order
-                case PassageQuantile(chance):
-                    columns |= {(query, k): times <= point for k, point in enumerate(self._grids[chance])}
+                case PassageQuantile(p):
+                    columns |= {(query, k): times <= point for k, point in enumerate(self._grids[p])}
         return columns, events
 
-    def improved(self, averages: Averages) -> None:
-        return None
-
-    def read(self, system: Simulable, averages: Averages) -> list[Reading | float]:
-        return [self._reading(system, query, averages) for query in self._queries]
-
-    def _reading(self, system: Simulable, query: PassageQuery, averages: Averages) -> Reading | float:
+    def read(self, system: Simulable, query: PassageQuery, averages: Averages) -> Reading | float:
         statistic = query.statistic
         if isinstance(statistic, PassageMoment | PassageVariance):
             return self._moment(system, query, statistic.order, averages)
         if isinstance(statistic, PassageExpectation):
             return self._expectation(system, query, statistic, averages)
         if isinstance(statistic, PassageQuantile):
-            found = quantile_reading(query, statistic.chance, self._grids[statistic.chance], averages)
+            found = _quantile_reading(query, statistic.p, self._grids[statistic.p], averages)
             return found.scaled(system.unit) if isinstance(found, Reading) else found
         return mean_reading(system, query, averages, query)
 
@@ -142,7 +145,7 @@ class PassageExperiment:
         self, system: Simulable, query: PassageQuery, weight: PassageExpectation, averages: Averages
     ) -> Reading:
         if _horizon(query) == math.inf:
-            if weight.discount < 0 and not averages.telling_runs(query) > _FEWEST_TELLING_SHARE * averages.runs:
+            if weight.discount < 0 and not averages.effective_runs(query) > _LEAST_EFFECTIVE_SHARE * averages.runs:
                 raise SolveError(
                     f"at s = {weight.discount:g}, a few long runs make up the transform, which may diverge"
                 )
@@ -167,25 +170,25 @@ class PassageExperiment:
         return reading.scaled(self._scale(system, order))
 
 
-def trial_size(chance: float) -> int:
-    return int(np.clip(_TRIAL_RUNS_BEYOND / min(chance, 1 - chance), *_TRIAL_SIZES))
+def _trial_size(p: float) -> int:
+    """Return the number of trial runs that place the grid for this quantile."""
+    return int(np.clip(_TRIAL_RUNS_BEYOND / min(p, 1 - p), *_TRIAL_SIZES))
 
 
-def grid_about(chance: float, times: np.ndarray) -> np.ndarray:
+def _quantile_grid(p: float, times: np.ndarray) -> np.ndarray:
     """Return times that almost surely have the quantile between them, with a pair about each possible jump."""
     ordered = np.sort(times)
-    spread = _GRID_REACH * math.sqrt(chance * (1 - chance) * len(times))
-    ranks = np.rint(chance * len(times) + np.linspace(-spread, spread, _POINTS)).clip(0, len(times) - 1)
+    spread = _GRID_REACH * math.sqrt(p * (1 - p) * len(times))
+    ranks = np.rint(p * len(times) + np.linspace(-spread, spread, _POINTS)).clip(0, len(times) - 1)
     points = ordered[ranks.astype(int)]
     points = np.append(points[np.isfinite(points)], ordered[np.isfinite(ordered)][-1:] if np.isinf(points[-1]) else [])
     return np.unique([0.0, *(points * (1 - _SLIVER)), *(points * (1 + _SLIVER)), FOREVER])
 
 
-def quantile_reading(
-    query: RunQuery[Statistic], chance: float, grid: np.ndarray, averages: Averages
-) -> Reading | float:
+def _quantile_reading(query: RunQuery[Statistic], p: float, grid: np.ndarray, averages: Averages) -> Reading | float:
+    """Return the quantile from the cdf on the grid, in the unit of the runs."""
     runs = averages.runs
-    if round(beyond := min(chance, 1 - chance) * runs) < FEWEST_TELLING_RUNS:
+    if round(beyond := min(p, 1 - p) * runs) < FEWEST_EFFECTIVE_RUNS:
         raise too_rare(query, beyond, runs)
     below = [averages[query, k] for k in range(len(grid))]
     cdf = np.array([share.value for share in below])
@@ -197,15 +200,15 @@ def quantile_reading(
         is_jump = grid[k] - grid[k - 1] < _JUMP * grid[k]
         return grid[k - 1 : k + 1].mean() if is_jump else np.interp(level, cdf[k - 1 : k + 1], grid[k - 1 : k + 1])
 
-    margin = _REACH * math.sqrt(chance * (1 - chance) / runs)
-    low, middle, high = (time_at(chance + side * margin) for side in (-1, 0, 1))
+    margin = _REACH * math.sqrt(p * (1 - p) / runs)
+    low, middle, high = (time_at(p + side * margin) for side in (-1, 0, 1))
     if low == math.inf:
         return low
     if high > grid[-2]:
         raise SolveError(
-            f"the quantile of {query.subject.text} for p = {chance:g} lies too far in the tail to be estimated",
+            f"the quantile of {query.subject.text} for p = {p:g} lies too far in the tail to be estimated",
             hint="p may be too close to the chance that the event occurs at all; use solve",
         )
-    nearest = below[int(np.argmin(abs(cdf - chance)))]
+    nearest = below[int(np.argmin(abs(cdf - p)))]
     slope = max(high - middle, middle - low) / margin  # the steeper side, which allows for a gap in the times
     return Reading((nearest - nearest.value) * -slope + middle)

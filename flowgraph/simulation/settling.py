@@ -35,10 +35,11 @@ class TrialStretch(NamedTuple):
 class SettlingTrial(Protocol):
     scales: Sequence[float]  # typical times of its arrows
 
-    def advance(self, time: float) -> TrialStretch: ...
+    def advance(self, time: float) -> TrialStretch:
+        """Take the runs on to this time."""
 
     def is_forgotten(self, time: float) -> bool:
-        """Whether Markov chains with the runs' rates have settled. They have also the rare moves that no run made."""
+        """Whether Markov chains with the runs' rates, and the rare moves that no run made, have settled by then."""
 
 
 def not_settling() -> SolveError:
@@ -70,6 +71,13 @@ def components(links: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     _, labels = csgraph.connected_components(links, connection="strong")
     sources, targets = links.nonzero()
     return labels, ~np.isin(labels, labels[sources[labels[sources] != labels[targets]]])
+
+
+def rate_matrix(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, size: int) -> sparse.csr_array:
+    """Return the rates between different states."""
+    is_link = (rates > 0) & (sources != targets)
+    ends = sources[is_link].astype(np.int32), targets[is_link].astype(np.int32)
+    return sparse.csr_array((rates[is_link], ends), (size, size))
 
 
 def has_settled(rates: sparse.csr_array, start: int) -> bool:

@@ -11,7 +11,15 @@ import sympy as sp
 
 from flowgraph.errors import SolveError
 from flowgraph.numeric.engines.questions import Watch
-from flowgraph.simulation.statistics import NamedSubject, RunQuery, Statistic
+from flowgraph.simulation.statistics import (
+    IntervalRisk,
+    NamedSubject,
+    PassageExpectation,
+    PassageQuantile,
+    RunQuery,
+    Statistic,
+    TotalReward,
+)
 from flowgraph.solver import Solver
 
 
@@ -27,7 +35,7 @@ class Tally(NamedTuple):
     discount: float = 0.0
 
 
-class Advancing(Protocol):
+class TallyRuns(Protocol):
     """Many runs, which take their steps together."""
 
     events: int
@@ -35,8 +43,6 @@ class Advancing(Protocol):
     def advance(self, until: float | np.ndarray) -> None:
         """Take each run through all its events up to and at this time."""
 
-
-class TallyRuns(Advancing, Protocol):
     @property
     def totals(self) -> np.ndarray:
         """Each tally so far."""
@@ -45,7 +51,7 @@ class TallyRuns(Advancing, Protocol):
         """Return the subject's reward in each run's state. For a set of states that is 1 or 0."""
 
 
-class PassageRuns(Advancing, Protocol):
+class PassageRuns(TallyRuns, Protocol):
     """Runs that end at the first occurrence of a subject."""
 
     @property
@@ -67,7 +73,7 @@ class Simulable(Protocol):
     def has_several_classes(self) -> bool:
         """Whether it is known to have more than one closed class."""
 
-    def known(self, query: RunQuery[Statistic]) -> float | None:
+    def known_value(self, query: RunQuery[Statistic]) -> float | None:
         """Return the value if it needs no runs."""
 
     def runs(
@@ -98,6 +104,22 @@ class Simulable(Protocol):
 def number_of(solver: Solver, expr: sp.Expr) -> complex:
     valued = solver.model.valued(expr)
     return complex(valued if valued.is_Number else solver.evaluator.number(expr).value)
+
+
+def trivial_value(statistic: Statistic, occurs_at_start: bool, may_take_no_time: bool) -> float | None:
+    """Return the value of a statistic if the time to the subject is 0, or the statistic covers no time."""
+    if occurs_at_start:
+        return float(isinstance(statistic, PassageExpectation) and not statistic.power and statistic.by >= 0)
+    match statistic:
+        case PassageQuantile(0.0) | IntervalRisk(length=0.0) | TotalReward(time=0.0):
+            return 0.0
+        case PassageExpectation(by=by) if by < 0 or (by == 0 and not may_take_no_time):
+            return 0.0
+    return None
+
+
+def too_long(steps: int, state: str, time: float) -> TooLong:
+    return TooLong(f"a run has not ended after {steps:,} events; it is in state {state} at time {time:.3g}")
 
 
 def may_be_infinite(query: RunQuery[Statistic], runs: int, reason: str) -> SolveError:

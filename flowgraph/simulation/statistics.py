@@ -44,7 +44,7 @@ class PassageMoment:
 
 @dataclass(frozen=True)
 class PassageVariance:
-    """Var T. It is no difference of two moments, since those cancel where T varies little."""
+    """Var T, which is estimated directly, since a difference of two moments cancels where T varies little."""
 
     order = 2.0
 
@@ -58,14 +58,14 @@ class PassageDensity:
 
 @dataclass(frozen=True)
 class PassageQuantile:
-    """The least t with P(T <= t) >= chance."""
+    """The least t with P(T <= t) >= p."""
 
-    chance: float
+    p: float
 
 
 @dataclass(frozen=True)
 class Occupancy:
-    """The mean level at X(time): for a set of states, the chance of being there."""
+    """The mean level at X(time): for a set of states, the probability of being there."""
 
     time: float
 

@@ -13,7 +13,7 @@ import numpy as np
 from flowgraph.errors import SolveError
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.averages import Averages, Columns
-from flowgraph.simulation.experiment import TRIAL_RUNS, Reading, mean_reading, reward_columns
+from flowgraph.simulation.experiment import TRIAL_RUNS, Experiment, Reading, mean_reading, reward_columns
 from flowgraph.simulation.simulable import Simulable, Tally, TooLong
 from flowgraph.simulation.statistics import IntervalRisk, Occupancy, RunQuery, TimelineStatistic, TotalReward
 from flowgraph.simulation.timing import FOREVER
@@ -26,6 +26,7 @@ _ENDLESS = math.sqrt(FOREVER)  # only a run that rests for ever where it earns h
 
 
 def _interval(query: TimelineQuery) -> tuple[float, float]:
+    """Return the first and the last time at which the runs are read for the query."""
     statistic = query.statistic
     if isinstance(statistic, IntervalRisk):
         return statistic.age, statistic.age + statistic.length
@@ -42,11 +43,11 @@ def _tally(query: TimelineQuery) -> Tally | None:
     return None if isinstance(statistic, Occupancy) else Tally(query.subject, Watch.EVERY)
 
 
-class TimelineExperiment:
+class TimelineExperiment(Experiment[TimelineStatistic]):
     """Runs that pause to be read at each of the queries' times. All or none of these ask for the whole future."""
 
     def __init__(self, system: Simulable, queries: Sequence[TimelineQuery], rng: np.random.Generator) -> None:
-        self._queries = queries
+        super().__init__(system, queries, rng)
         try:
             self.events_per_run = self.batch(system, rng, _TRIAL_RUNS, is_trial=True)[1] / _TRIAL_RUNS
         except TooLong as error:
@@ -80,13 +81,7 @@ class TimelineExperiment:
                 columns |= reward_columns(query, amounts > 0 if isinstance(query.statistic, IntervalRisk) else amounts)
         return columns, runs.events
 
-    def improved(self, averages: Averages) -> None:
-        return None
-
-    def read(self, system: Simulable, averages: Averages) -> list[Reading | float]:
-        return [self._reading(system, query, averages) for query in self._queries]
-
-    def _reading(self, system: Simulable, query: TimelineQuery, averages: Averages) -> Reading | float:
+    def read(self, system: Simulable, query: TimelineQuery, averages: Averages) -> Reading | float:
         tally, (_, time) = _tally(query), _interval(query)
         is_timed = tally is not None and tally.reward is Watch.STAY
         if time == math.inf:

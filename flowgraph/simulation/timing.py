@@ -1,11 +1,4 @@
-"""Clocks as things to draw times from, in a unit of time that keeps fixed times exact.
-
-The life x that is left at an age a, for an exponential variate E with mean 1:
-
-    S(a + x) = S(a) exp(-E),   or, where S underflows,   integral of the hazard over (a, a + x) = E
-
-Ages and variates have one entry for each draw.
-"""
+"""Clocks as things to draw times from, in a unit of time that keeps fixed times exact."""
 
 import math
 from collections.abc import Collection
@@ -21,11 +14,12 @@ POWER_ROUNDING = 1e-6  # a tail's power is measured, so one that is on the limit
 _TINY = 1e-300  # keeps a random life above 0 at time 0
 _CLEAR_OF_TIES = 4 * SAME_INSTANT  # relative; the shortest random life, safely longer than one instant
 _WHOLE_ROUNDING = 4e-15  # relative; the rounding of a time, of the unit and of their quotient, with a margin
-_CHANCE_ROUNDING = 1e-15  # a smaller chance of never running out is what rounding leaves of 0
+_DEFECT_ROUNDING = 1e-15  # a smaller probability of never running out is what rounding leaves of 0
 _FAR_DECADE = (1e30, 1e31)  # in typical lives; only a tail that is a power is still above 0 there
 _FINEST_DIVISION = 10**7  # of the shortest time; with more parts, unrelated times would seem to have a common unit
 _SAME_RATIO = 1e-15  # relative; the rounding of two times and of their quotient
 
+# The life that is left at an age
 _NEAR_UNDERFLOW = 1e-200  # below this survival, the hazard takes over
 _TOLERANCE = 1e-6  # on the cumulative hazard that a draw spends; no number of runs could show so small a bias
 _NEWTON_STEPS = 12  # far out the hazard changes little within one life, so a few would do
@@ -42,7 +36,7 @@ def common_unit(durations: Collection[float]) -> float:
     return proper[0] / parts if proper else 1.0
 
 
-def snapped(times: np.ndarray) -> np.ndarray:
+def snap_to_whole(times: np.ndarray) -> np.ndarray:
     """Return the times, with those that are whole but for rounding made whole."""
     whole = np.rint(times)
     return np.where(np.isclose(times, whole, rtol=_WHOLE_ROUNDING, atol=0), whole, times)
@@ -70,7 +64,7 @@ class Clock:
 
     def __init__(self, name: str, law: Distribution, unit: float) -> None:
         self.name, self._law, self._unit = name, law, unit
-        self._atoms = snapped(np.array(fixed_times(law)) / unit)
+        self._atoms = snap_to_whole(np.array(fixed_times(law)) / unit)
         self._parts = [part for _, part in law.parts]
         weights = np.array([float(weight.value) for weight, _ in (*law.atoms, *law.parts)])
         self._weights = weights
@@ -81,7 +75,7 @@ class Clock:
         self.shortest = float(min([*self._atoms, *(part.low / unit for part in self._parts)]))
         self.longest = float(max([*self._atoms, *(part.high / unit for part in self._parts)]))
         endless = float(law.tail(np.float64(FOREVER)))
-        self.endless_chance = endless if endless > _CHANCE_ROUNDING else 0.0
+        self.defect = endless if endless > _DEFECT_ROUNDING else 0.0  # the probability that it never runs out
         middles = [*self._atoms, *(float(part.isf(0.5)) / unit for part in self._parts)]
         self.typical = float(max((time for time in middles if time < FOREVER), default=1.0))
 
@@ -89,7 +83,7 @@ class Clock:
     def tail_power(self) -> float:
         """The power of the time by which the survival falls far out. Moments from this order up are infinite."""
         near, far = self._law.tail(np.array(_FAR_DECADE) * self.typical * self._unit)
-        return math.log10(near / far) if far and not self.endless_chance else math.inf
+        return math.log10(near / far) if far and not self.defect else math.inf
 
     def draw(self, rng: np.random.Generator, now: np.ndarray) -> np.ndarray:
         """Return a life for each of the runs whose times are `now`."""
@@ -105,7 +99,7 @@ class Clock:
         if index < len(self._atoms):
             return np.full(len(now), self._atoms[index])
         lives = self._parts[index - len(self._atoms)].sample(rng, len(now)) / self._unit
-        if self.endless_chance:
+        if self.defect:
             lives[lives > FOREVER] = np.inf
         return np.maximum(lives, now * _CLEAR_OF_TIES + _TINY)  # however short, a random life is no tie
 
@@ -135,7 +129,11 @@ class Clock:
 
 
 def life_left(part: Density, ages: np.ndarray, variates: np.ndarray) -> np.ndarray:
-    """Return the life that is left, or NaN where the law's own functions are too rough to give it."""
+    """Return the life x that is left at each age a, or NaN where the law's own functions are too rough to give it.
+
+    For an exponential variate E with mean 1, it solves S(a + x) = S(a) exp(-E). Where S underflows, the integral of
+    the hazard over (a, a + x) is set to E instead.
+    """
     survival = part.sf(ages)
     target = survival * np.exp(-variates)
     ends = part.isf(target)

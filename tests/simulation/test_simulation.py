@@ -13,7 +13,7 @@ from flowgraph.results import Result
 from flowgraph.simulation import Estimate, Verdict, batches
 from flowgraph.simulation.averages import Averages
 from flowgraph.simulation.flat import runs
-from flowgraph.simulation.flat.runs import Lotteries
+from flowgraph.simulation.flat.runs import AliasTables
 
 UNIT = "param a = 1, b = 3; up -> down rate a as failure; down -> up rate b; output share(a) = prob(down)"
 WEAR = "dist F = weibull(shape=2, scale=3); new -> worn after F"
@@ -261,15 +261,15 @@ def test_memory_does_not_grow_with_the_runs():
 
 def test_merged_averages_are_those_of_all_the_runs():
     x, y = np.random.default_rng(0).normal(1e6, 1, (2, 100))
-    whole = Averages({"x": x[:30], "y": y[:30]}, 0).merged(Averages({"x": x[30:], "y": y[30:]}, 0))
+    whole = Averages({"x": x[:30], "y": y[:30]}, 0).merge(Averages({"x": x[30:], "y": y[30:]}, 0))
     assert whole["x"].value == pytest.approx(x.mean(), rel=1e-14)
     assert whole.error(whole["x"] - whole["y"]) == pytest.approx(stats.sem(x - y), rel=1e-8)
 
 
 def test_lotteries_follow_their_weights():
     weights = np.array([5, 0.1, 2, 2, 0.9])
-    lotteries = Lotteries([[(9, 1.0)], list(enumerate(weights))])
-    drawn = lotteries.draw(np.random.default_rng(0), np.ones(100_000, np.intp))
+    tables = AliasTables([[(9, 1.0)], list(enumerate(weights))])
+    drawn = tables.draw(np.random.default_rng(0), np.ones(100_000, np.intp))
     assert stats.chisquare(np.bincount(drawn), weights * 10_000).pvalue > 0.001
 
 

@@ -1,9 +1,4 @@
-"""What the arrows alone tell: where a run can go, and where it can stay. Runs cannot prove a "never".
-
-Systems whose runs end as soon as a question is settled.
-
-The values that the arrows of a flat model settle, with no runs.
-"""
+"""What the arrows of a flat model prove, and runs cannot: where a run can go, and the values that follow."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,12 +11,11 @@ from scipy.sparse import csgraph
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.flat.system import Move, System
 from flowgraph.simulation.settling import components
-from flowgraph.simulation.simulable import Tally
+from flowgraph.simulation.simulable import Tally, trivial_value
 from flowgraph.simulation.statistics import (
     IntervalRisk,
     NamedSubject,
     Occupancy,
-    PassageExpectation,
     PassageMoment,
     PassageQuantile,
     PassageStatistic,
@@ -34,7 +28,7 @@ from flowgraph.simulation.statistics import (
 from flowgraph.simulation.timing import SAME_INSTANT
 
 
-def _reached(links: sparse.csr_array, origins: Iterable[int]) -> np.ndarray:
+def _reachable_from(links: sparse.csr_array, origins: Iterable[int]) -> np.ndarray:
     indices = list(origins)
     if not indices:
         return np.zeros(links.shape[0], bool)
@@ -42,16 +36,16 @@ def _reached(links: sparse.csr_array, origins: Iterable[int]) -> np.ndarray:
 
 
 class Reachability:
-    """A move that is not `possible` never happens. One that is `certain` has a chance at each visit to its state.
+    """A move that is not `possible` never happens. One that is `certain` can happen at each visit to its state.
 
     Between the two lie those that depend on the clocks' ages.
     """
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._carried = {(move.target, clock) for move in system.moves for clock in move.kept}
+        self._keeps_age = {(move.target, clock) for move in system.moves for clock in move.kept}
         unbeaten = np.array([not self._is_beaten(move) for move in system.moves], bool)
-        self.reachable = _reached(self._links(unbeaten), [system.start])
+        self.reachable = _reachable_from(self._links(unbeaten), [system.start])
         self.possible = unbeaten & self.reachable[[move.source for move in system.moves]]
         self.certain = self.possible & np.array([self._is_certain(move) for move in system.moves], bool)
         self._classes, self._is_closed = components(self._links(self.possible))
@@ -70,12 +64,13 @@ class Reachability:
         ]
 
     def _is_beaten(self, move: Move) -> bool:
+        """Whether another clock of its state always runs out before the move can happen."""
         clocks, speeds = self.system.clocks, self.system.speeds[move.source]
         if move.clock is None:
             return bool(self.instant[move.source])
         if not speeds[move.clock]:
             return True
-        is_new = (move.source, move.clock) not in self._carried
+        is_new = (move.source, move.clock) not in self._keeps_age
         earliest = clocks[move.clock].shortest / speeds[move.clock] if is_new else 0.0
         order = list(speeds)
         for rival in self.bounded_rivals(move):
@@ -89,7 +84,7 @@ class Reachability:
         clocks, rivals = self.system.clocks, self.bounded_rivals(move)
         if move.clock is None:
             return not any(clocks[rival].has_atoms for rival in rivals)
-        return not rivals and not clocks[move.clock].endless_chance
+        return not rivals and not clocks[move.clock].defect
 
     @cached_property
     def instant(self) -> np.ndarray:
@@ -103,31 +98,31 @@ class Reachability:
         return self.reachable & ~self.leading_to(~self.instant)
 
     def leading_to(self, is_goal: np.ndarray) -> np.ndarray:
-        return _reached(self._links(self.possible).T, np.flatnonzero(is_goal))
+        return _reachable_from(self._links(self.possible).T, np.flatnonzero(is_goal))
 
     @cached_property
     def age_free(self) -> np.ndarray:
         """Whether each move is certain, or is possible in a state whose clocks are all new at each visit."""
-        system, aged = self.system, {state for state, _ in self._carried}
+        system, aged = self.system, {state for state, _ in self._keeps_age}
         is_fresh = [
-            move.source not in aged and (move.clock is None or not system.clocks[move.clock].endless_chance)
+            move.source not in aged and (move.clock is None or not system.clocks[move.clock].defect)
             for move in system.moves
         ]
         return self.certain | (self.possible & np.array(is_fresh, bool))
 
     def certainly_leading_to(self, is_goal: np.ndarray) -> np.ndarray:
-        return _reached(self._links(self.age_free).T, np.flatnonzero(is_goal))
+        return _reachable_from(self._links(self.age_free).T, np.flatnonzero(is_goal))
 
     @cached_property
     def certainly_reachable(self) -> np.ndarray:
-        return _reached(self._links(self.certain), [self.system.start])
+        return _reachable_from(self._links(self.certain), [self.system.start])
 
     @cached_property
     def may_stall(self) -> np.ndarray:
         """Whether a run may stay in each state for ever, as none of its clocks has to run out."""
         stalls = self.reachable.copy()
         for move, is_possible in zip(self.system.moves, self.possible):
-            if is_possible and (move.clock is None or not self.system.clocks[move.clock].endless_chance):
+            if is_possible and (move.clock is None or not self.system.clocks[move.clock].defect):
                 stalls[move.source] = False
         return stalls
 
@@ -136,7 +131,7 @@ class Reachability:
         """Whether each state may still be visited in the long run."""
         leaves = np.array([self._classes[m.source] != self._classes[m.target] for m in self.system.moves], bool)
         exits = [move.source for move, is_exit in zip(self.system.moves, leaves & self.certain) if is_exit]
-        return self.reachable & ~_reached(self._links(self.certain & ~leaves).T, exits)
+        return self.reachable & ~_reachable_from(self._links(self.certain & ~leaves).T, exits)
 
     @cached_property
     def recurring(self) -> np.ndarray:
@@ -173,7 +168,7 @@ def ending_of(system: System, subject: NamedSubject, until: NamedSubject | None)
 
 
 @lru_cache(maxsize=8)
-def earning(system: System, tallies: Sequence[Tally]) -> System:
+def halted_after_rewards(system: System, tallies: Sequence[Tally]) -> System:
     """Return the system that halts where no tally can change any more."""
     earns = np.zeros(len(system.names), bool)
     for tally in tallies:
@@ -184,8 +179,11 @@ def earning(system: System, tallies: Sequence[Tally]) -> System:
     return system.halting_in(~Reachability(system).leading_to(earns))
 
 
-def known(system: System, query: RunQuery[Statistic]) -> float | None:
+def known_value(system: System, query: RunQuery[Statistic]) -> float | None:
+    """Return the value of a query if the arrows settle it."""
     subject, statistic = query.subject, query.statistic
+    if (value := trivial_value(statistic, _holds_at_start(system, subject), system.may_take_no_time)) is not None:
+        return value
     if isinstance(statistic, PassageStatistic):
         return _passage(system, subject, query.until, statistic)
     if isinstance(statistic, Occupancy):
@@ -193,16 +191,16 @@ def known(system: System, query: RunQuery[Statistic]) -> float | None:
             return float(system.levels(subject)[system.start])
         return _total(system, Tally(subject, Watch.STAY))
     if isinstance(statistic, TotalReward):
-        if not statistic.time or _holds_at_start(system, query.until):
+        if _holds_at_start(system, query.until):
             return 0.0
         is_unbounded = statistic.time == math.inf and not statistic.discount
         return _total(stopped_at(system, query.until), Tally(subject, statistic.reward), is_unbounded)
     if isinstance(statistic, IntervalRisk) and statistic.age < math.inf:
-        return _total(system, Tally(subject, Watch.EVERY)) if statistic.length else 0.0
+        return _total(system, Tally(subject, Watch.EVERY))
     return _long_run(system, subject, statistic)
 
 
-def earns(system: System, tally: Tally, moves: np.ndarray) -> np.ndarray:
+def earning_states(system: System, tally: Tally, moves: np.ndarray) -> np.ndarray:
     """Return the states in which the tally changes, if these are the moves that can be made."""
     if tally.reward is Watch.EVERY:
         return system.sources_of(system.hits(tally.subject) & moves)
@@ -217,32 +215,25 @@ def _holds_at_start(system: System, subject: NamedSubject | None) -> bool:
 def _passage(
     system: System, subject: NamedSubject, until: NamedSubject | None, statistic: PassageStatistic
 ) -> float | None:
-    if _holds_at_start(system, subject):  # so T is 0
-        return float(isinstance(statistic, PassageExpectation) and not statistic.power and statistic.by >= 0)
     ending = ending_of(system, subject, until)
     reachability = reachability_of(ending)
     is_moment = isinstance(statistic, PassageMoment | PassageVariance)
-    if statistic == PassageQuantile(0.0):
-        return 0.0
     if not reachability.reachable[-1] or _holds_at_start(system, until):
         return math.inf if is_moment or isinstance(statistic, PassageQuantile) else 0.0
-    if isinstance(statistic, PassageExpectation) and statistic.by <= 0:
-        may_occur = statistic.by == 0 and any(clock.may_take_no_time for clock in system.clocks)
-        return None if may_occur else 0.0
     is_halted = ~ending.sources_of(np.ones(len(ending.moves), bool))
     may_miss = (is_halted & reachability.certainly_reachable)[:-1].any()
     return math.inf if may_miss and is_moment else None
 
 
 def _total(system: System, tally: Tally, is_unbounded: bool = False) -> float | None:
-    """A whole future is infinite if a run can get to where a reward always lies ahead, and all have one sign."""
+    """Return 0 if nothing earns, and infinity if a run can get to where a reward of one sign always lies ahead."""
     reachability = reachability_of(system)
-    may_earn = earns(system, tally, reachability.possible)
+    may_earn = earning_states(system, tally, reachability.possible)
     if not may_earn.any():
         return 0.0
     if not is_unbounded or reachability.timeless.any():
         return None
-    has_reward_ahead = reachability.certainly_leading_to(earns(system, tally, reachability.age_free))
+    has_reward_ahead = reachability.certainly_leading_to(earning_states(system, tally, reachability.age_free))
     if not (reachability.certainly_reachable & ~reachability.leading_to(~has_reward_ahead)).any():
         return None
     if tally.reward is Watch.EVERY:
@@ -258,6 +249,4 @@ def _long_run(system: System, subject: NamedSubject, statistic: Statistic) -> fl
     if statistic == RewardRate(Watch.STAY):
         levels = np.unique(system.levels(subject)[reachability.lasting & ~reachability.instant])
         return None if len(levels) > 1 else float(levels.sum())
-    if isinstance(statistic, IntervalRisk) and not statistic.length:
-        return 0.0
     return None if (system.hits(subject) & reachability.recurring).any() else 0.0

@@ -4,10 +4,9 @@
 
 A run is a path of a generalized semi-Markov process (Glynn, A GSMP formalism for discrete event systems, 1989).
 The last axis of each array is that of the runs.
-
-A system as arrays, so that one step of many runs is a few look-ups.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import count
@@ -18,7 +17,7 @@ from flowgraph.errors import SolveError
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.flat.reachability import reachability_of
 from flowgraph.simulation.flat.system import Move, System
-from flowgraph.simulation.simulable import Tally, TooLong
+from flowgraph.simulation.simulable import Tally, no_density, too_long
 from flowgraph.simulation.statistics import NamedSubject
 from flowgraph.simulation.timing import SAME_INSTANT, discounted_length
 
@@ -30,20 +29,20 @@ _RUNS_PER_FINISHED = 5  # finished runs are set aside once they are a fifth; unt
 Observer = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]  # runs, states, moves and durations
 
 
-class Lotteries:
+class AliasTables:
     """Walker's alias tables for many weighted choices, each of which then takes one random number."""
 
-    def __init__(self, lotteries: Sequence[Sequence[tuple[int, float]]]) -> None:
-        self._width = np.array([float(len(lottery)) for lottery in lotteries])
+    def __init__(self, choices: Sequence[Sequence[tuple[int, float]]]) -> None:
+        self._width = np.array([float(len(choice)) for choice in choices])
         self._first = (np.cumsum(self._width) - self._width).astype(np.intp)
-        cells = [cell for lottery in lotteries for cell in self._cells(lottery)]
+        cells = [cell for choice in choices for cell in self._cells(choice)]
         self._threshold = np.array([threshold for threshold, _, _ in cells])
         self._outcome = np.array([outcome for _, *pair in cells for outcome in pair], np.intp)
-        self._is_foregone = len(cells) == len(lotteries)
+        self._is_foregone = len(cells) == len(choices)
 
     @staticmethod
-    def _cells(lottery: Sequence[tuple[int, float]]) -> list[tuple[float, int, int]]:
-        outcomes, weights = zip(*lottery)
+    def _cells(choice: Sequence[tuple[int, float]]) -> list[tuple[float, int, int]]:
+        outcomes, weights = zip(*choice)
         heights = list(np.array(weights) * (len(weights) / sum(weights)))
         aliases = list(outcomes)
         short, tall = ([k for k, height in enumerate(heights) if (height < 1) == side] for side in (True, False))
@@ -54,13 +53,13 @@ class Lotteries:
             (short if heights[donor] < 1 else tall).append(donor)
         return [(k + height, outcomes[k], aliases[k]) for k, height in enumerate(heights)]
 
-    def draw(self, rng: np.random.Generator, lottery: np.ndarray) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, choice: np.ndarray) -> np.ndarray:
         if self._is_foregone:
-            return self._outcome.take(2 * lottery)
-        position = rng.random(len(lottery))
-        position *= self._width.take(lottery)
+            return self._outcome.take(2 * choice)
+        position = rng.random(len(choice))
+        position *= self._width.take(choice)
         cell = position.astype(np.intp)
-        cell += self._first.take(lottery)
+        cell += self._first.take(choice)
         takes_alias = position >= self._threshold.take(cell)
         cell += cell
         cell += takes_alias
@@ -80,13 +79,14 @@ class ClockTable:
         self.earliest = np.where(is_present[targets], 0.0, np.inf)  # a maximum with this stops the clock
         self.ever_stops = bool((is_present[sources] & ~is_present[targets]).any())
         self.has_speeds = bool((self.speed[is_present] != 1).any())
-        self.lottery = np.zeros(len(system.names), np.intp)
+        self.choice = np.zeros(len(system.names), np.intp)
 
 
 class Tables:
-    """Move `first_wait + k` stays in state k and keeps all ages. A run takes it once its time is up.
+    """A system as arrays, so that one step of many runs is a few look-ups.
 
-    Lottery k is among the rates out of state k. The clocks' lotteries follow, and of two the higher wins a tie.
+    Move `first_wait + k` stays in state k and keeps all ages. A run takes it once its time is up.
+    Choice k is among the rates out of state k. The clocks' choices follow, and of two the higher wins a tie.
     """
 
     def __init__(self, system: System) -> None:
@@ -104,12 +104,12 @@ class Tables:
         rate = np.array([sum(weight for _, weight in rivals.get((state, None), ())) for state in states], float)
         self.has_rates = bool(rate.any())
         self.mean_wait = np.divide(1, rate, out=np.full(len(rate), np.inf), where=rate > 0)
-        lotteries = [rivals.get((state, None), [(self.first_wait + state, 1.0)]) for state in states]
+        choices = [rivals.get((state, None), [(self.first_wait + state, 1.0)]) for state in states]
         for state, own in enumerate(system.speeds):
             for clock in reversed(own):
-                self.clocks[clock].lottery[state] = len(lotteries)
-                lotteries.append(rivals[state, clock])
-        self.lotteries = Lotteries(lotteries)
+                self.clocks[clock].choice[state] = len(choices)
+                choices.append(rivals[state, clock])
+        self.alias_tables = AliasTables(choices)
 
 
 tables_of = lru_cache(maxsize=8)(Tables)
@@ -209,14 +209,14 @@ class Runs:
             then += block.now
         else:
             then = np.full(len(state), np.inf)
-        lottery = state
+        choice = state
         if tables.clocks:
             for due in block.due:
                 np.minimum(then, due, out=then)
             instant = then * (1 + SAME_INSTANT)
             for due, table in zip(block.due, tables.clocks):
-                lottery = np.maximum(lottery, table.lottery.take(state) * (due <= instant))
-        move = tables.lotteries.draw(self._rng, lottery)
+                choice = np.maximum(choice, table.choice.take(state) * (due <= instant))
+        move = tables.alias_tables.draw(self._rng, choice)
         (finished,) = (then > block.limit).nonzero()
         if len(finished):
             move[finished] = state.take(finished) + tables.first_wait
@@ -270,7 +270,29 @@ class Runs:
             )
         if step > self._most_steps:
             slowest = block.now.argmin()
-            raise TooLong(
-                f"a run has not ended after {self._most_steps:,} events; it is in state "
-                f"{self.system.names[block.state[slowest]]} at time {block.now[slowest] * self.system.unit:.3g}"
-            )
+            state = self.system.names[block.state[slowest]]
+            raise too_long(self._most_steps, state, block.now[slowest] * self.system.unit)
+
+
+class FlatPassages(Runs):
+    """Runs of a system whose last state stands for the occurrence. Their one tally is the time before it."""
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.where(self.state == len(self.system.names) - 1, self.totals[0], math.inf)
+
+    def hazard(self, measure: str) -> np.ndarray:
+        """Return each run's rate of occurrence at this instant. Its mean is the density, with no smoothing."""
+        system, state = self.system, self.state
+        hazard = np.zeros(len(state))
+        for move in (move for move in system.moves if move.target == len(system.names) - 1):
+            here = state == move.source
+            if move.clock is None:
+                hazard += move.weight * here
+                continue
+            clock, speed = system.clocks[move.clock], system.speeds[move.source][move.clock]
+            if clock.has_atoms or clock.defect:
+                raise no_density(measure, clock.name, "brings")
+            if speed:
+                hazard[here] += move.weight * speed * clock.hazard(self.ages(move.clock)[here].clip(0))
+        return hazard

@@ -1,4 +1,4 @@
-"""A clock model with numbers for its rates, chances, speeds and laws."""
+"""A clock model with numbers for its rates, probabilities, speeds and laws."""
 
 import math
 from collections import defaultdict
@@ -23,7 +23,7 @@ _ENDED = "\n"  # no state of a model has this name, so an ended run is in no set
 
 
 class Move(NamedTuple):
-    """An arrow. `weight` is its rate, or with a `clock` its chance when that runs out."""
+    """An arrow. `weight` is its rate, or with a `clock` its probability when that runs out."""
 
     source: int
     target: int
@@ -31,7 +31,7 @@ class Move(NamedTuple):
     clock: int | None
     kept: frozenset[int]  # the clocks that keep their age
     event: str | None
-    written_target: int  # which stays when the move is made to end the run
+    written_target: int  # the target in the model, also where the move is made to end the run
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,10 @@ class System:
     @cached_property
     def is_random(self) -> bool:
         return any(clock.is_random for clock in self.clocks) or any(m.clock is None or m.weight < 1 for m in self.moves)
+
+    @property
+    def may_take_no_time(self) -> bool:
+        return any(clock.may_take_no_time for clock in self.clocks)
 
     def inside(self, subject: NamedSubject) -> np.ndarray:
         """Return whether each state is in the subject's set."""
@@ -92,6 +96,7 @@ class System:
 
 
 def system_of(solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> System:
+    """Return the model with these values for its parameters, started in `origin` if that is given."""
     model = solver.model
     number = cache(lambda expr: number_of(solver, substitute(expr, bindings)))
 
@@ -108,15 +113,14 @@ def system_of(solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str
     rates = {name: constant_rate(law) for name, law in laws.items()}
     clock_index = {name: k for k, name in enumerate(name for name in laws if rates[name] is None)}
     state_index = {name: k for k, name in enumerate(model.states)}
-    _check_chances(model.branches, amount)
+    _check_probabilities(model.branches, amount)
 
     speeds: list[dict[int, float]] = [{} for _ in state_index]
     durations = [time for name in clock_index for time in fixed_times(laws[name])]
     for branch in model.branches:
         if branch.clock in clock_index:
-            speed = speeds[state_index[branch.source]][clock_index[branch.clock]] = amount(
-                branch, "speed", branch.speed
-            )
+            speed = amount(branch, "speed", branch.speed)
+            speeds[state_index[branch.source]][clock_index[branch.clock]] = speed
             durations += [time / speed for time in fixed_times(laws[branch.clock]) if speed]
     unit = common_unit(durations)
 
@@ -137,7 +141,7 @@ def system_of(solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str
     return System(list(state_index), state_index[origin or model.start or ""], moves, clocks, speeds, unit)
 
 
-def _check_chances(branches: list[Branch], amount: Callable[[Branch, str, sp.Expr], float]) -> None:
+def _check_probabilities(branches: list[Branch], amount: Callable[[Branch, str, sp.Expr], float]) -> None:
     sharing = defaultdict(list)
     for branch in branches:
         if branch.clock:

@@ -1,10 +1,8 @@
 """A system of parts as tables, so that one step of many runs is a few look-ups.
 
-The rules count as one more part, with one copy and one state. The states of all parts are numbered in one series, and
+The rules count as one more part, with one copy and one state. The states of all parts are indices_of in one series, and
 so are the copies. Each copy has `width` slots for its clocks. Its `rate` arrows share one exponential clock with mean
 1, whose speed is the sum of their rates. Tables of arrows are padded with a last arrow that never exists.
-
-A flat model as a system of one part, whose clocks can keep their ages.
 """
 
 from collections import defaultdict
@@ -27,7 +25,7 @@ from flowgraph.solver import Solver
 MOST_SLOTS = 20_000  # clocks in one run; the trial runs then take about 300 MB
 RATES = -1  # in place of a clock's number, for the clock that the rates share
 
-ONLY_PART = "model"
+_ONLY_PART = "model"
 
 
 class Layout:
@@ -35,7 +33,7 @@ class Layout:
 
     def __init__(self, solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> None:
         self.is_flat = solver.model.system is None
-        self.system = solver.model.system or as_one_part(solver.model, origin)
+        self.system = solver.model.system or _as_one_part(solver.model, origin)
         self.arrows = self.system.arrows
         self._lay_out_states()
         self.compiler = TermCompiler(self.rows, cache(lambda expr: number_of(solver, substitute(expr, bindings))))
@@ -87,15 +85,15 @@ class Layout:
         self.clock_of_slot = clock_of[self.owner_of_copy].ravel()
 
     def _lay_out_terms(self) -> None:
-        """Number the distinct conditions, weights and speeds. A weight is a chance, or for a `rate` arrow its rate."""
+        """Number the distinct conditions, weights and speeds. A weight is a probability, or a `rate` arrow's rate."""
         index: dict[sp.Expr, int] = {sp.S.Zero: 0}
 
-        def numbered(exprs: Sequence[sp.Expr]) -> np.ndarray:
+        def indices_of(exprs: Sequence[sp.Expr]) -> np.ndarray:
             return np.array([*(index.setdefault(expr, len(index)) for expr in exprs), 0])
 
-        self.condition = numbered([arrow.condition for arrow in self.arrows])
-        self.weight = numbered([a.rate if a.trigger is Trigger.RATE else a.probability for a in self.arrows])
-        self.speed = numbered([a.speed if a.clock else a.rate if _is_timed(a) else sp.S.Zero for a in self.arrows])
+        self.condition = indices_of([arrow.condition for arrow in self.arrows])
+        self.weight = indices_of([a.rate if a.trigger is Trigger.RATE else a.probability for a in self.arrows])
+        self.speed = indices_of([a.speed if a.clock else a.rate if _is_timed(a) else sp.S.Zero for a in self.arrows])
         self.terms = list(map(self.compiler.term, index))
         self.varying = [k for expr, k in index.items() if state_symbols(expr)]
         # The copies whose clocks may start, stop or change speed when a term changes
@@ -145,7 +143,7 @@ class Layout:
         if subject.level is not None:
             return self.compiler.term(subject.level)
         weights = dict.fromkeys(subject.states, 1) if subject.weights is None else dict(subject.weights)
-        levels = np.array([float(weights.get(state, 0)) if part == ONLY_PART else 0.0 for part, state in self.states])
+        levels = np.array([float(weights.get(state, 0)) if part == _ONLY_PART else 0.0 for part, state in self.states])
         return lambda states: (levels[:, None] * states[: len(levels)]).sum(axis=0)
 
     def state_name(self, values: np.ndarray) -> str:
@@ -167,15 +165,16 @@ def _too_many(clocks: int) -> SolveLimitError:
     )
 
 
-def as_one_part(model: Declarations, origin: str | None) -> PartSystem:
+def _as_one_part(model: Declarations, origin: str | None) -> PartSystem:
+    """Return a flat model as a system of one part, whose clocks can keep their ages."""
     arrows = [
         PartArrow(
             **{field.name: getattr(branch, field.name) for field in fields(branch)},
-            part=ONLY_PART,
+            part=_ONLY_PART,
             trigger=Trigger.AFTER if branch.clock else Trigger.RATE,
         )
         for branch in model.branches
     ]
     start, place = origin or model.start or "", Place(model.file, 1, 1)
-    part = SystemPart(ONLY_PART, 1, dict.fromkeys(model.states), start, place, arrows)
-    return PartSystem({ONLY_PART: part}, arrows=arrows)
+    part = SystemPart(_ONLY_PART, 1, dict.fromkeys(model.states), start, place, arrows)
+    return PartSystem({_ONLY_PART: part}, arrows=arrows)

@@ -1,16 +1,9 @@
-"""A system of parts, as the experiments see it.
-
-Trial runs of a system of parts, and Markov chains that have their rates.
-
-This is a heuristic. With no list of the whole's states, there is one chain for each part, on the states of one copy,
-and one for each variable, on the values that it took. The times in states come from samples at random instants.
-"""
+"""A system of parts as the experiments see it, and the trial runs that find its settling time."""
 
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from flowgraph.language.declarations import Trigger
 from flowgraph.numeric.engines.questions import Watch
@@ -18,14 +11,18 @@ from flowgraph.simulation.experiment import TRIAL_RUNS
 from flowgraph.simulation.parts.layout import Layout
 from flowgraph.simulation.parts.plant import Taken
 from flowgraph.simulation.parts.runs import PartPassages, PartRuns
-from flowgraph.simulation.settling import FASTEST, UNSEEN_EXPIRIES, TrialStretch, has_settled, settling_time
-from flowgraph.simulation.simulable import Tally, may_be_infinite, tail_too_long
+from flowgraph.simulation.settling import (
+    FASTEST,
+    UNSEEN_EXPIRIES,
+    TrialStretch,
+    has_settled,
+    rate_matrix,
+    settling_time,
+)
+from flowgraph.simulation.simulable import Tally, may_be_infinite, tail_too_long, trivial_value
 from flowgraph.simulation.statistics import (
-    IntervalRisk,
     NamedSubject,
     Occupancy,
-    PassageExpectation,
-    PassageQuantile,
     RewardRate,
     RunQuery,
     Statistic,
@@ -38,7 +35,7 @@ _EVENT_COST = 8.0  # events of a flat model, as measured for small systems
 _SLOTS_PER_COST = 25  # the search for the next clock adds one such event for so many clocks
 
 _SAMPLES = 8  # of each run in each stretch; over all runs, they give a time in a state to a few per cent
-_MISSED_MOVES = 8  # a move that should have come this often, and never did, has ceased: chance explains 3 in 10,000
+_MISSED_MOVES = 8  # a move that should have come this often, and never did, has ceased: noise explains 3 in 10,000
 
 
 class PartsModel:
@@ -56,16 +53,12 @@ class PartsModel:
         self.event_cost = _EVENT_COST + slots / _SLOTS_PER_COST + len(layout.varying)
         self.most_runs = max(_SLOTS_PER_BATCH // (slots + len(layout.terms) + len(layout.first_values)), TRIAL_RUNS)
 
-    def known(self, query: RunQuery[Statistic]) -> float | None:
+    def known_value(self, query: RunQuery[Statistic]) -> float | None:
         subject = query.subject
-        if subject.includes_start and self._level_at_start(subject):  # so T is 0
-            weight = query.statistic
-            return float(isinstance(weight, PassageExpectation) and not weight.power and weight.by >= 0)
+        occurs_at_start = subject.includes_start and bool(self._level_at_start(subject))
+        if (value := trivial_value(query.statistic, occurs_at_start, self.may_take_no_time)) is not None:
+            return value
         match query.statistic:
-            case PassageQuantile(0.0) | IntervalRisk(length=0.0) | TotalReward(time=0.0):
-                return 0.0
-            case PassageExpectation(by=by) if by < 0 or (by == 0 and not self.may_take_no_time):
-                return 0.0
             case Occupancy() | RewardRate(Watch.STAY) if subject.level is not None and subject.level.is_Number:
                 return float(subject.level)
             case Occupancy(0.0):
@@ -73,7 +66,7 @@ class PartsModel:
         return None
 
     def _level_at_start(self, subject: NamedSubject) -> float | None:
-        """Return it if nothing that happens at time 0 is left to chance."""
+        """Return the subject's level at time 0, unless something random happens at that instant."""
         layout = self._layout
         at_once = (arrow for arrow in layout.arrows if arrow.trigger in (Trigger.NOW, Trigger.ON))
         is_random = layout.immediate and any(arrow.probability != 1 for arrow in at_once)
@@ -104,25 +97,29 @@ class PartsModel:
         if isinstance(query.statistic, TotalReward) and query.statistic.reward is Watch.EVERY:
             return
         for clock in self._layout.clocks:
-            if 0 < clock.endless_chance < 1:
+            if 0 < clock.defect < 1:
                 raise may_be_infinite(query, runs, f"the clock {clock.name} may never run out")
 
     def check_tails(self, query: RunQuery[Statistic], order: float) -> None:
-        """Any clock may be the only way out of some state."""
+        """Refuse the moment if any clock has a long tail, since it may be the only way out of some state."""
         for clock in self._layout.clocks:
             if clock.tail_power <= 2 * order + POWER_ROUNDING:
                 raise tail_too_long(query, f"the clock {clock.name}")
 
 
 class PartsTrial:
-    """A `SettlingTrial`. Its counts and times are sums over all runs, from time 0."""
+    """A `SettlingTrial`. Its counts and times are sums over all runs, from time 0.
+
+    With no list of the whole's states, there is one chain for each part, on the states of one copy, and one for each
+    variable, on the values that it took. The times in states come from samples at random instants.
+    """
 
     def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
         self._layout, self._rng, self._time = layout, rng, 0.0
         self._runs = PartRuns(layout, rng, TRIAL_RUNS, is_trial=True)
         self._runs.observer = self._observe
         self._plant, arrows = self._runs.plant, len(layout.arrows)
-        self._events, self._taken, self._stays = np.zeros(TRIAL_RUNS), np.zeros(arrows), np.zeros(len(layout.states))
+        self._events, self._taken, self._times = np.zeros(TRIAL_RUNS), np.zeros(arrows), np.zeros(len(layout.states))
         # The integrals of each arrow's weight: as it stands, and over the copies for which its condition holds
         self._weights, self._exposures = np.zeros(arrows), np.zeros(arrows)
         self._rows = list(layout.variable_rows.values())
@@ -130,16 +127,16 @@ class PartsTrial:
         self._first = self._last[:, 0].copy()
         self._changes: list[Counter[tuple[float, float]]] = [Counter() for _ in self._rows]
         self._holding: list[dict[float, float]] = [{} for _ in self._rows]
-        self._mark()
+        self._begin_stretch()
         rates = self._plant.terms[layout.weight[layout.is_rate], 0] * layout.unit
         self.scales: Sequence[float] = [
             *(clock.typical for clock in layout.clocks),
             *1 / rates[(rates > 0) & np.isfinite(rates)],
         ]
 
-    def _mark(self) -> None:
+    def _begin_stretch(self) -> None:
         """Note the sums at the start of a stretch."""
-        self._earlier_arrows, self._earlier_stays = (self._taken.copy(), self._exposures.copy()), self._stays.copy()
+        self._earlier_arrows, self._earlier_times = (self._taken.copy(), self._exposures.copy()), self._times.copy()
         self._earlier_variables = [(own.copy(), held.copy()) for own, held in zip(self._changes, self._holding)]
 
     def _observe(self, taken: Taken) -> None:
@@ -155,20 +152,19 @@ class PartsTrial:
     def advance(self, time: float) -> TrialStretch:
         began, clocks = self._time, self._plant.clocks
         self._events, self._time, span = np.zeros(TRIAL_RUNS), time, (time - began) / _SAMPLES
-        self._mark()
+        self._begin_stretch()
         for sample in range(_SAMPLES):
             self._runs.advance(began + span * (sample + self._rng.random(TRIAL_RUNS)))
             self._sample(span)
         self._runs.advance(time)
         is_ticking = np.isfinite(clocks.due).reshape(TRIAL_RUNS, -1)
-        is_old = (clocks.drawn_at <= began).reshape(TRIAL_RUNS, -1) & self._layout.has_memory[
-            self._layout.clock_of_slot
-        ]
+        has_memory = self._layout.has_memory[self._layout.clock_of_slot]
+        is_old = (clocks.drawn_at <= began).reshape(TRIAL_RUNS, -1) & has_memory
         return TrialStretch(self._events, ~is_ticking.any(axis=1), bool((is_ticking & is_old).any()))
 
     def _sample(self, span: float) -> None:
         layout, values, terms = self._layout, self._plant.values, self._plant.terms
-        self._stays += values[: len(layout.states)].sum(axis=1) * span
+        self._times += values[: len(layout.states)].sum(axis=1) * span
         weights = np.nan_to_num(terms[layout.weight[:-1]], posinf=0.0).clip(0)
         self._weights += weights.sum(axis=1) * span
         self._exposures += (weights * terms[layout.condition[:-1]] * values[layout.source]).sum(axis=1) * span
@@ -181,13 +177,13 @@ class PartsTrial:
         expected = self._expected_moves(time)
         if (layout.sets & (expected > 0) & (self._taken == 0)).any():
             return False  # nothing shows how long what it sets would last
-        stays = self._stays[layout.source]
-        rates = np.where(stays > 0, expected / np.maximum(stays, shortest), self._unvisited_rates(time)) * time
+        times = self._times[layout.source]
+        rates = np.where(times > 0, expected / np.maximum(times, shortest), self._unvisited_rates(time)) * time
         taken, exposures = self._earlier_arrows
-        is_waited_for = stays > self._earlier_stays[layout.source]
+        is_waited_for = times > self._earlier_times[layout.source]
         is_blocked = is_waited_for & (self._exposures == exposures) & (self._taken == taken)
         rates[is_blocked | _has_ceased(taken, self._taken, exposures, self._exposures)] = 0.0
-        chain = _chain(layout.source, layout.target, rates, len(layout.states))
+        chain = rate_matrix(layout.source, layout.target, rates, len(layout.states))
         if not all(has_settled(chain, start) for start in layout.starts if layout.first_values[start]):
             return False
         return all(self._variable_has_settled(index, time) for index in range(len(self._rows)))
@@ -198,12 +194,12 @@ class PartsTrial:
             return True
         values, ends = np.unique([(first, first), *changes], return_inverse=True)
         sources, targets = ends.reshape(-1, 2)[1:].T
-        (earlier_moves, earlier_stays), (moves, stays) = (
+        (earlier_moves, earlier_times), (moves, times) = (
             np.array([(seen[change], held.get(change[0], time / FASTEST)) for change in changes]).T
             for seen, held in (self._earlier_variables[index], (changes, holding))
         )
-        rates = np.where(_has_ceased(earlier_moves, moves, earlier_stays, stays), 0.0, moves / stays * time)
-        return has_settled(_chain(sources, targets, rates, len(values)), int(np.searchsorted(values, first)))
+        rates = np.where(_has_ceased(earlier_moves, moves, earlier_times, times), 0.0, moves / times * time)
+        return has_settled(rate_matrix(sources, targets, rates, len(values)), int(np.searchsorted(values, first)))
 
     def _expected_moves(self, time: float) -> np.ndarray:
         """Return how often each arrow was taken, or for one that never was, how often it might have been."""
@@ -214,7 +210,7 @@ class PartsTrial:
                 expected[k] = min(self._exposures[k] * layout.unit, UNSEEN_EXPIRIES)
             elif arrow.trigger is Trigger.AFTER:
                 clock = layout.clocks[layout.clock_index[arrow.clock]]
-                may_be_blocked = clock.shortest or clock.endless_chance
+                may_be_blocked = clock.shortest or clock.defect
                 expected[k] = 0.0 if may_be_blocked else min(self._exposures[k] / clock.typical, UNSEEN_EXPIRIES)
         for k, arrow in unseen:
             if arrow.trigger is Trigger.ON:
@@ -233,7 +229,7 @@ class PartsTrial:
                 rates[k] *= layout.unit
             elif arrow.trigger is Trigger.AFTER:
                 clock = layout.clocks[layout.clock_index[arrow.clock]]
-                rates[k] *= (1 - clock.endless_chance) / max(clock.typical, time / FASTEST)
+                rates[k] *= (1 - clock.defect) / max(clock.typical, time / FASTEST)
             else:
                 causes = sum(n for other, n in zip(layout.arrows, self._taken) if other.event in arrow.follows)
                 rates[k] *= causes / (time * TRIAL_RUNS)
@@ -241,14 +237,8 @@ class PartsTrial:
 
 
 def _has_ceased(
-    earlier_moves: np.ndarray, moves: np.ndarray, earlier_stays: np.ndarray, stays: np.ndarray
+    earlier_moves: np.ndarray, moves: np.ndarray, earlier_times: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """Whether each move has stopped although runs still wait for it, as in a deadlock. All four count from time 0."""
-    was_due = earlier_moves * (stays - earlier_stays) > _MISSED_MOVES * earlier_stays
-    return was_due & (moves == earlier_moves) & (earlier_stays > 0)
-
-
-def _chain(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, size: int) -> sparse.csr_array:
-    is_link = (rates > 0) & (sources != targets)
-    ends = sources[is_link].astype(np.int32), targets[is_link].astype(np.int32)
-    return sparse.csr_array((rates[is_link], ends), (size, size))
+    was_due = earlier_moves * (times - earlier_times) > _MISSED_MOVES * earlier_times
+    return was_due & (moves == earlier_moves) & (earlier_times > 0)

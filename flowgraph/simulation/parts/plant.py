@@ -2,10 +2,7 @@
 
 A move is one arrow, with the `on` arrows that follow its event and theirs. All are chosen by the state before it, so a
 copy takes at most one. Cell `run * copies + copy` is one copy in one run, and a move is given by cells and arrows.
-
-The clocks of all copies in many runs. Slot `(run * copies + copy) * width + k` is a copy's k-th clock.
-
-Who holds the units of a resource in many runs, and who waits. Cell `run * copies + copy` is one copy in one run.
+Slot `cell * width + k` is that copy's k-th clock.
 """
 
 from collections.abc import Iterator
@@ -16,9 +13,9 @@ import numpy as np
 from flowgraph.errors import SolveError
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.simulation.parts.layout import RATES, Layout
-from flowgraph.simulation.timing import SAME_INSTANT, snapped
+from flowgraph.simulation.timing import SAME_INSTANT, snap_to_whole
 
-_ROUNDING = 1e-12  # what a sum of chances, or two ways to work out one speed, may be off by
+_ROUNDING = 1e-12  # what a sum of probabilities, or two ways to work out one speed, may be off by
 _LAST = np.iinfo(np.int64).max
 
 ABSENT = -1.0  # in place of the speed of a clock that has no arrow
@@ -38,7 +35,7 @@ class Taken(NamedTuple):
 
 
 class Plant:
-    """`values` has the shape (state symbols, runs), and `terms` the shape (terms, runs)."""
+    """The states of many runs. `values` has the shape (state symbols, runs), and `terms` the shape (terms, runs)."""
 
     def __init__(self, layout: Layout, rng: np.random.Generator, size: int) -> None:
         self.layout, self._rng = layout, rng
@@ -117,7 +114,7 @@ class Plant:
             else:
                 found.append(Taken(cells, np.full(len(cells), arrow)))
             runs = np.delete(runs, able[has_one])
-        return _joined(found)
+        return _concatenate(found)
 
     def move(self, leaders: Taken) -> Taken:
         """Make the moves that these arrows lead, one in each of their runs. Return all the arrows taken."""
@@ -177,15 +174,15 @@ class Plant:
         return np.where(place < len(rivals), chosen, len(layout.arrows)) if may_decline else chosen
 
     def _with_followers(self, leaders: Taken) -> Taken:
-        """Return the arrows of the moves, wave by wave. Each occurrence of an event is a chance to follow it."""
+        """Return the arrows of the moves, wave by wave. A copy may follow each occurrence of an event."""
         layout, waves = self.layout, [leaders]
         if not len(layout.listeners):
             return leaders
         self._has_moved[leaders.cells] = True
         while len((heard := waves[-1].only(layout.signal[waves[-1].arrows] >= 0)).cells):
-            wave = _joined([self._followers(turn) for turn in self._in_turn(heard)])
+            wave = _concatenate([self._followers(turn) for turn in self._in_turn(heard)])
             waves.append(wave.only(np.lexsort((self._entered[wave.cells], wave.arrows))))
-        taken = _joined(waves)
+        taken = _concatenate(waves)
         self._has_moved[taken.cells] = False
         return taken
 
@@ -230,7 +227,7 @@ class Plant:
                     row, states = layout.variable_rows[name], before.take(runs, axis=1)
                     states[row] = self.values[row][runs]
                     values = layout.compiler.term(expr)(states)
-                    values = values if (values == np.rint(values)).all() else snapped(values)
+                    values = values if (values == np.rint(values)).all() else snap_to_whole(values)
                     self._check_variable(name, values, index, cells, states)
                     self.values[row][runs] = values
 
@@ -281,7 +278,7 @@ class Plant:
         return np.where(exists.any(axis=0), np.where(is_rate, speeds.sum(axis=0), fastest), ABSENT)
 
 
-def _joined(groups: list[Taken]) -> Taken:
+def _concatenate(groups: list[Taken]) -> Taken:
     return Taken(*map(np.concatenate, zip(*groups)))
 
 
@@ -296,7 +293,7 @@ def _ranks(ordered: np.ndarray) -> np.ndarray:
 
 
 class ClockBank:
-    """A clock that is absent may still hold an age, from which it goes on when it next runs."""
+    """The clocks in all slots. One that is absent may still hold an age, from which it goes on when it next runs."""
 
     def __init__(self, layout: Layout, rng: np.random.Generator, now: np.ndarray) -> None:
         self._layout, self._rng, self._now = layout, rng, now
@@ -326,7 +323,7 @@ class ClockBank:
         self._left[slots[factors != 1]] = np.nan
 
     def set_speeds(self, slots: np.ndarray, speeds: np.ndarray) -> None:
-        """Apply the rule for clocks: one that runs on both sides of a move keeps its age."""
+        """Give these clocks their speeds after a move. One that runs on both sides of it keeps its age."""
         old = self.speed[slots]
         (changed,) = (old != speeds).nonzero()
         slots, speeds, was_present = slots[changed], speeds[changed], old[changed] != ABSENT
@@ -376,7 +373,7 @@ class ClockBank:
 
 
 class ResourceQueue:
-    """The runs own `holds`, of shape (resources, cells), and `values`, of shape (state symbols, runs)."""
+    """Who holds the units of a resource, and who waits. It changes the plant's `holds` and `values` in place."""
 
     def __init__(self, layout: Layout, index: int, holds: np.ndarray, values: np.ndarray) -> None:
         resource = list(layout.system.resources.values())[index]

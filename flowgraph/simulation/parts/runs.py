@@ -12,7 +12,7 @@ import numpy as np
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.parts.layout import RATES, Layout
 from flowgraph.simulation.parts.plant import Plant, Taken
-from flowgraph.simulation.simulable import Tally, TooLong, no_density
+from flowgraph.simulation.simulable import Tally, no_density, too_long
 from flowgraph.simulation.statistics import NamedSubject
 from flowgraph.simulation.timing import SAME_INSTANT, discounted_length
 
@@ -62,7 +62,8 @@ class PartRuns:
         return self._totals.copy()
 
     def level(self, subject: NamedSubject) -> np.ndarray:
-        return self._checked(subject, self._layout.level(subject)(self.plant.values), np.arange(len(self._has_ended)))
+        levels = self._layout.level(subject)(self.plant.values)
+        return self._check_levels(subject, levels, np.arange(len(levels)))
 
     def advance(self, until: float | np.ndarray) -> None:
         """Take each run through all its events up to and at this time."""
@@ -107,7 +108,7 @@ class PartRuns:
         entries, states = [], plant.values.take(runs, axis=1)
         for watcher in self._watchers:
             if watcher.term:
-                levels = self._checked(watcher.subject, watcher.term(states), runs)
+                levels = self._check_levels(watcher.subject, watcher.term(states), runs)
                 if not watcher.subject.is_reward and (watcher.subject.includes_start or not is_start):
                     entries.append((watcher.subject, runs[(levels > watcher.levels[runs]) & is_counted]))
                 watcher.levels[runs] = levels
@@ -122,7 +123,7 @@ class PartRuns:
             if subject in self._ends:
                 self._has_ended[runs] = True
 
-    def _checked(self, subject: NamedSubject, levels: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    def _check_levels(self, subject: NamedSubject, levels: np.ndarray, runs: np.ndarray) -> np.ndarray:
         if not np.isfinite(levels).all():
             raise self.plant.fault(runs[np.isfinite(levels).argmin()], None, f"{subject.text} has no finite value")
         return levels.copy()
@@ -135,11 +136,8 @@ class PartRuns:
         self._steps += 1
         if self._steps > self._most_steps:
             slowest = runs[self.plant.now[runs].argmin()]
-            raise TooLong(
-                f"a run has not ended after {self._most_steps:,} events; it is in state "
-                f"{self._layout.state_name(self.plant.values[:, slowest])} "
-                f"at time {self.plant.now[slowest] * self._layout.unit:.3g}"
-            )
+            state = self._layout.state_name(self.plant.values[:, slowest])
+            raise too_long(self._most_steps, state, self.plant.now[slowest] * self._layout.unit)
 
 
 class PartPassages(PartRuns):

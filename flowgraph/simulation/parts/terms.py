@@ -14,7 +14,7 @@ import sympy as sp
 from flowgraph.errors import SolveError
 from flowgraph.expressions import AllOf, AnyOf, Choice, Comparison, Negation, StateSymbol, state_symbols, substitute
 from flowgraph.expressions.conditions import RELATIONS
-from flowgraph.simulation.timing import snapped
+from flowgraph.simulation.timing import snap_to_whole
 
 Term = Callable[[np.ndarray], np.ndarray]
 
@@ -27,7 +27,7 @@ def _sum(*terms: np.ndarray) -> np.ndarray:
 
 
 def _remainder(dividend: np.ndarray, divisor: np.ndarray) -> np.ndarray:
-    return _sum(dividend, -divisor * np.floor(snapped(dividend / divisor)))
+    return _sum(dividend, -divisor * np.floor(snap_to_whole(dividend / divisor)))
 
 
 _OPERATIONS: dict[type, Callable[..., np.ndarray]] = {
@@ -38,8 +38,8 @@ _OPERATIONS: dict[type, Callable[..., np.ndarray]] = {
     sp.Max: lambda *terms: reduce(np.maximum, terms),
     sp.Abs: np.abs,
     sp.exp: np.exp,
-    sp.floor: lambda x: np.floor(snapped(x)),
-    sp.ceiling: lambda x: np.ceil(snapped(x)),
+    sp.floor: lambda x: np.floor(snap_to_whole(x)),
+    sp.ceiling: lambda x: np.ceil(snap_to_whole(x)),
     sp.Mod: _remainder,
     Negation: lambda condition: 1.0 - condition,
     AllOf: lambda *conditions: reduce(np.minimum, conditions),

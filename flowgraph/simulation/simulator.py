@@ -24,9 +24,19 @@ from flowgraph.expressions import substitute
 from flowgraph.simulation.averages import Averages
 from flowgraph.simulation.batches import Recipe, Stream, averages_of, share_of, to_precision, usual_runs
 from flowgraph.simulation.estimates import Estimate
-from flowgraph.simulation.estimators import Start, estimator_of, experiment_for, measures_in, start_of
-from flowgraph.simulation.experiment import Experiment, ExperimentKind, Reading
-from flowgraph.simulation.statistics import NamedSubject, PassageStatistic, RunQuery, Statistic
+from flowgraph.simulation.estimators import Start, estimator_of, measures_in, start_of
+from flowgraph.simulation.experiment import Experiment, Reading
+from flowgraph.simulation.long_run import LongRunExperiment
+from flowgraph.simulation.passage import PassageExperiment
+from flowgraph.simulation.statistics import (
+    IntervalRisk,
+    NamedSubject,
+    PassageStatistic,
+    RunQuery,
+    Statistic,
+    TimelineStatistic,
+)
+from flowgraph.simulation.timeline import TimelineExperiment
 from flowgraph.solver import Solver
 
 _NUDGE = 1 / 16  # of a statistic's standard error, for the slope of the expression in it
@@ -35,11 +45,19 @@ _WORK_TO_START = 5  # events; about what it costs to start a run and to read it
 _HARMLESS_SHARE = 1 / 3  # of the error; a part this small adds only 5% to it, in a sum of squares
 
 
+def _experiment_for(statistic: Statistic) -> type[Experiment]:
+    if isinstance(statistic, PassageStatistic):
+        return PassageExperiment
+    if isinstance(statistic, IntervalRisk) and statistic.age == math.inf:
+        return LongRunExperiment
+    return TimelineExperiment if isinstance(statistic, TimelineStatistic) else LongRunExperiment
+
+
 class _Sharing(NamedTuple):
     """Queries share their runs if they agree in all of this."""
 
     start: Start
-    kind: ExperimentKind
+    kind: type[Experiment]
     ends_at: NamedSubject | None
     until: NamedSubject | None
     is_whole_future: bool
@@ -48,7 +66,7 @@ class _Sharing(NamedTuple):
     def of(cls, start: Start, query: RunQuery[Statistic]) -> "_Sharing":
         ends_at = query.subject._replace(text="") if isinstance(query.statistic, PassageStatistic) else None
         until = query.until and query.until._replace(text="")
-        return cls(start, experiment_for(query.statistic), ends_at, until, query.is_whole_future)
+        return cls(start, _experiment_for(query.statistic), ends_at, until, query.is_whole_future)
 
 
 class _Outcome(NamedTuple):
@@ -67,7 +85,7 @@ def simulate(
     seed: int = 0,
     executor: Executor | None = None,
 ) -> list[Estimate]:
-    """Return an estimate of each expression. Neither the other expressions nor the workers have a say in it.
+    """Return an estimate of each expression, which depends neither on the other expressions nor on the workers.
 
     With a `precision`, `runs` is the most that may be made.
     """
@@ -118,7 +136,7 @@ class _Simulation:
             system = self._recipe(start).system
             estimators[measure], queries = estimator_of(self._solver, system, measure, symbols)
             for symbol, query in queries.items():
-                if (known := system.known(query)) is None:
+                if (known := system.known_value(query)) is None:
                     groups[_Sharing.of(start, query)][symbol] = query
                 else:
                     values[symbol] = known
@@ -132,20 +150,22 @@ class _Simulation:
             experiment, averages = self._run(recipe, experiment, runs, stream, text)
             self.work_per_run += (averages.events / averages.runs + _WORK_TO_START) * recipe.system.event_cost
             outcomes.append(_Outcome(averages, {}))
-            for symbol, found in zip(queries, experiment.read(recipe.system, averages)):
+            for symbol, query in queries.items():
+                found = experiment.read(recipe.system, query, averages)
                 if isinstance(found, Reading):
                     outcomes[-1].readings[symbol] = found
                 values[symbol] = found.quantity.value if isinstance(found, Reading) else found
-        return self._combined(formula, values, outcomes, text)
+        return self._combine(formula, values, outcomes, text)
 
     def _run(
         self, recipe: Recipe, experiment: Experiment, runs: int | None, stream: Stream, text: str
     ) -> tuple[Experiment, Averages]:
+        """Return the experiment, or the last of its replacements, with its averages."""
         runs = runs or usual_runs(recipe.system, experiment)
         while True:
             stream = stream.branch(0)
             averages = averages_of(recipe, experiment, runs, stream.branch(1), self._executor, f"simulating {text}")
-            if (better := experiment.improved(averages)) is None:
+            if (better := experiment.replacement(averages)) is None:
                 return experiment, averages
             experiment = better
 
@@ -163,9 +183,10 @@ class _Simulation:
         sides = [rise / step for rise in (middle - low, high - middle) if math.isfinite(rise)]
         return sum(sides) / len(sides) if sides else math.nan
 
-    def _combined(
+    def _combine(
         self, formula: sp.Expr, values: dict[sp.Symbol, float], outcomes: list[_Outcome], text: str
     ) -> Estimate:
+        """Return the formula at the statistics' values, with its standard error by the delta method."""
         value = self._at(formula, values)
         errors, doubts = [], []
         for averages, readings in outcomes:
@@ -181,7 +202,7 @@ class _Simulation:
             errors += [averages.error(reduce(add, terms))] if terms else []
         error = math.hypot(*errors)
         for share, doubt in doubts:
-            if not share <= _HARMLESS_SHARE * error:  # a rare event spoils only an error that it has a say in
+            if not share <= _HARMLESS_SHARE * error:  # a rare event spoils only an error to which it adds much
                 raise doubt
         if math.isnan(value) or not math.isfinite(error):
             raise SolveError(f"{text} has no real value that runs can show", hint="it may divide by zero, or diverge")
