@@ -1,7 +1,7 @@
 """The exceptions and warnings that flowgraph raises."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 
 _EXCERPT_WIDTH = 100
@@ -9,12 +9,13 @@ _EXCERPT_WIDTH = 100
 
 @dataclass(frozen=True)
 class Place:
-    """A position in a text. Lines and columns count from 1."""
+    """A position in a text, or a span that starts there. Lines and columns count from 1."""
 
     file: str
     line: int
     column: int
     text: str = ""  # the line itself
+    end: tuple[int, int] | None = field(default=None, compare=False, repr=False)  # the line and column just after it
 
     def describe(self, severity: str, message: str, hint: str | None = None) -> str:
         """Return `file:line:column: severity: message`, with the line, a caret and the hint."""
@@ -33,6 +34,11 @@ class FlowgraphError(Exception):
         super().__init__(message)
         self.message, self.place, self.hint = message, place, hint
         self.others: Sequence[FlowgraphError] = ()  # further faults found in the same pass
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """The line and the column, by which faults are sorted. One with no place comes first."""
+        return (self.place.line, self.place.column) if self.place else (0, 0)
 
     def __str__(self) -> str:
         if self.place:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from flowgraph.convert.draft import Draft, Field
 from flowgraph.errors import FlowgraphError
 from flowgraph.expressions.names import fresh
-from flowgraph.language import Source, parse
+from flowgraph.language import Source
 from flowgraph.language.names import normal_name, quote, state_text
+from flowgraph.language.parser import parse, parse_expression
 
 _FUNCTIONS = {"ln": "log", "Abs": "abs", "Min": "min", "Max": "max", "Mod": "mod"}
 
@@ -67,16 +68,9 @@ def one_expression(text: str, origin: Field, *, is_gain: bool = True) -> str:
     if lost := re.search(r"\b(NaN|nan|NAN|zoo|Inf|Infinity)\b", gain):
         raise origin.fault(f"{lost[0]} is not a number", "write the value, or another name if it is a parameter")
     try:
-        parse(Source(gain, origin.source.file), "value")
+        parse_expression(Source(gain, origin.source.file))
     except FlowgraphError as error:
-        raise origin.adopt((is_gain and _fault_as_gain(gain)) or error) from None
+        # On a branch, 2s is worded as a product, and not as two seconds.
+        on_branch = parse(Source(f"a -> b : {gain}", "<converted>")).faults if is_gain else []
+        raise origin.adopt([*on_branch, error][0]) from None
     return gain
-
-
-def _fault_as_gain(gain: str) -> FlowgraphError | None:
-    """Return the fault as it is worded on a branch, where 2s is a product and not two seconds."""
-    try:
-        parse(Source(f"a -> b : {gain}", "<converted>"))
-    except FlowgraphError as error:
-        return error
-    return None

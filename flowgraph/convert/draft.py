@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from flowgraph.errors import FlowgraphError, ModelError, Place
 from flowgraph.language import Source, declare
-from flowgraph.language.namespace import NeedsNumber
+from flowgraph.language.scope import NeedsNumber
 
 
 @dataclass(frozen=True, slots=True)

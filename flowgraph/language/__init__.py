@@ -1,13 +1,12 @@
 """From text to declarations, with a place for every fault."""
 
 from flowgraph.language.declarations import Branch, Declarations, Output
-from flowgraph.language.parser import parse
 from flowgraph.language.reader import ParsedExpression, Reader
 from flowgraph.language.settings import Settings
 from flowgraph.language.source import Source
 from flowgraph.language.text_reader import TextReader
 
-__all__ = ["Branch", "Declarations", "Output", "ParsedExpression", "Reader", "Source", "declare", "parse"]
+__all__ = ["Branch", "Declarations", "Output", "ParsedExpression", "Reader", "Source", "declare"]
 
 
 def declare(text: str, file: str = "<model>", settings: Settings | None = None) -> Declarations:

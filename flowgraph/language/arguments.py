@@ -10,9 +10,9 @@ from flowgraph.expressions import Invert, Measure, depends, s, walk
 from flowgraph.expressions.names import canonical
 from flowgraph.language.hints import comma_in_number, misspelling
 from flowgraph.language.namespace import Namespace
-from flowgraph.language.parser import Syntax
 from flowgraph.language.scope import Scope
 from flowgraph.language.states import Naming
+from flowgraph.language.syntax import CallExpr, Expr, NamedArgument, RefExpr
 from flowgraph.numeric.engines.questions import Watch
 
 
@@ -22,34 +22,36 @@ class Building(Naming, Protocol):
     names: Namespace
     shaping: set[sp.Symbol]
 
-    def build(self, node: Syntax, scope: Scope) -> sp.Expr: ...
+    def build(self, node: Expr, scope: Scope) -> sp.Expr: ...
 
     def default(self, symbol: sp.Symbol) -> sp.Expr | None: ...
 
-    def whole(self, node: Syntax, scope: Scope, role: str) -> int: ...
+    def whole(self, node: Expr, scope: Scope, role: str) -> int: ...
 
-    def settled(self, value: sp.Expr, scope: Scope) -> sp.Expr: ...
+    def at_defaults(self, value: sp.Expr, scope: Scope) -> sp.Expr: ...
 
-    def following(self, expr: sp.Expr, varied: Collection[sp.Symbol]) -> sp.Expr: ...
+    def fix_parameters(self, value: sp.Expr, scope: Scope) -> sp.Expr: ...
+
+    def spell_out(self, expr: sp.Expr, varied: Collection[sp.Symbol]) -> sp.Expr: ...
 
 
-def comma_hint(node: Syntax, scope: Scope) -> str | None:
+def comma_hint(node: Expr, scope: Scope) -> str | None:
     """Return a hint if the line seems to hold a number with a comma in it."""
-    fault = comma_in_number(scope.text.place(node).text)
+    fault = comma_in_number(scope.place(node).text)
     return f"if a comma there is part of a number, {fault[1]}" if fault else None
 
 
 class Call:
     """A call, with its arguments sorted into positional and named ones."""
 
-    def __init__(self, builder: Building, node: Syntax, scope: Scope) -> None:
+    def __init__(self, builder: Building, node: CallExpr, scope: Scope) -> None:
         self.builder, self.node, self.scope = builder, node, scope
-        self.name = builder.name(node.parts[0], scope)
-        self.positional = [part for part in node.parts[1:] if part.kind != "named"]
-        self.named: dict[str, Syntax] = {}
-        for part in node.parts[1:]:
-            if part.kind == "named" and self.named.setdefault(canonical(str(part.parts[0])), part) is not part:
-                raise scope.fault(part, f"'{part.parts[0]}' is given twice", "remove one")
+        self.name = builder.name(node.function, scope)
+        self.positional = [part for part in node.arguments if not isinstance(part, NamedArgument)]
+        self.named: dict[str, NamedArgument] = {}
+        for part in node.arguments:
+            if isinstance(part, NamedArgument) and self.named.setdefault(canonical(part.name.text), part) is not part:
+                raise scope.fault(part, f"'{part.name.text}' is given twice", "remove one")
 
     def misuse(self, usage: str) -> ModelError:
         hint = "; ".join(filter(None, [f"write {usage}", comma_hint(self.node, self.scope)]))
@@ -58,18 +60,18 @@ class Call:
     def expect(self, counts: tuple[int, ...], usage: str, names: tuple[str, ...] = ()) -> None:
         for name, part in self.named.items():
             if name not in names:
-                raise self.scope.fault(
-                    part, f"'{self.name}' has no argument '{name}'", misspelling(name, names) or f"write {usage}"
-                )
+                hint = misspelling(name, names) or f"write {usage}"
+                raise self.scope.fault(part, f"'{self.name}' has no argument '{name}'", hint)
         if len(self.positional) not in counts:
             raise self.misuse(usage)
 
-    def build(self, node: Syntax, scope: Scope | None = None) -> sp.Expr:
-        return self.builder.build(node.parts[1] if node.kind == "named" else node, scope or self.scope)
+    def build(self, node: Expr, scope: Scope | None = None) -> sp.Expr:
+        return self.builder.build(node.value if isinstance(node, NamedArgument) else node, scope or self.scope)
 
-    def varying(self, node: Syntax, variable: sp.Symbol, scope: Scope) -> sp.Expr:
+    def function_of(self, node: Expr, variable: sp.Symbol, scope: Scope) -> sp.Expr:
+        """Return an argument as a function of the variable, also where that enters through a default."""
         body, default = self.build(node, scope), self.builder.default(variable)
-        if default is not None and depends(self.builder.following(default, {s}), s):
+        if default is not None and depends(self.builder.spell_out(default, {s}), s):
             # Such a parameter is spelt out wherever s is integrated away, so nothing there would follow it.
             in_time = (
                 isinstance(n, Invert) or (isinstance(n, Measure) and n.kind.watch is not Watch.NODE) for n in walk(body)
@@ -77,15 +79,15 @@ class Call:
             if any(in_time):
                 message = f"'{variable}' is a function of s, so a result in time cannot vary with it"
                 raise scope.fault(node, message, "vary a parameter that it is made of")
-        return self.builder.following(body, {variable})
+        return self.builder.spell_out(body, {variable})
 
     def expressions(self, count: int, usage: str) -> list[sp.Expr]:
         self.expect((count,), usage)
         return [self.build(part) for part in self.positional]
 
-    def variable(self, node: Syntax) -> tuple[sp.Symbol, Scope]:
+    def variable(self, node: Expr) -> tuple[sp.Symbol, Scope]:
         """Return the symbol that an argument names, and the scope in which the name means it."""
-        if node.kind != "ref":
+        if not isinstance(node, RefExpr):
             raise self.scope.fault(node, f"'{self.name}' needs the name of a variable here")
         name = self.builder.name(node, self.scope)
         symbol = self.scope.local.get(name, sp.Symbol(name))

@@ -14,6 +14,7 @@ from flowgraph.language import laws
 from flowgraph.language.arguments import Call
 from flowgraph.language.declarations import NestedSymbols
 from flowgraph.language.measures import read_measure
+from flowgraph.language.syntax import DrawnArgument, RefExpr
 from flowgraph.measures import MEASURES
 
 
@@ -47,8 +48,8 @@ def _mod(call: Call) -> sp.Expr:
 
 def _len(call: Call) -> sp.Expr:
     call.expect((1,), "len(p), for a list p")
-    ref = call.positional[0]
-    if ref.kind == "ref":
+    ref, stem = call.positional[0], "len"
+    if isinstance(ref, RefExpr):
         stem, *indices = re.findall(r"[^\[\], ]+", call.builder.name(ref, call.scope))
         entry: NestedSymbols | None = call.builder.names.declarations.lists.get(stem)
         for index in map(int, indices):
@@ -56,7 +57,7 @@ def _len(call: Call) -> sp.Expr:
         if isinstance(entry, list):
             call.builder.names.used.add(stem)
             return sp.Integer(len(entry))
-    raise call.scope.fault(ref, "'len' needs a list", "a list is declared as: param p = [0.7, 0.3]")
+    raise call.scope.unknown(stem, ref, "'len' needs a list", "a list is declared as: param p = [0.7, 0.3]")
 
 
 def _needs_for(call: Call) -> sp.Expr:
@@ -68,33 +69,33 @@ def _integral(call: Call) -> sp.Expr:
     call.expect((2, 4), usage)
     body, over, *limits = call.positional
     bounds = [call.build(limit) for limit in limits]
-    if over.kind != "drawn":
+    if not isinstance(over, DrawnArgument):
         if not limits:
             raise call.misuse(usage)
         time, inner = call.variable(over)
-        return integral(call.varying(body, time, inner), time, LEBESGUE, *bounds)
-    name = canonical(str(over.parts[0]))
+        return integral(call.function_of(body, time, inner), time, LEBESGUE, *bounds)
+    name = canonical(over.name.text)
     is_taken = name in call.builder.names.definitions or name in call.scope.local or name == "s"
     time = sp.Dummy(name) if is_taken else sp.Symbol(name)
-    law = laws.law(call.builder, over.parts[1], call.scope)
+    law = laws.law(call.builder, over.law, call.scope)
     return integral(call.build(body, call.scope.binding({name: time})), time, law, *bounds)
 
 
 def _diff(call: Call) -> sp.Expr:
     call.expect((2,), "diff(e, x)")
     x, inner = call.variable(call.positional[1])
-    return differentiate(call.varying(call.positional[0], x, inner), x)
+    return differentiate(call.function_of(call.positional[0], x, inner), x)
 
 
 def _limit(call: Call) -> sp.Expr:
     call.expect((3,), "limit(e, x, a)")
     x, inner = call.variable(call.positional[1])
-    return Limit.over(call.varying(call.positional[0], x, inner), x, call.build(call.positional[2]))
+    return Limit.over(call.function_of(call.positional[0], x, inner), x, call.build(call.positional[2]))
 
 
 def _invert(call: Call) -> sp.Expr:
     body, time = call.expressions(2, "invert(e, t)")
-    return Invert.over(call.builder.following(body, {s}), s, time)
+    return Invert.over(call.builder.spell_out(body, {s}), s, time)
 
 
 _SPECIAL: dict[str, Callable[[Call], sp.Expr]] = {

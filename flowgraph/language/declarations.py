@@ -15,7 +15,7 @@ import sympy as sp
 from flowgraph.errors import Place
 from flowgraph.expressions import Law, StateSymbol, s, substitute, symbols_in
 from flowgraph.language.names import state_text
-from flowgraph.language.source import Source
+from flowgraph.language.scope import Written
 
 NestedSymbols: TypeAlias = "sp.Symbol | list[NestedSymbols]"
 Derived = TypeVar("Derived")
@@ -27,7 +27,7 @@ class Branch:
 
     source: str
     target: str
-    written: tuple[Source, int] | None = None
+    written: Written | None = None
     gain: sp.Expr | None = None
     rate: sp.Expr | None = None
     clock: str | None = None
@@ -39,7 +39,7 @@ class Branch:
 
     @property
     def place(self) -> Place | None:
-        return self.written[0].place(self.written[1]) if self.written else None
+        return self.written.place if self.written else None
 
 
 class Trigger(Enum):

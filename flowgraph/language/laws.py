@@ -6,7 +6,7 @@ from itertools import combinations
 import sympy as sp
 
 from flowgraph.errors import suggest
-from flowgraph.expressions import Law, LawValue, Survival, substitute, symbols_in, transform
+from flowgraph.expressions import Law, LawValue, Survival, symbols_in, transform
 from flowgraph.expressions.families import FAMILIES
 from flowgraph.expressions.family import Family
 from flowgraph.expressions.laws import MIXTURE, SURVIVAL
@@ -14,21 +14,21 @@ from flowgraph.language.arguments import Building, Call, comma_hint
 from flowgraph.language.conditions import refuse_state
 from flowgraph.language.hints import LAW_CONVENTIONS, OTHER_LAWS, misspelling
 from flowgraph.language.namespace import Definition
-from flowgraph.language.parser import Syntax
 from flowgraph.language.scope import Scope
+from flowgraph.language.syntax import CallExpr, Expr, MemberExpr, RefExpr, WeightedArgument
 from flowgraph.language.transform_variable import refuse_s
 
 _MEMBERS = ("cdf", "sf", "pdf", "hazard", "mean")
 
 
-def named(builder: Building, definition: Definition) -> Law:
+def law_of(builder: Building, definition: Definition) -> Law:
     """Return the law of a `dist` statement."""
 
     def build() -> Law:
         body = definition.body
         if body is None:
             return Law.general(definition.name)
-        if isinstance(body, Syntax):
+        if isinstance(body, Expr):
             body = law(builder, body, definition.body_scope or definition.scope)
         if not isinstance(body, Law):
             raise definition.scope.fault(definition.head, "a distribution must stand here")
@@ -39,11 +39,10 @@ def named(builder: Building, definition: Definition) -> Law:
             return Law.general(definition.name, *sorted(symbols_in(body), key=str))
         return body if body.is_general else body.renamed(definition.name)
 
-    builder.names.used.add(definition.name)
     return builder.names.value(definition, build)
 
 
-def declared(builder: Building, ref: Syntax, scope: Scope, role: str = "distribution") -> Definition:
+def find_dist(builder: Building, ref: RefExpr, scope: Scope, role: str = "distribution") -> Definition:
     name = builder.name(ref, scope)
     definition = builder.names.definitions.get(name)
     if definition is None or definition.kind != "dist":
@@ -53,15 +52,16 @@ def declared(builder: Building, ref: Syntax, scope: Scope, role: str = "distribu
             hint = f"declare its law: dist F = fixed({name}) for that very time, or exponential(mean={name})"
         else:
             hint = suggest(name, known) or f"declare its law, as in: dist {name} = weibull(shape=..., scale=...)"
-        raise scope.fault(ref, message, hint)
+        raise scope.unknown(name, ref, message, hint)
+    builder.names.used.add(name)
     return definition
 
 
-def law(builder: Building, node: Syntax, scope: Scope) -> Law:
+def law(builder: Building, node: Expr, scope: Scope) -> Law:
     """Return the law that a name or a call such as `weibull(...)` stands for."""
-    if node.kind == "ref":
-        return named(builder, declared(builder, node, scope))
-    if node.kind != "call":
+    if isinstance(node, RefExpr):
+        return law_of(builder, find_dist(builder, node, scope))
+    if not isinstance(node, CallExpr):
         raise scope.fault(node, "a distribution must stand here", "such as exponential(rate=2) or fixed(1.5)")
     call = Call(builder, node, scope)
     if call.name == MIXTURE:
@@ -114,16 +114,11 @@ def _arguments(call: Call, family: Family) -> Sequence[sp.Expr]:
         return values
     for name in way:
         # A conversion divides by these. It also squares a deviation, so no later check would see a parameter's sign.
-        value = _at_defaults(call, given[name]) if name == "sd" else given[name]
+        value = call.builder.at_defaults(given[name], call.scope) if name == "sd" else given[name]
         if name not in family.names and value.is_nonpositive:
             hint = "fixed(...) is a time with no spread" if name == "sd" else "fixed(0) takes no time"
             raise call.scope.fault(call.named[name], f"'{name}' must be positive", hint)
     return family.alternatives[way](*values)
-
-
-def _at_defaults(call: Call, expr: sp.Expr) -> sp.Expr:
-    defaults = {symbol: call.builder.default(symbol) for symbol in symbols_in(expr)}
-    return substitute(expr, {x: _at_defaults(call, value) for x, value in defaults.items() if value is not None})
 
 
 def _way_taken(call: Call, ways: Sequence[tuple[str, ...]], given: Sequence[str]) -> tuple[str, ...]:
@@ -145,24 +140,24 @@ def _usage(call: Call, names: Sequence[str]) -> str:
 
 
 def _mixture(call: Call) -> Law:
-    if call.named or not call.positional or any(part.kind != "weighted" for part in call.positional):
+    parts = [part for part in call.node.arguments if isinstance(part, WeightedArgument)]
+    if not parts or len(parts) < len(call.node.arguments):
         raise call.misuse("mixture(0.3: F, 0.7: G)")
-    pairs = [(call.build(part.parts[0]), law(call.builder, part.parts[1], call.scope)) for part in call.positional]
+    pairs = [(call.build(part.weight), law(call.builder, part.law, call.scope)) for part in parts]
     total = sp.Add(*(weight for weight, _ in pairs))
     if total.is_Rational and total != 1:
         raise call.scope.fault(call.node, f"the mixture's weights add up to {float(total):g}, not 1")
     return Law("", MIXTURE, *(item for pair in pairs for item in pair))
 
 
-def member(builder: Building, node: Syntax, scope: Scope) -> sp.Expr:
+def member(builder: Building, node: MemberExpr, scope: Scope) -> sp.Expr:
     """Return `F.mean`, `F.cdf(t)` and the like."""
-    ref, word, argument = node.parts
-    name = builder.name(word, scope) if word.kind == "ref" else str(word.parts[0])
-    owner = named(builder, declared(builder, ref, scope))
+    word, argument = node.member, node.argument
+    name = builder.name(word, scope) if isinstance(word, RefExpr) else f'"{word.text}"'
+    owner = law_of(builder, find_dist(builder, node.owner, scope))
     if name not in _MEMBERS:
         raise scope.fault(word, f"a distribution has no '{name}'", f"it has {', '.join(_MEMBERS)}")
     if (name == "mean") != (argument is None):
-        raise scope.fault(
-            word, f"wrong arguments for '{name}'", f"write {owner.name}.{name}{'' if argument else '(t)'}"
-        )
-    return transform(owner, sp.S.Zero, 1) if name == "mean" else LawValue(name, owner, builder.build(argument, scope))
+        hint = f"write {owner.name}.{name}{'' if argument else '(t)'}"
+        raise scope.fault(word, f"wrong arguments for '{name}'", hint)
+    return LawValue(name, owner, builder.build(argument, scope)) if argument else transform(owner, sp.S.Zero, 1)

@@ -7,21 +7,20 @@ import sympy as sp
 from flowgraph.errors import ModelError
 from flowgraph.expressions import Measure, Question, depends, s, state_symbols, to_text
 from flowgraph.language.arguments import Call
-from flowgraph.language.conditions import purified, with_pure_conditions
-from flowgraph.language.parser import Syntax
+from flowgraph.language.conditions import function_of_state, with_pure_conditions
 from flowgraph.language.rewards import split_reward
 from flowgraph.language.states import (
     NAMED,
-    SETS,
     States,
+    SystemNames,
     condition_text,
     known_hint,
-    listed,
+    listed_names,
     refuse_plain_number,
     set_text,
     state_name,
 )
-from flowgraph.language.system_names import SystemNames
+from flowgraph.language.syntax import CallExpr, Expr, NumberExpr, RefExpr, SetExpr
 from flowgraph.language.transform_variable import refuse_s
 from flowgraph.measures import MAX_MOMENT, MEASURES, Argument, Meaning
 from flowgraph.numeric.engines.questions import Watch
@@ -52,7 +51,7 @@ def read_measure(call: Call) -> sp.Expr:
     origin, origin_text = _origin(call, states)
     question = Question(name, "", (), (), origin, origin_text, symbols)
     if "until" in call.named:
-        question = replace(question, until=_about(call, states, question, call.named["until"].parts[1], True))
+        question = replace(question, until=_about(call, states, question, call.named["until"].value, True))
     if kind.has_reward:
         terms = _rewards(call, states, question, subject)
         return sp.Add(*(coefficient * Measure.asking(own, arguments) for coefficient, own in terms))
@@ -68,7 +67,7 @@ def is_abstract_function(call: Call) -> bool:
         return True
     if call.named or not call.positional:
         return False
-    if call.positional[0].kind == "number" and names.states.has_states(str(call.positional[0].parts[0])):
+    if isinstance(first := call.positional[0], NumberExpr) and names.states.has_states(first.text):
         return not names.declarations.has_clocks
     try:
         return not state_symbols(call.build(call.positional[0], call.scope.reading_state()))
@@ -91,13 +90,13 @@ def _origin(call: Call, states: States) -> tuple[str, str] | tuple[None, None]:
     if call.builder.names.system:
         hint = "it begins in the 'start' of each part and the first value of each 'var', which a parameter may choose"
         raise call.scope.fault(call.named["from"], "'from' takes a named state, and a system of parts has none", hint)
-    return states.single(call.named["from"].parts[1], call.scope)
+    return states.single(call.named["from"].value, call.scope)
 
 
-def _about(call: Call, states: States, question: Question, node: Syntax, may_be_event: bool) -> Question:
+def _about(call: Call, states: States, question: Question, node: Expr, may_be_event: bool) -> Question:
     """Return the question with the event or the states that the node names as its subject."""
     builder, scope = call.builder, call.scope
-    if node.kind == "call" and builder.name(node.parts[0], scope) == "inside":
+    if isinstance(node, CallExpr) and builder.name(node.function, scope) == "inside":
         own = builder.names.find("inside", node, scope)
         if not (own and own.kind == "let" and own.formals):
             inside = Call(builder, node, scope)
@@ -106,51 +105,53 @@ def _about(call: Call, states: States, question: Question, node: Syntax, may_be_
             return replace(inner, subject=f"inside({inner.subject})", includes_start=True)
     if builder.names.system:
         return _about_system(call, builder.names.system, question, node, may_be_event)
-    if node.kind == "ref" and not states.knows(state_name(builder, node, scope)) and _is_let(call, node):
+    if isinstance(node, RefExpr) and not states.knows(state_name(builder, node, scope)) and _is_let(call, node):
         members, text = states.where(node, scope)
         return replace(question, subject=text, states=members)
     events, members, text = states.subject(node, scope, may_be_event=may_be_event)
     return replace(question, subject=text, events=events, states=members)
 
 
-def _is_let(call: Call, ref: Syntax) -> bool:
+def _is_let(call: Call, ref: RefExpr) -> bool:
     definition = call.builder.names.find(call.builder.name(ref, call.scope), ref, call.scope)
     return definition is not None and definition.kind == "let"
 
 
-def _about_system(call: Call, system: SystemNames, question: Question, node: Syntax, may_be_event: bool) -> Question:
+def _about_system(call: Call, system: SystemNames, question: Question, node: Expr, may_be_event: bool) -> Question:
     builder, scope = call.builder, call.scope
-    items = listed(builder, node, scope) if node.kind in NAMED else []
+    items = listed_names(builder, node, scope) if isinstance(node, NAMED) else []
     names = [name for name, _ in items]
-    are_groups = node.kind in NAMED and all(name in system.groups for name in names)
+    are_groups = isinstance(node, NAMED) and all(name in system.groups for name in names)
     if may_be_event and names and all(name in system.events for name in names):
         if not are_groups:
             events = dict.fromkeys(event for name in names for event in system.events[name])
             return replace(question, subject=set_text(names, node), events=tuple(events))
-        if node.kind not in SETS:
+        if not isinstance(node, SetExpr):
             hint = f"write {{{names[0]}}} for the group, or rename the event"
             raise scope.fault(node, f"{names[0]} names both an event and a group", hint)
     for name, part in items:
-        is_expression = node.kind == "ref" and (name in system.variables or _is_let(call, node))
-        if name in system.groups or is_expression or (node.kind == "ref" and builder.name(node, scope) in scope.local):
+        is_expression = isinstance(node, RefExpr) and (
+            name in system.variables or _is_let(call, node) or builder.name(node, scope) in scope.local
+        )
+        if name in system.groups or is_expression:
             continue
         if name not in system.events:
             known = [*system.groups, *(system.events if may_be_event else ())]
             hint = system.hint(name) or known_hint(name, known)
-            raise scope.fault(part, f"unknown group{' or event' * may_be_event} '{name}'", hint)
+            raise scope.unknown(name, part, f"unknown group{' or event' * may_be_event} '{name}'", hint)
         if not may_be_event or any(other in system.groups for other in names):
-            raise scope.fault(part, f"'{name}' is an event, but states must stand here")
+            raise scope.unknown(name, part, f"'{name}' is an event, but states must stand here", None)
     condition = builder.on_state(node, scope)
     refuse_plain_number(condition, node, scope)
     text = set_text(names, node) if are_groups else condition_text(condition)
     return replace(question, subject=text, condition=condition)
 
 
-def _rewards(call: Call, states: States, question: Question, node: Syntax) -> list[tuple[sp.Expr, Question]]:
+def _rewards(call: Call, states: States, question: Question, node: Expr) -> list[tuple[sp.Expr, Question]]:
     """Return the questions whose sum, with these coefficients, is the measure of the reward."""
     builder, scope = call.builder, call.scope.reading_state()
     reward = with_pure_conditions(builder, builder.build(node, scope), node, scope)
-    if node.kind in ("ref", "number") and reward.is_Integer and states.has_states(str(reward)):
+    if isinstance(node, RefExpr | NumberExpr) and reward.is_Integer and states.has_states(str(reward)):
         hint = f"write {{{reward}}} for the state, or ({reward} + 0) for the number"
         raise scope.fault(node, f"{reward} is both a number and a state", hint)
     refuse_s(builder, reward, "a reward", node, scope)
@@ -159,7 +160,7 @@ def _rewards(call: Call, states: States, question: Question, node: Syntax) -> li
         raise scope.fault(node, "a reward cannot depend on the time t", hint)
     terms = []
     for coefficient, function in split_reward(
-        reward, lambda piece: purified(builder, piece, "this reward", node, scope)
+        reward, lambda piece: function_of_state(builder, piece, "this reward", node, scope)
     ):
         own = replace(question, subject=to_text(function))
         if builder.names.system:
@@ -169,7 +170,7 @@ def _rewards(call: Call, states: States, question: Question, node: Syntax) -> li
     return terms
 
 
-def _value(call: Call, argument: Argument, written: Syntax | None) -> sp.Expr:
+def _value(call: Call, argument: Argument, written: Expr | None) -> sp.Expr:
     if written is None:
         return s if argument.meaning is Meaning.TRANSFORM else sp.S.Zero
     if argument.meaning is not Meaning.ORDER:

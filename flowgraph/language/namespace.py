@@ -3,40 +3,22 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import sympy as sp
 
-from flowgraph.errors import LimitError, ModelError, Place
+from flowgraph.errors import LimitError, Place
 from flowgraph.expressions import Law
 from flowgraph.language.declarations import Declarations
-from flowgraph.language.parser import Syntax
-from flowgraph.language.scope import Scope, Turn
-from flowgraph.language.states import States
-from flowgraph.language.system_names import SystemNames
+from flowgraph.language.scope import FaultLog, Scope, Turn, Written, declared_twice, refuse_constant
+from flowgraph.language.states import States, SystemNames
+from flowgraph.language.syntax import CallExpr, Expr, RefExpr
 
 MAX_EXPANSION = 1_000_000
 
 _KINDS = {"param": "a parameter", "func": "a function", "let": "a let", "output": "an output", "dist": "a distribution"}
 
-Body: TypeAlias = "Syntax | sp.Expr | Law | list[Body] | None"  # a right side: as written, or set from Python
-
-
-class NeedsNumber(ModelError):
-    """A loop bound, an index or a condition uses symbols that have no value."""
-
-    missing: frozenset[sp.Symbol] = frozenset()
-
-
-class Mention(NamedTuple):
-    """Where an undeclared name is used."""
-
-    node: Syntax
-    scope: Scope
-
-    @property
-    def place(self) -> Place:
-        return self.scope.text.place(self.node)
+Body: TypeAlias = "Expr | sp.Expr | Law | list[Body] | None"  # a right side: as written, or set from Python
 
 
 @dataclass(eq=False)
@@ -45,7 +27,7 @@ class Definition:
 
     kind: str
     name: str
-    head: Syntax
+    head: RefExpr
     scope: Scope
     body: Body = None
     body_scope: Scope | None = None
@@ -58,6 +40,10 @@ class Definition:
         return _KINDS[self.kind]
 
     @property
+    def place(self) -> Place:
+        return self.scope.place(self.head)
+
+    @property
     def turn(self) -> Turn | None:
         """The turn of a loop to which a `let` belongs."""
         return self.scope.turns[-1] if self.kind == "let" and self.scope.turns else None
@@ -68,12 +54,13 @@ class Namespace:
 
     def __init__(self, declarations: Declarations) -> None:
         self.declarations = declarations
+        self.faults = FaultLog()
         self.definitions: dict[str, Definition] = {}
         self.local_lets: dict[str, dict[Turn, Definition]] = {}  # names that mean another thing in each turn
         self.is_strict = False  # an unknown name is an error
         self.free: dict[str, sp.Expr | None] = {}  # names taken as symbols, with any value that was set
-        self.symbol_mentions: dict[str, Mention] = {}  # the first of each undeclared symbol
-        self.calls: dict[str, list[Mention]] = {}  # of each undeclared function
+        self.symbol_mentions: dict[str, Written[RefExpr]] = {}  # the first of each undeclared symbol
+        self.calls: dict[str, list[Written[CallExpr]]] = {}  # of each undeclared function
         self.in_branches: set[str] = set()  # the undeclared functions that the branches call
         self.slips: list[str] = []  # those that show while an expression is built
         self.used: set[str] = set()
@@ -84,13 +71,8 @@ class Namespace:
         self._steps = 0
 
     def define(self, definition: Definition) -> None:
-        if definition.name in ("pi", "inf"):
-            raise definition.scope.fault(
-                definition.head,
-                f"'{definition.name}' is a constant",
-                f"choose another name, such as {definition.name}0",
-            )
-        name = definition.name
+        name, head = definition.name, Written(definition.head, definition.scope)
+        refuse_constant(name, *head)
         earlier = self.definitions.get(name)
         if earlier and earlier.turn and earlier.turn != definition.turn:  # so the name is not that turn's alone
             self.local_lets[name], earlier = {earlier.turn: self.definitions.pop(name)}, None
@@ -99,14 +81,9 @@ class Namespace:
         else:
             earlier = self.definitions.setdefault(name, definition)
         if earlier is not definition:
-            line = earlier.scope.text.place(earlier.head).line
-            in_loop = earlier.head is definition.head
-            hint = (
-                "in a loop, give it an index" if in_loop else f"line {line} declares it as {earlier.what}; rename one"
-            )
-            raise definition.scope.fault(definition.head, f"'{name}' is declared twice", hint)
+            raise declared_twice(name, head, Written(earlier.head, earlier.scope), f"as {earlier.what}")
 
-    def find(self, name: str, node: Syntax, scope: Scope) -> Definition | None:
+    def find(self, name: str, node: Expr, scope: Scope) -> Definition | None:
         """Return what a name means here. A `let` that only one turn declares is known everywhere."""
         if by_turn := self.local_lets.get(name):
             if own := next((by_turn[turn] for turn in reversed(scope.turns) if turn in by_turn), None):

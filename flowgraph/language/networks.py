@@ -12,17 +12,18 @@ from flowgraph.expressions import substitute, symbols_in
 from flowgraph.expressions.names import canonical
 from flowgraph.language.declarations import Branch
 from flowgraph.language.names import printable
-from flowgraph.language.parser import Located, tree_of
+from flowgraph.language.parser import parse_expression
 from flowgraph.language.reader import Reader
-from flowgraph.language.scope import Scope
+from flowgraph.language.scope import Scope, Written
 from flowgraph.language.settings import Settings, exact
 from flowgraph.language.source import Source
+from flowgraph.language.syntax import Expr
 
 
 class NetworkEdge(NamedTuple):
     source: str
     target: str
-    gain: sp.Expr | Source  # text is built at each reading, since a setting may shape it, as n does a sum to n
+    gain: sp.Expr | Written[Expr]  # text is built at each reading, since a setting may shape it, as n does a sum to n
     event: str | None
 
 
@@ -38,7 +39,7 @@ class Network:
     @property
     def symbols(self) -> set[sp.Symbol]:
         """The symbols of the gains that are not text."""
-        return set().union(*map(symbols_in, {e.gain for e in self.edges if not isinstance(e.gain, Source)}))
+        return set().union(*map(symbols_in, {e.gain for e in self.edges if not isinstance(e.gain, Written)}))
 
 
 def network_of(graph: nx.DiGraph) -> tuple[Network, dict[sp.Symbol, sp.Symbol]]:
@@ -63,12 +64,11 @@ def _text(attribute: Hashable) -> str | None:
     return printable(str(attribute)) if attribute else None
 
 
-def _gain(tail: Hashable, head: Hashable, data: Settings) -> sp.Expr | Source:
+def _gain(tail: Hashable, head: Hashable, data: Settings) -> sp.Expr | Written[Expr]:
     gain = data.get("gain", data.get("weight"))
     if isinstance(gain, str):
         source = Source(gain, f"<gain of {tail} -> {head}>")
-        tree_of(source, "value")  # a fault of syntax shows at once
-        return source
+        return Written(parse_expression(source), Scope(source))
     if gain is None or (value := exact(gain)) is None:
         hint = 'give it "gain": an expression, a number or text'
         raise ModelError(f"the edge {tail} -> {head} has no usable gain", hint=hint)
@@ -81,9 +81,9 @@ def _in_plain_symbols(network: Network) -> tuple[Network, dict[sp.Symbol, sp.Sym
     if len(set(plain.values())) < len(plain):
         raise ModelError("two different symbols in the gains have the same name", hint="give them the same assumptions")
     changed = {own: symbol for own, symbol in plain.items() if own != symbol}
-    gains = {edge.gain for edge in network.edges if not isinstance(edge.gain, Source)}
+    gains = {edge.gain for edge in network.edges if not isinstance(edge.gain, Written)}
     new_gains = {gain: substitute(gain, changed) for gain in gains}
-    edges = [edge._replace(gain=new_gains.get(edge.gain, edge.gain)) for edge in network.edges]
+    edges = [e if isinstance(e.gain, Written) else e._replace(gain=new_gains[e.gain]) for e in network.edges]
     return replace(network, edges=edges), {symbol: own for own, symbol in changed.items()}
 
 
@@ -108,10 +108,9 @@ class NetworkReader(Reader):
 
     def _read_branch(self, edge: NetworkEdge) -> None:
         branch = Branch(edge.source, edge.target, event=edge.event)
-        if isinstance(edge.gain, Source):
-            tree, scope = tree_of(edge.gain, "value"), Scope(Located(edge.gain))
-            with self._noting_faults(tree, scope):
-                branch.gain = self._builder.build(tree, scope)
+        if isinstance(edge.gain, Written):
+            with self._faults.noting(*edge.gain):
+                branch.gain = self._builder.build(*edge.gain)
         else:
             branch.gain = edge.gain
         self.model.branches.append(branch)

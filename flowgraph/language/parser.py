@@ -1,71 +1,116 @@
-"""Text to a syntax tree in which every node knows its place."""
+"""Text to a syntax tree, by grammar/sfg.lark. A syntax fault costs only the statement in which it stands."""
 
 import os
 import re
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import cast
 from weakref import WeakKeyDictionary
 
-from lark import Lark, Token, Transformer, UnexpectedInput
-from lark.tree import Meta, Tree
+from lark import Lark, Token, Transformer, Tree, UnexpectedInput
 
-from flowgraph.errors import ModelError, Place
-from flowgraph.language.source import Source
+from flowgraph.errors import FlowgraphError, LimitError, ModelError
+from flowgraph.language import syntax as sx
+from flowgraph.language.names import unquote
+from flowgraph.language.source import BLOCK_HEAD, Scanner, Source
+from flowgraph.language.syntax import BlockStmt, BrokenStmt, Expr, IfStmt, Stmt, Syntax, SyntaxTree, Word
 from flowgraph.language.syntax_faults import syntax_fault
 
-MAX_FAULTS = 20
+MAX_FAULTS = 100  # a text with more is hardly a model, and each costs a search for its hint
+
+_NO_WORD = Word(0, 0, "")
+_NEXT_LINE = re.compile(r"\}\s*\n( *)\S")
 
 
-class Syntax:
-    """A node of the tree: the grammar's rule, and its parts, which are nodes, tokens or None.
+@dataclass(slots=True)
+class _Bracketed(Syntax):
+    """Gives its parent the span with the brackets, and the expression or the statements within."""
 
-    Which of these stands where follows from the rule in the grammar, so the parts have no static type.
-    """
-
-    __slots__ = ("kind", "offset", "parts")
-
-    def __init__(self, kind: str, parts: list[Any]) -> None:
-        self.kind, self.parts = kind, parts
-        self.offset: int = offset_of(parts[0]) if parts else 0
+    inner: Expr | list[Stmt]
 
 
-Part = Syntax | Token  # whatever has a place in the text
+def _flatten(parts: list[Stmt | list[Stmt]]) -> list[Stmt]:
+    return [own for part in parts for own in (part if isinstance(part, list) else [part])]
 
 
-def offset_of(part: Part) -> int:
-    return (part.start_pos or 0) if isinstance(part, Token) else part.offset
+def _param(start: int, end: int, name: sx.RefExpr, value: Expr | None, text: sx.StringExpr | None) -> Stmt:
+    if isinstance(value, sx.NotExpr) and isinstance(value.operand, sx.StringExpr):  # `not` is a name in: not "text"
+        word, text = Word(value.start, value.start + len("not"), "not"), value.operand
+        value = sx.RefExpr(word.start, word.end, word, [])
+    return sx.DefineStmt(start, end, _NO_WORD, name, [], value, text)
 
 
-class Located:
-    """Gives the places of the parts of one source's tree."""
+# For each rule of the grammar, the node that its span (a, b) and its parts give
+_NODES: dict[str, Callable[..., Syntax]] = {
+    "number": lambda a, b, word: sx.NumberExpr(a, b, word.text),
+    "string": lambda a, b, word: sx.StringExpr(a, b, unquote(word.text)),
+    "ref": lambda a, b, stem, *rest: sx.RefExpr(a, b, stem, [*rest[:-1]]),
+    "bracketed": lambda a, b, _, inner, __: _Bracketed(a, b, inner),
+    "signed": sx.SignedExpr,
+    "negation": lambda a, b, _, operand: sx.NotExpr(a, b, operand),
+    **dict.fromkeys(
+        ("sum", "product", "power", "comparison", "all", "any"),
+        lambda a, b, *parts: sx.ChainExpr(a, b, [*parts[::2]], [*parts[1::2]]),
+    ),
+    "conditional": lambda a, b, then, _, condition, otherwise: sx.IfExpr(a, b, then, condition, otherwise),
+    "call": lambda a, b, function, *rest: sx.CallExpr(a, b, function, [*rest[:-1]]),
+    "named": sx.NamedArgument,
+    "drawn": sx.DrawnArgument,
+    "weighted": sx.WeightedArgument,
+    "turns": lambda a, b, _, variable, first, last: sx.ForClause(a, b, variable, first, last),
+    "clause": lambda a, b, turns, _, condition: replace(turns, end=b, condition=condition),
+    "fold": lambda a, b, function, term, clause, _: sx.FoldExpr(a, b, function, term, clause),
+    "member": lambda a, b, owner, member, argument, _: sx.MemberExpr(a, b, owner, member, argument),
+    "set": lambda a, b, *parts: sx.SetExpr(a, b, [*parts[1:-1]], []),
+    "comprehension": lambda a, b, _, member, *rest: sx.SetExpr(a, b, [member], [*rest[:-1]]),
+    "list": lambda a, b, *parts: sx.ListExpr(a, b, [*parts[1:-1]]),
+    **dict.fromkeys(("gain", "event", "with_value"), sx.ValueClause),
+    "with_names": lambda a, b, keyword, *entries: sx.NamesClause(a, b, keyword, [*entries]),
+    **dict.fromkeys(("entry", "kept", "assignment"), sx.ClauseEntry),
+    "arrow": lambda a, b, source, sign, target, *clauses: sx.ArrowStmt(a, b, sign, [source, target], [*clauses]),
+    "rule": lambda a, b, keyword, *clauses: sx.ArrowStmt(a, b, keyword, [], [*clauses]),
+    "title": sx.TitleStmt,
+    "several": lambda a, b, keyword, *items: _Bracketed(a, b, [replace(item, keyword=keyword) for item in items]),
+    "param": _param,
+    "func": lambda a, b, name: sx.DefineStmt(a, b, _NO_WORD, name, [], None),
+    "labelled": lambda a, b, name, label: sx.StateStmt(a, b, _NO_WORD, name, label),
+    "variable": lambda a, b, name, first, *bounds: sx.VarStmt(a, b, _NO_WORD, name, first, [*bounds]),
+    "definition": lambda a, b, keyword, name, *rest: sx.DefineStmt(a, b, keyword, name, [*rest[:-1]], rest[-1]),
+    "start": sx.StateStmt,
+    "group": sx.GroupStmt,
+    "resource": sx.ResourceStmt,
+    "block": lambda a, b, *parts: _Bracketed(a, b, _flatten([*parts[1:-1]])),
+    "part": lambda a, b, keyword, name, copies, body: sx.PartStmt(a, b, keyword, body, name, copies),
+    "loop": lambda a, b, turns, body: sx.ForStmt(a, b, Word(a, a + len("for"), "for"), body, turns),
+    "choice": lambda a, b, keyword, test, body, *rest: IfStmt(a, b, keyword, body, test, _flatten([*rest])),
+}
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
 
-    def place(self, part: Part) -> Place:
-        return self.source.place(offset_of(part))
+class _TreeBuilder(Transformer):
+    def __default__(self, rule: str, children: list, meta: object) -> Syntax | Tree | list[Stmt]:
+        if rule[0] == "_":  # Lark splices these into their parent
+            return Tree(rule, children)
+        spans = [Word(x.start_pos, x.end_pos, x.value) if type(x) is Token else x for x in children]  # type: ignore[arg-type]
+        parts = [x.inner if type(x) is _Bracketed else x for x in spans]
+        if rule == "file":
+            return _flatten(parts)  # type: ignore[arg-type]
+        return _NODES[rule](spans[0].start, next(filter(None, reversed(spans))).end, *parts)
 
-    def fault(self, part: Part, message: str, hint: str | None = None) -> ModelError:
-        return ModelError(message, self.place(part), hint)
 
-
-class _Builder(Transformer):
-    def __default__(self, data: str, children: list[Part | None], meta: Meta) -> Syntax | Tree:
-        if data.startswith("_"):  # Lark splices these into their parent
-            return super().__default__(data, children, meta)
-        return Syntax(str(data), children)
+def grammar(name: str, folder: Path) -> str:
+    """Return the text of a grammar. A wheel has it in the folder of its parser, and a checkout in grammar/."""
+    path = folder / name if (folder / name).exists() else Path(__file__).parents[2] / "grammar" / name
+    return path.read_text(encoding="utf-8")
 
 
 @cache
 def _parser() -> Lark:
-    packaged = Path(__file__).with_name("sfg.lark")
-    grammar = packaged if packaged.exists() else Path(__file__).parents[2] / "grammar" / "sfg.lark"
-    starts = ["file", "value", "comparison"]
-    text = grammar.read_text(encoding="utf-8")
-    return Lark(text, parser="lalr", start=starts, transformer=_Builder(), cache=_tables_file())
+    text, starts = grammar("sfg.lark", Path(__file__).parent), ["file", "value", "comparison"]
+    return Lark(text, parser="lalr", start=starts, transformer=_TreeBuilder(), cache=_tables_file())
 
 
 def _tables_file() -> str | bool:
@@ -83,34 +128,155 @@ def _tables_file() -> str | bool:
     return False
 
 
-_TREES: WeakKeyDictionary[Source, Syntax] = WeakKeyDictionary()
+def parse_expression(source: Source, rule: str = "value") -> Expr:
+    """Return the tree of a lone expression or list, or raise its first fault."""
+    scanner = Scanner(source, has_blocks=False)
+    for fault in scanner.faults.values():
+        raise fault
+    try:
+        tree = _parser().parse(scanner.text, start=rule)
+    except UnexpectedInput as error:
+        raise syntax_fault(error, scanner, 0, len(scanner.text), shift=0) from None
+    return cast(Expr, tree.inner if isinstance(tree, _Bracketed) else tree)
 
 
-def tree_of(source: Source, start: str = "file") -> Syntax:
-    """Parse a source only once, however often it is read with other settings. Its `start` must not change."""
+_TREES: WeakKeyDictionary[Source, SyntaxTree] = WeakKeyDictionary()
+
+
+def parse(source: Source) -> SyntaxTree:
+    """Return the tree of any text. A source is parsed only once, however often it is read with other settings.
+
+    >>> tree = parse(Source("let a = 2b  # a slip\\nx -> y : a", "m.sfg"))
+    >>> [(type(node).__name__, node.start, node.end) for node in tree.statements], tree.faults[0].hint
+    ([('BrokenStmt', 0, 10), ('ArrowStmt', 21, 31)], 'write 2*b')
+    """
     if source not in _TREES:
-        _TREES[source] = parse(source, start)
+        try:
+            _TREES[source] = _parse_file(source)
+        except (ModelError, LimitError) as fault:  # these concern the whole text
+            whole = BrokenStmt(0, len(source.text), _NO_WORD, [], "")
+            _TREES[source] = SyntaxTree([whole], [], [fault.with_traceback(None)])
     return _TREES[source]
 
 
-def parse(source: Source, start: str = "file") -> Syntax:
-    """Return the tree, or raise one error that carries a fault for each statement that has one."""
-    if start == "file" and re.match(r'\s*\{\s*"', source.text) and '"branches"' in source.text:
+def _parse_file(source: Source) -> SyntaxTree:
+    if re.match(r'\s*\{\s*"', source.text) and '"branches"' in source.text:
         hint = f"turn it into a model with: flowgraph convert {source.file} -o model.sfg"
         raise ModelError("this is SignalFlowGrapher's JSON, which shares the .sfg extension", source.place(0), hint)
-    text, ends = source.prepared()
-    try:
-        return _parser().parse(text, start=start)  # type: ignore[return-value]
-    except UnexpectedInput as error:
-        first = syntax_fault(error, source, text, 0)
-    if start == "file":
-        faults: list[ModelError] = []
-        for begin, end in zip([0, *ends], ends):
-            try:
-                _parser().parse(text[begin:end], start=start)
-            except UnexpectedInput as error:
-                faults.append(syntax_fault(error, source, text[:end], begin))
-                if len(faults) == MAX_FAULTS:
-                    break
-        first.others = faults[1:]
-    raise first
+    scanner = Scanner(source)
+    if not scanner.faults:
+        with suppress(UnexpectedInput):
+            return SyntaxTree(_statements(scanner.text), scanner.comments, [])
+    return _Recovery(scanner).tree()
+
+
+def _statements(text: str) -> list[Stmt]:
+    return cast(list[Stmt], _parser().parse(text, start="file"))
+
+
+@dataclass
+class _OpenBlock:
+    owners: list[BlockStmt]  # the statement that it belongs to, after each `if` of which that is the `else`
+    body: list[Stmt]
+    brace: int
+    indent: int | None  # of its head; None if its body is not indented, so that the layout says nothing of its end
+
+
+class _Recovery:
+    """Parses a faulty text one statement at a time. Where braces do not pair, indentation tells the odd one."""
+
+    def __init__(self, scanner: Scanner) -> None:
+        self._scanner, self._source, self._text = scanner, scanner.source, scanner.text
+        self._faults: list[FlowgraphError] = []
+        self._blocks = [_OpenBlock([], [], 0, None)]  # the file, and then the open blocks
+        self._closed: _OpenBlock | None = None  # just before the present statement
+        self._indent = 0  # of the present line
+        marks = [self._text[cut : cut + 1] for cut in scanner.cuts]
+        self._unclosed = marks.count("{") - marks.count("}")
+
+    def tree(self) -> SyntaxTree:
+        begin, text = 0, self._text
+        for number, cut in enumerate(self._scanner.cuts):
+            start, mark = cut - len(text[begin:cut].lstrip()), text[cut : cut + 1]
+            if (not begin or text[begin - 1] == "\n") and (start < cut or mark in ("{", "}")):
+                self._start_line(start - begin, start)
+            if start < cut or mark == "{":
+                self._add_statement(start, cut, self._scanner.faults.get(number))
+            self._closed, begin = self._take_closing_brace(cut) if mark == "}" else None, cut + 1
+            if len(self._faults) > MAX_FAULTS:
+                self._blocks[-1].body.append(BrokenStmt(cut, len(text), _NO_WORD, [], ""))
+                break
+        while len(self._blocks) > 1:
+            block = self._close_unclosed(len(text))
+            if block.indent is None or not block.body:  # where it should end is unknown
+                first = block.owners[0]
+                self._blocks[-1].body[-1] = BrokenStmt(first.start, first.end, _NO_WORD, [first], "")
+        faults = sorted(self._faults, key=lambda fault: fault.position)
+        return SyntaxTree(self._blocks[0].body, self._scanner.comments, faults)
+
+    def _start_line(self, indent: int, start: int) -> None:
+        """Close the blocks that lack their brace, if this line is not indented as their bodies are."""
+        self._indent, indent = indent, indent + self._text.startswith("}", start)
+        while self._unclosed > 0 and (block := self._blocks[-1]).indent is not None and indent <= block.indent:
+            if not block.body:
+                block.indent = None
+            else:
+                self._close_unclosed(block.body[-1].end)
+                self._closed = block if self._text.startswith("else", start) else None
+
+    def _close_unclosed(self, end: int) -> _OpenBlock:
+        if not isinstance(self._blocks[-1].owners[-1], BrokenStmt):
+            self._faults.append(self._source.bracket_fault(self._blocks[-1].brace))
+        self._unclosed -= 1
+        return self._close(end)
+
+    def _take_closing_brace(self, offset: int) -> _OpenBlock | None:
+        """Return the block that the brace closes. It closes none if it is spare and the indented body goes on."""
+        indent, following = self._blocks[-1].indent, _NEXT_LINE.match(self._text, offset)
+        goes_on = indent is not None and following is not None and len(following[1]) > indent
+        if len(self._blocks) > 1 and not (self._unclosed < 0 and goes_on):
+            return self._close(offset + 1)
+        self._faults.append(self._source.bracket_fault(offset))
+        self._unclosed += 1
+        return None
+
+    def _close(self, end: int) -> _OpenBlock:
+        for owner in self._blocks[-1].owners:
+            owner.end = end
+        return self._blocks.pop()
+
+    def _add_statement(self, start: int, cut: int, fault: ModelError | None) -> None:
+        """Parse one statement, or the head of a block, with the least text around it that makes it whole."""
+        before, opens = self._closed, self._text.startswith("{", cut)
+        owner = before.owners[-1] if before else None
+        may_be_else = isinstance(owner, BrokenStmt) or (
+            before and isinstance(owner, IfStmt) and before.body is owner.body
+        )
+        prefix = "if 1 {}" if may_be_else else "part p {}" if before else ""
+        parsed, shift = [], start - len(prefix)
+        try:
+            parsed = [] if fault else _statements(prefix + self._text[start:cut] + "{;}" * opens)
+        except UnexpectedInput as error:
+            fault = syntax_fault(error, self._scanner, start, cut, shift)
+        for node in set(sx.nodes_in(*parsed)):
+            node.start, node.end = node.start + shift, node.end + shift
+        if fault or isinstance(owner, BrokenStmt):
+            self._faults += [fault] if fault else []
+            if not opens and self._unclosed < 0 and BLOCK_HEAD.match(self._text, start):  # it lacks its brace
+                opens, self._unclosed = True, self._unclosed + 1
+            parsed = [self._broken(start, start + len(self._text[start:cut].rstrip()), opens)]
+        elif before and isinstance(owner, IfStmt):
+            owner.otherwise = cast(IfStmt, parsed[0]).otherwise
+            inner = cast(list[BlockStmt], owner.otherwise)  # the `if` of an `else if`
+            self._blocks.append(
+                _OpenBlock(before.owners + inner, inner[0].body if inner else owner.otherwise, cut, self._indent)
+            )
+            return
+        self._blocks[-1].body += parsed
+        if opens and isinstance(head := parsed[0], BlockStmt):
+            self._blocks.append(_OpenBlock([head], head.body, cut, self._indent))
+
+    def _broken(self, start: int, end: int, has_block: bool) -> BrokenStmt:
+        first = re.match(r"\w+(?=\s)" if has_block else r"\w+(?=\s(?!.*(->|→)))", self._text[start:end])
+        keyword = Word(start, start + first.end(), first[0]) if first else Word(start, start, "")
+        return BrokenStmt(start, end, keyword, [], self._source.text[start:end])

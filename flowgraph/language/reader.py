@@ -2,25 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 
 import sympy as sp
 
-from flowgraph.errors import FlowgraphError, LimitError, ModelError, UsageError, suggest
+from flowgraph.errors import FlowgraphError, ModelError, UsageError, suggest
 from flowgraph.expressions import Law, StateSymbol, s, symbols_in
 from flowgraph.expressions.names import canonical
 from flowgraph.language import slips
 from flowgraph.language.conditions import refuse_state
 from flowgraph.language.declarations import Declarations, Output
 from flowgraph.language.expressions import Builder
-from flowgraph.language.namespace import Definition, Namespace, NeedsNumber
-from flowgraph.language.parser import MAX_FAULTS, Located, Part, Syntax, parse
-from flowgraph.language.scope import Scope
+from flowgraph.language.namespace import Definition, Namespace
+from flowgraph.language.parser import parse_expression
+from flowgraph.language.scope import NeedsNumber, Scope, TooManyFaults, Written
 from flowgraph.language.settings import Settings, as_usage, read_setting
 from flowgraph.language.source import Source
 from flowgraph.language.statements import Statement
 from flowgraph.language.states import States
+from flowgraph.language.syntax import ChainExpr, Expr, GroupStmt, ListExpr, RefExpr
 from flowgraph.language.transform_variable import refuse_s_in_times
 
 EXPRESSION = "<expression>"
@@ -45,18 +46,16 @@ class Reader(ABC):
         self._settings = settings
         self._names = Namespace(self.model)
         self._builder = Builder(self._names)
-        self._faults: list[FlowgraphError] = []
+        self._faults = self._names.faults
         self._not_numbers: list[str] = []
         self._functions: set[str] = set()  # that the model calls without declaring them
-        try:
-            self._read()
-        except _TooManyFaults:
-            pass
-        except FlowgraphError as error:
-            self._faults.append(error)
+        with suppress(TooManyFaults):
+            try:
+                self._read()
+            except FlowgraphError as error:  # a limit or a wrong setting ends the reading
+                self._faults.add(error)
         if self._faults:
-            by_place = {(f.place.line, f.place.column) if f.place else (0, 0): f for f in reversed(self._faults)}
-            first, *others = (by_place[place] for place in sorted(by_place))
+            first, *others = self._faults.in_order()
             first = as_usage(first)
             first.others = others
             raise first
@@ -70,13 +69,14 @@ class Reader(ABC):
     def query(self, text: str) -> ParsedExpression:
         """Read an expression. Beside the model's names it may use `t` and the arguments of outputs."""
         source = Source(text, EXPRESSION)
-        return self._query(parse(source, "value"), Scope(Located(source)))
+        return self._query(parse_expression(source), Scope(source))
 
     def comparison(self, text: str) -> tuple[list[ParsedExpression], list[str]]:
         """Read `a <= b` or a longer chain, and return its sides and the signs between them."""
         source = Source(text, EXPRESSION)
-        parts = parse(source, "comparison").parts
-        return [self._query(side, Scope(Located(source))) for side in parts[::2]], list(map(str, parts[1::2]))
+        chain = parse_expression(source, "comparison")
+        assert isinstance(chain, ChainExpr)
+        return [self._query(side, Scope(source)) for side in chain.operands], [sign.text for sign in chain.operators]
 
     def settable(self) -> list[str]:
         """Return the names that can be given a value."""
@@ -103,14 +103,14 @@ class Reader(ABC):
         hint = suggest(name, known) or f"it has {', '.join(list(dict.fromkeys(known))[:10])}"
         return UsageError(f"cannot set '{name}': the model has no such parameter", hint=hint)
 
-    def _query(self, node: Syntax, scope: Scope) -> ParsedExpression:
+    def _query(self, node: Expr, scope: Scope) -> ParsedExpression:
         builder, names = self._builder, self._names
         builder.newly_shaping = set()
         builder.also_known = frozenset(self.settable())
         names.reset_steps()
         names.slips, names.symbol_mentions, names.calls = [], {}, {}  # a faulty expression may have left some
         with scope.at(node):
-            name = builder.name(node, scope) if node.kind == "ref" else None
+            name = builder.name(node, scope) if isinstance(node, RefExpr) else None
             if (
                 name
                 and name not in names.definitions
@@ -126,7 +126,7 @@ class Reader(ABC):
         refuse_state(expression, "a result", _ASK_A_MEASURE, node, scope)
         for known in self.model.parameters:
             names.symbol_mentions.pop(known.name, None)
-        found = self._slips([Output("", (), expression, scope.text.place(node))])
+        found = self._slips([Output("", (), expression, scope.place(node))])
         return ParsedExpression(expression, frozenset(builder.newly_shaping), arguments, tuple(found))
 
     def _slips(self, results: Iterable[Output]) -> list[str]:
@@ -138,19 +138,6 @@ class Reader(ABC):
                 found += slips.in_measures(self.model, result.expression, result.place)
                 found += slips.in_arguments(self.model, result, result.place)
         return list(dict.fromkeys(found))
-
-    @contextmanager
-    def _noting_faults(self, part: Part, scope: Scope) -> Iterator[None]:
-        try:
-            with scope.at(part):
-                yield
-        except LimitError:
-            raise
-        except ModelError as error:
-            if all(error.place != fault.place for fault in self._faults):
-                self._faults.append(error)
-            if len(self._faults) >= MAX_FAULTS:
-                raise _TooManyFaults from None
 
     @abstractmethod
     def _read(self) -> None:
@@ -173,7 +160,7 @@ class Reader(ABC):
         for name, given in self._settings.items():
             if name.partition("[")[0] not in declared:
                 value, scope = read_setting(name, given)
-                if scope and isinstance(value, Syntax) and value.kind != "list":
+                if scope and isinstance(value, Expr) and not isinstance(value, ListExpr):
                     with suppress(ModelError):
                         value = Builder(Namespace(Declarations())).build(value, scope)
                 if isinstance(value, sp.Expr) and value.is_number:
@@ -182,42 +169,29 @@ class Reader(ABC):
                     self._not_numbers.append(name)
 
     def _read_results(self, statements: list[Statement]) -> None:
-        model, names, builder = self.model, self._names, self._builder
-        groups: dict[str, tuple[Syntax, Scope]] = {}
-        for statement in statements:
-            if statement.node.kind == "group":
-                _, token, members = statement.node.parts
-                with self._noting_faults(token, statement.scope):
-                    name = canonical(str(token))
-                    if name in groups or name in model.states:
-                        what = "a group" if name in groups else "a state"
-                        raise statement.scope.fault(token, f"'{name}' is declared twice", f"it is already {what}")
-                    groups[name] = members, statement.scope
+        """Read the groups, the `let`s and the outputs, once the branches are known."""
+        model, names = self.model, self._names
+        groups: dict[str, Written[Expr]] = {}
+        for _, node, scope in statements:
+            if isinstance(node, GroupStmt):
+                if (name := canonical(node.name.text)) in groups or name in model.states:
+                    hint = f"it is already {'a group' if name in groups else 'a state'}"
+                    self._faults.add(scope.fault(node.name, f"'{name}' is declared twice", hint))
+                else:
+                    groups[name] = Written(node.members, scope)
         in_branches = _branch_symbols(model) | ({s} if model.has_clocks else set())
         names.in_branches = set(names.calls)
-        names.states = States(builder, model, groups, tuple(sorted(in_branches, key=str)))
-        for name, (members, scope) in groups.items():
-            with self._noting_faults(members, scope):
+        names.states = States(self._builder, model, groups, tuple(sorted(in_branches, key=str)))
+        for name, group in groups.items():
+            with self._faults.noting(*group):
                 model.groups[name] = names.states.group(name)
-        used = set(in_branches).union(*map(symbols_in, [*model.values.values(), *model.laws.values()]))
         for definition in names.all_definitions():
             if definition.kind in ("let", "output"):
-                with self._noting_faults(definition.head, definition.scope):
-                    arguments = tuple(map(sp.Symbol, definition.formals))
-                    try:
-                        expression = self._defined(definition)
-                    except NeedsNumber as error:
-                        if error.missing.isdisjoint(arguments):
-                            raise
-                        expression = None
-                    if definition.kind == "output":
-                        if expression is not None and names.system:
-                            refuse_state(expression, "an output", _ASK_A_MEASURE, definition.head, definition.scope)
-                        if expression is not None and s not in arguments:
-                            refuse_s_in_times(builder, expression, definition.head, definition.scope)
-                        place = definition.scope.text.place(definition.head)
-                        model.outputs[definition.name] = Output(definition.name, arguments, expression, place)
-                        used |= symbols_in(expression) - set(arguments) if expression is not None else set()
+                with self._faults.noting(definition.head, definition.scope):
+                    self._read_result(definition)
+        used = set(in_branches).union(*map(symbols_in, [*model.values.values(), *model.laws.values()]))
+        for output in model.outputs.values():
+            used |= symbols_in(output.expression) - set(output.arguments) if output.expression is not None else set()
         for name, value in names.free.items():
             symbol = sp.Symbol(name)
             if symbol != s and (symbol in used or symbol in model.shaping):
@@ -225,18 +199,30 @@ class Reader(ABC):
             if value is not None:
                 model.values[symbol] = value
 
-    def _defined(self, definition: Definition) -> sp.Expr:
+    def _read_result(self, definition: Definition) -> None:
+        """Check a `let`, or add an output."""
+        builder, arguments = self._builder, tuple(map(sp.Symbol, definition.formals))
+        try:
+            expression = self._value_of(definition)
+        except NeedsNumber as error:
+            if set(error.names).isdisjoint(definition.formals):
+                raise
+            expression = None
+        if definition.kind == "output":
+            if expression is not None and self._names.system:
+                refuse_state(expression, "an output", _ASK_A_MEASURE, definition.head, definition.scope)
+            if expression is not None and s not in arguments:
+                refuse_s_in_times(builder, expression, definition.head, definition.scope)
+            self.model.outputs[definition.name] = Output(definition.name, arguments, expression, definition.place)
+
+    def _value_of(self, definition: Definition) -> sp.Expr:
         """Return the value of an output or a `let`. A `let` may be meant for rewards, and so name states."""
         try:
-            return self._builder.defined(definition)
+            return self._builder.value_of(definition)
         except ModelError:
             if definition.kind != "let":
                 raise
-            return self._builder.defined(definition, reads_state=True)
-
-
-class _TooManyFaults(Exception):
-    """Ends the reading early."""
+            return self._builder.value_of(definition, reads_state=True)
 
 
 def _branch_symbols(model: Declarations) -> set[sp.Symbol]:

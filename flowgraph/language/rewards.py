@@ -18,8 +18,8 @@ _MOST_TERMS = 64  # of a product that is multiplied out; each may cost a solutio
 Terms = list[tuple[sp.Expr, sp.Expr]]  # coefficients, and functions of the state
 
 
-def split_reward(reward: sp.Expr, purified: Callable[[sp.Expr], sp.Expr]) -> Terms:
-    """Return the terms. `purified` puts in the parameters of a piece that cannot be split.
+def split_reward(reward: sp.Expr, fix_parameters: Callable[[sp.Expr], sp.Expr]) -> Terms:
+    """Return the terms. `fix_parameters` puts in the parameters of a piece that cannot be split.
 
     >>> from flowgraph.expressions import StateSymbol
     >>> c, x = sp.Symbol("c"), StateSymbol("x")
@@ -33,25 +33,25 @@ def split_reward(reward: sp.Expr, purified: Callable[[sp.Expr], sp.Expr]) -> Ter
         if not state_symbols(expr):
             return [(expr, sp.S.One)]
         if expr.is_Add:
-            return _collected([term for part in expr.args for term in terms(part)])
+            return _collect([term for part in expr.args for term in terms(part)])
         if isinstance(expr, Choice):
-            return _chosen(expr.condition, terms(expr.then), terms(expr.otherwise))
+            return _choice(expr.condition, terms(expr.then), terms(expr.otherwise))
         is_low_power = expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp <= _HIGHEST_POWER
         if expr.is_Mul or is_low_power:
             factors = [terms(factor) for factor in (expr.args if expr.is_Mul else [expr.base] * int(expr.exp))]
             sizes = sorted(map(len, factors))
             if sizes[-2] == 1 or sp.prod(sizes) <= _MOST_TERMS:
-                return reduce(_multiplied, factors)
-        return [(sp.S.One, purified(expr))]
+                return reduce(_product, factors)
+        return [(sp.S.One, fix_parameters(expr))]
 
-    return _collected(terms(reward))
-
-
-def _multiplied(first: Terms, second: Terms) -> Terms:
-    return _collected([(a * b, f * g) for a, f in first for b, g in second])
+    return _collect(terms(reward))
 
 
-def _chosen(condition: sp.Expr, then: Terms, otherwise: Terms) -> Terms:
+def _product(first: Terms, second: Terms) -> Terms:
+    return _collect([(a * b, f * g) for a, f in first for b, g in second])
+
+
+def _choice(condition: sp.Expr, then: Terms, otherwise: Terms) -> Terms:
     zero = sp.S.Zero
     if is_pure(condition):
         return [(a, Choice(condition, f, zero)) for a, f in then] + [
@@ -60,7 +60,7 @@ def _chosen(condition: sp.Expr, then: Terms, otherwise: Terms) -> Terms:
     return [(Choice(condition, a, zero), f) for a, f in then] + [(Choice(condition, zero, a), f) for a, f in otherwise]
 
 
-def _collected(terms: Terms) -> Terms:
+def _collect(terms: Terms) -> Terms:
     """Join the terms whose coefficients differ only by a number."""
     functions = defaultdict(list)
     for coefficient, function in terms:

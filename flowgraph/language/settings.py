@@ -12,9 +12,10 @@ import sympy as sp
 from flowgraph.errors import FlowgraphError, UsageError
 from flowgraph.expressions import Foreign, Law
 from flowgraph.language.namespace import Body
-from flowgraph.language.parser import Located, Syntax, parse
+from flowgraph.language.parser import parse_expression
 from flowgraph.language.scope import Scope
 from flowgraph.language.source import Source
+from flowgraph.language.syntax import Expr
 
 if TYPE_CHECKING:
     import numpy as np
@@ -58,10 +59,10 @@ def exact(value: Setting) -> sp.Expr | None:
     return exact(value.item()) if hasattr(value, "item") and getattr(value, "ndim", None) == 0 else None
 
 
-def read_text_setting(name: str, text: str) -> tuple[Syntax, Scope]:
+def read_text_setting(name: str, text: str) -> tuple[Expr, Scope]:
     source = Source(text, SETTING + name)
     try:
-        return parse(source, "value"), Scope(Located(source))
+        return parse_expression(source), Scope(source)
     except FlowgraphError as error:
         raise as_usage(error) from None
 

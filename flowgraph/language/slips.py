@@ -10,7 +10,9 @@ from flowgraph.expressions import Measure, Question, contains, s, substitute, sy
 from flowgraph.language.calls import built_in_names
 from flowgraph.language.declarations import Declarations, Output, PartSystem, Trigger
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint
-from flowgraph.language.namespace import Mention, Namespace
+from flowgraph.language.namespace import Namespace
+from flowgraph.language.scope import Written
+from flowgraph.language.syntax import CallExpr, ChainExpr, RefExpr
 from flowgraph.measures import MEASURES, Meaning
 from flowgraph.numeric.engines.questions import Watch
 
@@ -54,7 +56,7 @@ def in_parts(system: PartSystem) -> Iterator[str]:
             yield place.describe("warning", f"the events {first} and {second} differ only in case", _CASE_HINT)
 
 
-def in_symbols(names: Namespace, mentions: Mapping[str, Mention]) -> Iterator[str]:
+def in_symbols(names: Namespace, mentions: Mapping[str, Written[RefExpr]]) -> Iterator[str]:
     """Yield what looks wrong among the undeclared names that are first mentioned here."""
     model = names.declarations
     symbols = [name for name in mentions if name != "t"]
@@ -82,7 +84,7 @@ def _looks_like_unit(name: str, place: Place, model: Declarations) -> bool:
     return bool(re.search(r"^\s*dist\b|\b(reliability|cdf|pdf|prob|count|time_in)\(", before))
 
 
-def in_calls(names: Namespace, calls: Mapping[str, list[Mention]]) -> Iterator[str]:
+def in_calls(names: Namespace, calls: Mapping[str, list[Written[CallExpr]]]) -> Iterator[str]:
     """Yield the undeclared functions that look like a product, or like a built-in function or measure."""
     model = names.declarations
     for name, uses in calls.items():
@@ -105,17 +107,18 @@ def in_calls(names: Namespace, calls: Mapping[str, list[Mention]]) -> Iterator[s
         yield uses[0].place.describe("warning", f"'{name}' is taken as an unknown function", hint)
 
 
-def _state_argument(call: Mention, names: Namespace) -> str | None:
+def _state_argument(call: Written[CallExpr], names: Namespace) -> str | None:
     """Return the call's first argument, if that names a state, a group or an event, and no symbol of the branches."""
-    argument = call.node.parts[1]
-    name = str(argument.parts[0])
-    if argument.kind != "ref" or name in ("s", "t") or name in call.scope.local or names.states is None:
+    if not (call.node.arguments and isinstance(first := call.node.arguments[0], RefExpr)):
+        return None
+    if (name := first.stem.text) in ("s", "t") or name in call.scope.local or names.states is None:
         return None
     return name if names.states.knows(name) and sp.Symbol(name) not in names.states.symbols else None
 
 
-def _is_of_sum(call: Mention) -> bool:
-    return [argument.kind for argument in call.node.parts[1:]] == ["sum"]
+def _is_of_sum(call: Written[CallExpr]) -> bool:
+    first, *others = call.node.arguments
+    return not others and isinstance(first, ChainExpr) and first.operators[0].text in "+-"
 
 
 def in_measures(model: Declarations, expr: sp.Expr, place: Place) -> Iterator[str]:
@@ -157,6 +160,18 @@ def in_arguments(model: Declarations, output: Output, place: Place) -> Iterator[
         for name in (x.name for x in output.arguments if x in model.shaping):
             message = f"'{name}' shapes the graph, which the argument of {output.name} does not change"
             yield place.describe("warning", message, f"vary it with --set {name}=..., sweep or optimize")
+
+
+def unused_definitions(names: Namespace) -> Iterator[str]:
+    """Yield a warning for each `param`, `func` or `dist` that is never used, once for each place in the text."""
+    used_stems = {name.partition("[")[0] for name in names.used}
+    seen: set[RefExpr] = set()
+    for name, definition in names.definitions.items():
+        stem = name.partition("[")[0]
+        shown, used = (stem, used_stems) if stem in names.declarations.lists else (name, names.used)
+        if definition.kind in ("param", "func", "dist") and shown not in used and definition.head not in seen:
+            seen.add(definition.head)
+            yield definition.place.describe("warning", f"'{shown}' is never used", "use it, or remove it")
 
 
 def _takes_time(model: Declarations) -> bool:

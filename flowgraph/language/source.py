@@ -5,6 +5,7 @@ from bisect import bisect_right
 from functools import cached_property
 
 from flowgraph.errors import LimitError, ModelError, Place
+from flowgraph.language.syntax import Word
 
 MAX_NESTING = 100
 
@@ -17,12 +18,26 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u200a\u200b\u202f\u2060\u3000\ufeff\f\v\x1a", " ")
     | {"∼": "~"}
 )
-_LANDMARK = re.compile(r'"(?:\\.|[^"\\\n])*"|[“„](?:\\.|[^"“”\\\n])*["“”]|"(?:\\.|[^"”\\\n])*”|#[^\n]*|[][(){}\n;"“”„]')
-_BEFORE_ELSE = re.compile(r"(?:\s|#[^\n]*\n)*+else\s*(?:\{|if\b)")
-_BEFORE_SET = re.compile(r"(\bgroup\s+\w+\s*=[^;\n]*\b(not|and|or)|(->|→)[^;{}\n]*\son)[ \t]*\Z")
-_LOOK_BACK = 200  # characters in which that is sought, so that a file of one long line takes linear time
-_OWN_NOT = re.compile(r"\b(let|output|dist|func|func\b[^;\n]*,)[ \t]*not\b|:[^;\n]*\bnot[ \t]+\(s\)")
+_PLAIN_STRING = r'"(?:\\.|[^"\\\n])*"'
+STRING = rf'{_PLAIN_STRING}|[“„](?:\\.|[^"“”\\\n])*["“”]|"(?:\\.|[^"”\\\n])*”'
+_STRING_OR_COMMENT = re.compile(rf'(?P<string>{STRING})|(?P<comment>#.*)|["“”„][^\n{{}}]*')
+_LANDMARK = re.compile(rf"{_PLAIN_STRING}|[][(){{}}\n;#]")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
+BLOCK_HEAD = re.compile(r"\s*(for\b|if\b|else\s*(\{|if\b)|part[ \t]+\w)")
+_PAST_HEAD = re.compile(r"=|->|→")
+_BEFORE_ELSE = re.compile(r"\s*+(?=else\s*(\{|if\b))")
+_LATE_BRACE = re.compile(r"\n *\{")  # below the head of its block: that is one fault, so they stay one statement
+_LEADS_OPERAND = "and|or|not|if|else|in|on|when|rate|with|speed|at"
+_OPERAND_DUE = re.compile(rf"([-+*/^=<>≤≥≠(,[:~]|(?<![^\W\d])({_LEADS_OPERAND}))\Z")
+# No expression goes on like this, so a bracket that is open before it lacks its closer.
+_NEW_STATEMENT = re.compile(
+    rf"""[ \t]*+((model|param|func|let|output|dist|state|start|group|part|var|resource|rule)
+            [ \t]+(?!(if|else|and|or|for|in)\b)[\w"]
+        |(\w+(\[[^][\n]*\])?|{_PLAIN_STRING})[ \t]*(->|→)
+        |(for|if)\b[^][(){{}}";\n]*\b(?!({_LEADS_OPERAND})\b)\w+[ \t]*\{{)""",
+    re.VERBOSE,
+)
+_OWN_NOT = re.compile(r"\b(let|output|dist|func|func\b[^;\n]*,)[ \t]*not\b|:[^;\n]*\bnot[ \t]+\(s\)")
 
 
 class Source:
@@ -35,76 +50,118 @@ class Source:
     def _line_starts(self) -> list[int]:
         return [0, *(match.end() for match in re.finditer("\n", self.text))]
 
-    def place(self, offset: int) -> Place:
+    def _position(self, offset: int) -> tuple[int, int]:
         line = bisect_right(self._line_starts, offset)
-        start = self._line_starts[line - 1]
-        end = self.text.find("\n", start)
-        return Place(self.file, line, offset - start + 1, self.text[start : end if end >= 0 else None])
+        return line, offset - self._line_starts[line - 1] + 1
 
-    def prepared(self) -> tuple[str, list[int]]:
-        """Return the text for the grammar, with every offset unchanged, and where its top-level statements end.
+    def place(self, start: int, end: int | None = None) -> Place:
+        """Return the place of `text[start:end]`, or with no end that of a point."""
+        line, column = self._position(start)
+        stop = self.text.find("\n", start)
+        text = self.text[start - column + 1 : stop if stop >= 0 else None]
+        return Place(self.file, line, column, text, None if end is None else self._position(end))
 
-        Comments go, pasted signs become plain, and line ends inside brackets or before an `else` become spaces.
-        """
-        plain = self.text.translate(_PASTED)
-        pieces: list[str] = []
-        ends: list[int] = []
-        opened: list[tuple[int, bool]] = []  # offset, and whether the bracket starts a block of statements
-        done, previous = 0, ""
-        for match in _LANDMARK.finditer(plain):
-            token, offset = match[0], match.start()
-            between = plain[done:offset]
-            previous = between.rstrip()[-1:] or previous
-            if token[0] == "#":
-                token = " " * len(token)
-            elif len(token) > 1:
-                token = f'"{self.text[offset + 1 : match.end() - 1]}"'
-            elif token in '"“”„':
-                raise ModelError("this quotation is never closed", self.place(offset), 'end it with " on the same line')
-            elif token in _CLOSER:
-                is_block = token == "{" and previous not in ("=", "(", ",") and (not opened or opened[-1][1])
-                is_block = is_block and not _BEFORE_SET.search(plain, max(offset - _LOOK_BACK, 0), offset)
-                opened.append((offset, is_block))
-                if len(opened) > MAX_NESTING:
-                    raise LimitError(f"brackets nest deeper than the limit of {MAX_NESTING}", self.place(offset))
-            elif token in ")]}":
-                self._close(opened, offset)
-            elif token == "\n" and previous == "}" and _BEFORE_ELSE.match(plain, offset):
-                token = " "
-            elif not opened:
-                ends.append(offset)
-            elif token == "\n" and not opened[-1][1]:
-                token = " "
-            pieces += [between, token]
-            done, previous = match.end(), token.strip(" ")[-1:] or previous
-        if opened:
-            raise self._never_closed(opened[-1][0])
-        return _with_own_not("".join(pieces) + plain[done:]), [*ends, len(plain)]
-
-    def _close(self, opened: list[tuple[int, bool]], offset: int) -> None:
-        closer = self.text[offset]
-        if all(_CLOSER[self.text[start]] != closer for start, _ in opened):
-            if opened and not opened[-1][1]:
-                opener = self.text[opened[-1][0]]
-                raise ModelError(
-                    f"'{closer}' does not match '{opener}'", self.place(offset), f"write '{_CLOSER[opener]}'"
-                )
-            raise ModelError(
-                f"this '{closer}' closes nothing", self.place(offset), "remove it, or add its opening bracket"
-            )
-        start, _ = opened.pop()
-        if _CLOSER[self.text[start]] != closer:
-            raise self._never_closed(start)
-
-    def _never_closed(self, offset: int) -> ModelError:
-        opener = self.text[offset]
-        return ModelError(
-            f"this '{opener}' is never closed", self.place(offset), f"add the missing '{_CLOSER[opener]}'"
-        )
+    def bracket_fault(self, offset: int) -> ModelError:
+        """Return the fault of a bracket that has no partner."""
+        bracket, place = self.text[offset], self.place(offset, offset + 1)
+        if bracket in _CLOSER:
+            return ModelError(f"this '{bracket}' is never closed", place, f"add the missing '{_CLOSER[bracket]}'")
+        return ModelError(f"this '{bracket}' closes nothing", place, "remove it, or add its opening bracket")
 
 
-def _with_own_not(text: str) -> str:
-    """Where a model has a function called `not`, make `not (x)` a call of it, as `not(x)` is."""
-    if "not" not in text or not _OWN_NOT.search(text):
-        return text
-    return re.sub(r'("(?:\\.|[^"\\\n])*")|\bnot([ \t]+)\(', lambda match: match[1] or f"not({match[2]}", text)
+class Scanner:
+    """Readies a source for the grammar, and cuts it into statements, even where its brackets do not match.
+
+    In `text`, every offset is unchanged. Comments are blank, pasted signs are plain, and line ends inside brackets or
+    before an `else` are spaces. `cuts` holds where each statement stops: at a line end, a `;` or a block's brace.
+    """
+
+    def __init__(self, source: Source, has_blocks: bool = True) -> None:
+        self.source, self._has_blocks = source, has_blocks
+        self.comments: list[Word] = []
+        self.cuts: list[int] = []
+        self.faults: dict[int, ModelError] = {}  # the first of each statement, by the number of its cut
+        self._brackets: list[int] = []  # those of expressions that are open
+        self._start = 0  # of the present statement
+        self._depth = 0  # of blocks
+        self._joins: set[int] = set()  # the line ends that end no statement
+        self.text = _STRING_OR_COMMENT.sub(self._plain_text, source.text.translate(_PASTED))
+        for match in _LANDMARK.finditer(self.text):
+            self._take(match[0], match.start())
+        self._cut(len(self.text))
+        joins = sorted(self._joins)
+        self.text = " ".join(self.text[a + 1 : b] for a, b in zip([-1, *joins], [*joins, None]))
+        if "not" in self.text and _OWN_NOT.search(self.text):  # then `not (x)` calls the model's function
+            self.text = re.sub(rf"({_PLAIN_STRING})|\bnot([ \t]+)\(", lambda m: m[1] or f"not({m[2]}", self.text)
+
+    def _plain_text(self, match: re.Match[str]) -> str:
+        """Return a string in plain quotes, blanks for a comment, and `#` as the mark of an open quotation."""
+        written = self.source.text[match.start() : match.end()]
+        if match["comment"]:
+            self.comments.append(Word(*match.span(), written))
+            return " " * len(written)
+        return f'"{written[1:-1]}"' if match["string"] else "#".ljust(len(written))
+
+    def _take(self, mark: str, offset: int) -> None:
+        if mark in "\n;":
+            if offset in self._joins or (
+                _LATE_BRACE.match(self.text, offset) and not self._brackets and self._in_block_head()
+            ):
+                return
+            if not self._brackets or _NEW_STATEMENT.match(self.text, offset + 1):
+                self._cut(offset)
+            elif mark == "\n":
+                self._joins.add(offset)
+        elif mark in _CLOSER:
+            if mark == "{" and self._opens_block(offset):
+                self._cut(offset)
+                self._depth += 1
+            else:
+                self._brackets.append(offset)
+            if self._depth + len(self._brackets) > MAX_NESTING:
+                raise LimitError(f"brackets nest deeper than the limit of {MAX_NESTING}", self.source.place(offset))
+        elif mark in ")]}":
+            self._close(mark, offset)
+            if mark == "}" and (gap := _BEFORE_ELSE.match(self.text, offset + 1)):
+                self._joins.update(range(*gap.span()))
+        elif mark == "#":
+            place = self.source.place(offset, offset + 1)
+            self._note(ModelError("this quotation is never closed", place, 'end it with " on the same line'))
+
+    def _in_block_head(self) -> bool:
+        return self._has_blocks and bool(BLOCK_HEAD.match(self.text, self._start))
+
+    def _opens_block(self, offset: int) -> bool:
+        """Whether a brace opens a block, and not a set. A head may be faulty, or end in a name such as `rate`."""
+        while offset and self.text[offset - 1].isspace():
+            offset -= 1
+        if self._in_block_head() and not self._brackets:
+            return self.text[offset - 1] not in "=,"
+        if not self._has_blocks or _OPERAND_DUE.search(self.text, max(offset - len("speed"), 0), offset):
+            return False
+        return self._in_block_head() or not _PAST_HEAD.search(self.text, self._start, offset)
+
+    def _close(self, closer: str, offset: int) -> None:
+        due = [_CLOSER[self.text[start]] for start in self._brackets]
+        if closer in due:
+            if due[-1] != closer:
+                self._note(self.source.bracket_fault(self._brackets[-1]))
+            del self._brackets[len(due) - 1 - due[::-1].index(closer) :]
+        elif closer == "}" and self._has_blocks and (self._depth or not due):
+            self._cut(offset)
+            self._depth = max(self._depth - 1, 0)
+        elif due:
+            message = f"'{closer}' does not match '{self.text[self._brackets.pop()]}'"
+            self._note(ModelError(message, self.source.place(offset, offset + 1), f"write '{due[-1]}'"))
+        else:
+            self._note(self.source.bracket_fault(offset))
+
+    def _cut(self, offset: int) -> None:
+        if self._brackets:
+            self._note(self.source.bracket_fault(self._brackets[-1]))
+            self._brackets.clear()
+        self.cuts.append(offset)
+        self._start = offset + 1
+
+    def _note(self, fault: ModelError) -> None:
+        self.faults.setdefault(len(self.cuts), fault)

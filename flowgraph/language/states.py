@@ -1,4 +1,4 @@
-"""States, groups and events, which have a namespace of their own."""
+"""The names of states, groups and events, and of a system's parts, which are apart from those of values."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,67 +6,77 @@ from typing import Protocol
 
 import sympy as sp
 
-from flowgraph.errors import suggest
+from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions import StateSymbol, state_symbols, substitute, to_text
-from flowgraph.language.declarations import Declarations
-from flowgraph.language.names import state_text, unquote
-from flowgraph.language.parser import Syntax
-from flowgraph.language.scope import Scope
+from flowgraph.language.declarations import Declarations, count_symbol
+from flowgraph.language.names import state_text
+from flowgraph.language.scope import Scope, Written, declared_twice
+from flowgraph.language.syntax import (
+    ChainExpr,
+    Expr,
+    ForClause,
+    NumberExpr,
+    PartStmt,
+    RefExpr,
+    ResourceStmt,
+    SetExpr,
+    SignedExpr,
+    StringExpr,
+    VarStmt,
+)
 
-SETS = ("set", "comprehension")
-NAMED = ("ref", "number", "string", *SETS)  # the kinds of node that name states, as against conditions on them
+ONE_NAME = (RefExpr, NumberExpr, StringExpr)
+NAMED = (*ONE_NAME, SetExpr)  # the kinds of node that name states, as against conditions on them
 
 
 class Naming(Protocol):
     """What works out a reference's indices, so that `x[i + 1]` becomes "x[2]", and loops and conditions."""
 
-    def name(self, ref: Syntax, scope: Scope) -> str: ...
+    def name(self, ref: RefExpr, scope: Scope) -> str: ...
 
-    def span(self, variable: str, first: Syntax, last: Syntax, scope: Scope) -> Iterator[Scope]: ...
+    def span(self, clause: ForClause, scope: Scope) -> Iterator[Scope]: ...
 
-    def holds(self, node: Syntax, scope: Scope) -> bool: ...
+    def holds(self, node: Expr, scope: Scope) -> bool: ...
 
-    def on_state(self, node: Syntax, scope: Scope) -> sp.Expr: ...
+    def on_state(self, node: Expr, scope: Scope) -> sp.Expr: ...
 
 
-def state_name(builder: Naming, node: Syntax, scope: Scope) -> str:
+def state_name(builder: Naming, node: Expr, scope: Scope) -> str:
     """Return the name that a reference, a whole number or a string gives to a state or an event."""
-    if node.kind == "ref":
+    if isinstance(node, RefExpr):
         name = builder.name(node, scope)
         value = scope.local.get(name)
         return str(value) if value is not None and value.is_Integer else name  # a loop variable is its number
-    if node.kind == "string" and len(node.parts[0]) > 2:
-        return unquote(node.parts[0])
-    if node.kind == "number" and node.parts[0].isdigit():
-        return node.parts[0].lstrip("0") or "0"
+    if isinstance(node, StringExpr) and node.text:
+        return node.text
+    if isinstance(node, NumberExpr) and node.text.isdigit():
+        return node.text.lstrip("0") or "0"
     raise scope.fault(node, "a state is a name, a whole number or a quoted string")
 
 
-def listed(builder: Naming, node: Syntax, scope: Scope) -> list[tuple[str, Syntax]]:
+def listed_names(builder: Naming, node: Expr, scope: Scope) -> list[tuple[str, Expr]]:
     """Return the names in a set, or the one name, each with where it is written."""
-    if node.kind != "comprehension":
-        return [(state_name(builder, part, scope), part) for part in (node.parts if node.kind == "set" else [node])]
-    member, *clauses = node.parts
+    if not isinstance(node, SetExpr):
+        return [(state_name(builder, node, scope), node)]
     turns = [scope]
-    for clause in clauses:
-        _, variable, first, last, _, condition = clause.parts
-        turns = [inner for outer in turns for inner in builder.span(variable, first, last, outer)]
-        turns = [inner for inner in turns if not condition or builder.holds(condition, inner)]
-    return [(state_name(builder, member, inner), member) for inner in turns]
+    for clause in node.clauses:
+        turns = [inner for outer in turns for inner in builder.span(clause, outer)]
+        turns = [inner for inner in turns if not clause.condition or builder.holds(clause.condition, inner)]
+    return [(state_name(builder, member, inner), member) for inner in turns for member in node.members]
 
 
-def set_text(names: list[str], node: Syntax) -> str:
+def set_text(names: list[str], node: Expr) -> str:
     text = ", ".join(map(state_text, names))
-    return f"{{{text}}}" if node.kind in SETS else text
+    return f"{{{text}}}" if isinstance(node, SetExpr) else text
 
 
 def condition_text(condition: sp.Expr) -> str:
     return f"{condition} != 0" if condition.is_Number else to_text(condition)  # a bare number would name a state
 
 
-def refuse_plain_number(condition: sp.Expr, node: Syntax, scope: Scope) -> None:
-    """`prob(i + 1)` would hold everywhere, but is meant for a state."""
-    if condition.is_Number and node.kind in ("sum", "product", "signed", "power"):
+def refuse_plain_number(condition: sp.Expr, node: Expr, scope: Scope) -> None:
+    """Refuse arithmetic where states are due: `prob(i + 1)` would hold everywhere, but is meant for a state."""
+    if condition.is_Number and (isinstance(node, SignedExpr) or (isinstance(node, ChainExpr) and node.is_arithmetic)):
         hint = "a state is a name, a whole number or a quoted string, and only its index is worked out, as in x[i + 1]"
         raise scope.fault(node, "states or a condition on them must stand here, but this is a number", hint)
 
@@ -75,7 +85,7 @@ def known_hint(name: str, known: list[str], whose: str = "the model") -> str:
     return suggest(name, known) or f"{whose} has {', '.join(known[:8]) or 'none'}{', ...' * (len(known) > 8)}"
 
 
-def families(names: list[str]) -> dict[str, list[str]]:
+def by_stem(names: list[str]) -> dict[str, list[str]]:
     """Map each name to itself, and each stem such as `up` to all of `up[...]`."""
     members = defaultdict(list)
     for name in names:
@@ -92,13 +102,13 @@ class States:
         self,
         builder: Naming,
         declarations: Declarations,
-        groups: dict[str, tuple[Syntax, Scope]],
+        groups: dict[str, Written[Expr]],
         symbols: tuple[sp.Symbol, ...],
     ) -> None:
         self.symbols = symbols  # all that the branches use
         self._builder, self._groups, self._branches = builder, groups, declarations.branches
-        self._states = families(list(declarations.states))
-        self._events = families(list(dict.fromkeys(b.event for b in declarations.branches if b.event)))
+        self._states = by_stem(list(declarations.states))
+        self._events = by_stem(list(dict.fromkeys(b.event for b in declarations.branches if b.event)))
         self._all = list(declarations.states)
         self._indicated: dict[StateSymbol, tuple[str, ...]] = {}
         self._within: list[str] = []  # the groups that are being resolved
@@ -109,56 +119,54 @@ class States:
     def knows(self, name: str) -> bool:
         return name in self._states or name in self._groups or name in self._events
 
-    def single(self, node: Syntax, scope: Scope) -> tuple[str, str]:
+    def single(self, node: Expr, scope: Scope) -> tuple[str, str]:
         """Return one state's name, and its text."""
         _, members, text = self.subject(node, scope, may_be_event=False)
-        name = state_name(self._builder, node, scope) if node.kind in NAMED and node.kind not in SETS else None
+        name = state_name(self._builder, node, scope) if isinstance(node, ONE_NAME) else None
         if name not in members and len(members) != 1:
             hint = f"such as {members[0]}" if members else None
             raise scope.fault(node, f"one state must stand here, but {text} is {len(members)}", hint)
         name = name if name in members else members[0]
         return name, state_text(name)
 
-    def subject(
-        self, node: Syntax, scope: Scope, *, may_be_event: bool
-    ) -> tuple[tuple[str, ...], tuple[str, ...], str]:
+    def subject(self, node: Expr, scope: Scope, *, may_be_event: bool) -> tuple[tuple[str, ...], tuple[str, ...], str]:
         """Return the events or else the states that are meant, and their text."""
-        if node.kind not in NAMED:
+        if not isinstance(node, NAMED):
             return (), *self.where(node, scope)
-        names = [name for name, _ in self._listed(node, scope)]
+        names = [name for name, _ in self._known_names(node, scope)]
         text = set_text(names, node)
-        are_states = node.kind in SETS and all(map(self.has_states, names))
+        are_states = isinstance(node, SetExpr) and all(map(self.has_states, names))
         if may_be_event and not are_states and all(name in self._events for name in names):
             events = tuple(dict.fromkeys(event for name in names for event in self._events[name]))
-            if node.kind not in SETS and self.has_states(names[0]):
+            if not isinstance(node, SetExpr) and self.has_states(names[0]):
                 self._refuse_two_meanings(node, scope, events, text)
             return events, (), text
         return (), self.members(node, scope, may_be_event=may_be_event), text
 
-    def where(self, node: Syntax, scope: Scope) -> tuple[tuple[str, ...], str]:
+    def where(self, node: Expr, scope: Scope) -> tuple[tuple[str, ...], str]:
         """Return the states in which a condition holds, and its text."""
         condition = self._builder.on_state(node, scope)
         refuse_plain_number(condition, node, scope)
         return tuple(self.values(condition, node, scope)), condition_text(condition)
 
-    def indicator(self, node: Syntax, scope: Scope, in_braces: bool) -> StateSymbol:
+    def indicator(self, node: Expr, scope: Scope, in_braces: bool) -> StateSymbol:
         """Return a symbol that is 1 in the states that are named, and 0 elsewhere."""
         _, members, text = self.subject(node, scope, may_be_event=False)
-        symbol = StateSymbol(f"{{{text}}}" if in_braces and node.kind not in SETS else text)
+        symbol = StateSymbol(f"{{{text}}}" if in_braces and not isinstance(node, SetExpr) else text)
         self._indicated[symbol] = members
         return symbol
 
-    def values(self, expr: sp.Expr, node: Syntax, scope: Scope) -> dict[str, sp.Expr]:
+    def values(self, expr: sp.Expr, node: Expr, scope: Scope) -> dict[str, sp.Expr]:
         """Return the value of an expression in indicators, for each state where it is not 0."""
         symbols = sorted(state_symbols(expr), key=lambda symbol: symbol.name)
-        lit: dict[str, tuple[StateSymbol, ...]] = dict.fromkeys(self._all, ())
+        indicators: dict[str, tuple[StateSymbol, ...]] = dict.fromkeys(self._all, ())
         for symbol in symbols:
             for state in self._indicated[symbol]:
-                lit[state] += (symbol,)
+                indicators[state] += (symbol,)
         # Term by term, so that a sum over all the states takes linear time.
         terms = [(term, state_symbols(term)) for term in sp.Add.make_args(expr)]
-        unlit = [substitute(term, dict.fromkeys(own, sp.S.Zero)) for term, own in terms]
-        always = {k for k, value in enumerate(unlit) if value != 0}
+        at_zero = [substitute(term, dict.fromkeys(own, sp.S.Zero)) for term, own in terms]
+        always = {k for k, value in enumerate(at_zero) if value != 0}
         users = defaultdict(list)
         for k, (_, own) in enumerate(terms):
             for symbol in own:
@@ -168,19 +176,20 @@ class States:
             changed = (terms[k] for k in always.union(*(users[symbol] for symbol in ones)))
             return sp.Add(*(substitute(term, {x: sp.Integer(x in ones) for x in own}) for term, own in changed))
 
-        found = {ones: value_with(ones) for ones in set(lit.values())}
-        for state, ones in lit.items():
+        found = {ones: value_with(ones) for ones in set(indicators.values())}
+        for state, ones in indicators.items():
             if not (found[ones].is_number and found[ones].is_real):
                 hint = "to leave a state out, write: A if CONDITION else 0"
                 raise scope.fault(node, f"this has no finite real value in the state {state}", hint)
-        return {state: found[ones] for state, ones in lit.items() if found[ones] != 0}
+        return {state: found[ones] for state, ones in indicators.items() if found[ones] != 0}
 
-    def _listed(self, node: Syntax, scope: Scope) -> list[tuple[str, Syntax]]:
-        """A range may run over indices that no state has, as a square does over a triangle, unless all are such."""
-        names = listed(self._builder, node, scope)
-        return [item for item in names if self.knows(item[0])] or names if node.kind == "comprehension" else names
+    def _known_names(self, node: Expr, scope: Scope) -> list[tuple[str, Expr]]:
+        """Return the listed names. Of a set with `for`, those that no state has are skipped, unless all are such."""
+        names = listed_names(self._builder, node, scope)
+        may_skip = isinstance(node, SetExpr) and node.clauses
+        return [item for item in names if not may_skip or self.knows(item[0])] or names
 
-    def _refuse_two_meanings(self, node: Syntax, scope: Scope, events: tuple[str, ...], text: str) -> None:
+    def _refuse_two_meanings(self, node: Expr, scope: Scope, events: tuple[str, ...], text: str) -> None:
         members = set(self.members(node, scope))
         if any((b.event in events) != (b.target in members and b.source not in members) for b in self._branches):
             message = f"{text} names both an event and a state, and entering the state is not that event"
@@ -193,9 +202,9 @@ class States:
         finally:
             self._within.pop()
 
-    def members(self, node: Syntax, scope: Scope, *, may_be_event: bool = False) -> tuple[str, ...]:
+    def members(self, node: Expr, scope: Scope, *, may_be_event: bool = False) -> tuple[str, ...]:
         found: list[str] = []
-        for name, part in self._listed(node, scope):
+        for name, part in self._known_names(node, scope):
             if name in self._groups and name not in self._within:
                 found += self.group(name)
             elif name in self._states:
@@ -203,8 +212,73 @@ class States:
             elif name in self._within:
                 raise scope.fault(part, f"the group '{name}' holds itself")
             elif name in self._events:
-                raise scope.fault(part, f"'{name}' is an event, but states must stand here")
+                raise scope.unknown(name, part, f"'{name}' is an event, but states must stand here", None)
             else:
                 known = [*self._states, *self._groups, *(self._events if may_be_event else ())]
-                raise scope.fault(part, f"unknown state{' or event' * may_be_event} '{name}'", known_hint(name, known))
+                message = f"unknown state{' or event' * may_be_event} '{name}'"
+                raise scope.unknown(name, part, message, known_hint(name, known))
         return tuple(dict.fromkeys(found))
+
+
+class SystemNames:
+    """The names of a system. Parts and resources have a namespace of their own, so `resource crew = crew` is sound."""
+
+    def __init__(self) -> None:
+        self.owners: dict[str, Written[PartStmt | ResourceStmt]] = {}
+        self.variables: dict[str, Written[VarStmt]] = {}
+        self.groups: dict[str, Written[Expr]] = {}  # their conditions
+        self.events: dict[str, list[str]] = {}  # also by their stems
+        self.conditions: dict[str, sp.Expr | None] = {}  # of groups; None while it is being built
+        self._members: dict[str, dict[str, list[str]]] = {}  # the states of each owner, also by their stems
+        self._by_stem: dict[str, list[str]] = {}
+
+    def declare(self, name: str, node: PartStmt | ResourceStmt | VarStmt, scope: Scope) -> None:
+        if earlier := (self.variables if isinstance(node, VarStmt) else self.owners).get(name):
+            raise declared_twice(name, Written(node.name, scope), Written(earlier.node.name, earlier.scope), "too")
+        if isinstance(node, VarStmt):
+            self.variables[name] = Written(node, scope)
+        else:
+            self.owners[name] = Written(node, scope)
+            for key in {name, name.partition("[")[0]}:
+                self._by_stem.setdefault(key, []).append(name)
+
+    def set_members(self, owner: str, members: list[str]) -> None:
+        self._members[owner] = by_stem(members)
+
+    def is_owner(self, name: str) -> bool:
+        return name in self._by_stem
+
+    def is_resource(self, name: str) -> bool:
+        return name in self.owners and isinstance(self.owners[name].node, ResourceStmt)
+
+    def knows(self, name: str) -> bool:
+        """Whether it names a part, a resource or a part's state, none of which is a number on its own."""
+        return self.is_owner(name) or any(name in members for members in self._members.values())
+
+    def count(self, owner: str, member: str) -> sp.Expr | None:
+        """Return `owner.member`, summed over all that a stem stands for, or None if there is no such thing."""
+        symbols: list[StateSymbol] = []
+        for name in self._by_stem.get(owner, ()):
+            # While loops are unrolled no state is known yet, and any use of one is refused as such.
+            states = self._members[name].get(member, []) if name in self._members else [member]
+            symbols += [count_symbol(name, state) for state in states]
+        return sp.Add(*symbols) if symbols else None
+
+    def unknown_member(self, owner: str, member: str, node: Expr, scope: Scope) -> ModelError:
+        first = self._by_stem[owner][0]
+        if self.is_resource(first):
+            return scope.fault(node, f"a resource has no '{member}'", f"{owner}.busy is the number of units in use")
+        hint = known_hint(member, list(self._members[first]), "it")
+        return scope.unknown(member, node, f"the part {owner} has no state '{member}'", hint)
+
+    def hint(self, name: str) -> str | None:
+        """Return the likely mend for a name that means no number here."""
+        if self.is_owner(name):
+            member = next(iter(self._members.get(self._by_stem[name][0], ())), "STATE")
+            return f"name what to count, as in {count_symbol(name, member)}"
+        for owner, members in self._members.items():
+            if name in members:
+                return f"name its part too: {count_symbol(owner, name)}"
+        if name in self.events:
+            return f"{name} is an event: follow it with 'on {name}', or measure it, as in frequency({name})"
+        return suggest(name, [*self.variables, *self.groups])

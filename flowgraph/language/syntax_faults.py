@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import NamedTuple
 
 from lark import UnexpectedCharacters, UnexpectedInput
 
@@ -9,7 +10,7 @@ from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions.functions import FUNCTIONS
 from flowgraph.expressions.names import canonical
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, comma_in_number
-from flowgraph.language.source import Source
+from flowgraph.language.source import Scanner
 
 _STATEMENTS = {
     "model": 'model "Title"',
@@ -33,6 +34,8 @@ _KEYWORDS = ("rate", "after", *_OPTIONS, "for", "in", "if", "and", "or", "else")
 _ARROW_FORMS = (
     "write a -> b : GAIN, a -> b rate EXPR or a -> b after CLOCK; in a part, also a -> b now or a -> b on EVENT"
 )
+_REF = r"\w+(\[[^]]*\])?"
+_LOOK_AHEAD = 80  # characters after the fault that may tell what was meant
 _MENDS = {
     "∞": "write inf",
     "√": "write sqrt(x)",
@@ -49,109 +52,153 @@ _MENDS = {
 }
 
 
-def syntax_fault(error: UnexpectedInput, source: Source, text: str, begin: int) -> ModelError:
-    """Describe an error met while parsing `text[begin:]`."""
-    token = getattr(error, "token", None)
-    at_end = token is not None and token.type in ("$END", "_END")
-    offset = len(text) if token is not None and token.type == "$END" else begin + (error.pos_in_stream or 0)
-    if at_end:
-        offset = len(text[:offset].rstrip(" \t"))
-    before = text[text.rfind("\n", 0, offset) + 1 : offset]
-    found = "" if at_end else str(token) if token is not None else text[offset]
+class _Mend(NamedTuple):
+    message: str
+    hint: str | None
+    shift: int = 0  # how far the caret moves from where the parser stopped
+
+
+class _Stop(NamedTuple):
+    """Where the parser stopped: the statement's text on both sides, the token, and the terminals that were due."""
+
+    before: str
+    found: str  # "" at the end of the statement
+    after: str  # it starts with the token
+    expected: set[str]
+
+    @property
+    def keyword(self) -> str:
+        return next(iter(self.before.split()), "")
+
+    @property
+    def is_arrow(self) -> bool:
+        return "->" in self.before or "→" in self.before
+
+    @property
+    def takes_options(self) -> bool:
+        return self.is_arrow or self.keyword == "rule"
+
+    @property
+    def usual_form(self) -> str | None:
+        if self.is_arrow:
+            return _ARROW_FORMS
+        return f"it reads: {_STATEMENTS[self.keyword]}" if self.keyword in _STATEMENTS else None
+
+
+def syntax_fault(error: UnexpectedInput, scanner: Scanner, start: int, end: int, shift: int) -> ModelError:
+    """Return the fault of the statement from `start` to `end`. Adding `shift` turns Lark's offsets into the text's."""
+    text, token = scanner.text, getattr(error, "token", None)
+    offset = end if token is not None and token.type == "$END" else min(shift + (error.pos_in_stream or 0), end)
+    found = str(token) if token is not None and offset < end else text[offset : offset + 1].strip("\n;")
+    if found in ("", "\n", ";"):
+        found, offset = "", start + len(text[start:offset].rstrip(" \t"))
     expected = set(getattr(error, "accepts", None) or getattr(error, "expected", None) or ())
-    shift, message, hint = _diagnose(before, found, text[offset : offset + 80], expected)
-    if isinstance(error, UnexpectedCharacters) and not shift:
+    stop = _Stop(text[start:offset], found, text[offset : min(offset + _LOOK_AHEAD, end)], expected)
+    rules = (_in_number, _in_arrow, _in_options, _at_end, _between_operands)
+    mend = next(filter(None, (rule(stop) for rule in rules)), None) or _out_of_place(stop, follows_block=shift < start)
+    if isinstance(error, UnexpectedCharacters) and not mend.shift:
         shown = f"'{found}'" if found.isprintable() else f"the character {unicodedata.name(found, repr(found))}"
-        message, hint = f"{shown} has no meaning here", _MENDS.get(found, hint)
-    return ModelError(message, source.place(offset + shift), hint)
+        mend = _Mend(f"{shown} has no meaning here", _MENDS.get(found, mend.hint))
+    width = len(re.split(r"\s", text[offset + mend.shift : offset + len(found)])[0]) if mend.shift else len(found)
+    return ModelError(mend.message, scanner.source.place(offset + mend.shift, offset + mend.shift + width), mend.hint)
 
 
-def _diagnose(before: str, found: str, after: str, expected: set[str]) -> tuple[int, str, str | None]:
-    """Return how far to move the caret, the message and the mend."""
-    statement = re.split(r";|(?<![=(,\s])\s*\{", before)[-1].strip()
-    keyword = statement.split()[0] if statement else ""
-    is_arrow = "->" in statement or "→" in statement
-    usual = _ARROW_FORMS if is_arrow else f"it reads: {_STATEMENTS[keyword]}" if keyword in _STATEMENTS else None
-
+def _in_number(stop: _Stop) -> _Mend | None:
+    """Return the mend for a decimal comma, or for a separator between thousands."""
+    before, found, after, _ = stop
     is_after_comma = found[:1].isdigit() and re.search(r"\d,$", before)
     if is_after_comma or (before[-1:].isdigit() and re.match(r",\d", after)):
         number = before[len(before.rstrip("0123456789.,")) :] + after
         if fault := comma_in_number(number.lstrip(",")):
-            return -1 if is_after_comma else 0, *fault
-    if "_ARROW" in expected and not is_arrow:
-        if found == "=" and not after.startswith("=>"):
-            return 0, "a definition starts with param, let, dist or output", f"write: let {statement} = ..."
-        if found[:1] not in ("-", "=", ">", "<") and (hint := suggest(keyword, _STATEMENTS)):
-            return -len(before) + before.rfind(keyword), f"'{keyword}' starts no statement", hint
-        return 0, f"'->' must follow the state {statement}", _ARROW_FORMS
-    if found and is_arrow and re.search(r"\bafter\s*(\s\w+)?$", before) and found[0] in "(0123456789.":
-        return (
-            0,
-            "'after' takes the name of a clock",
-            "declare its law, as in dist T = fixed(5) or dist T = exponential(mean=5), and write: after T",
-        )
-    if "_RATE" in expected and keyword == "rule" and not is_arrow:
-        return 0, "a rule needs 'rate', 'after' or 'now' here", suggest(found, ("rate", "after", "now")) or usual
-    if fault := _in_parts(statement, found, expected, is_arrow or keyword == "rule"):
-        return 0, *fault
-    if "_RATE" in expected:
-        return (
-            0,
-            "the arrow needs ': GAIN', 'rate' or 'after' here",
-            suggest(found, ("rate", "after", "now")) or _ARROW_FORMS,
-        )
-    if not found:
-        if "SIGN" in expected and "NUMBER" in expected and before.rstrip()[-1:] in tuple("+-*/^"):
-            return 0, "the expression stops short", "to go on in the next line, put the expression in brackets"
-        return 0, "the statement stops short", usual
-    if found == "/" and before.endswith("/"):
-        return -1, "'//' has no meaning here", "comments start with #, and floor(a/b) divides to a whole number"
-    if (re.fullmatch(r"\.\d+", found) and before[-1:].isdigit()) or (
-        re.fullmatch(r"\d{3}", found) and re.search(r"\d $", before)
-    ):
-        return (
-            0,
-            "a number takes no separator between its thousands",
-            "leave it out, as in 1000000 or 1e6; a point is for decimals only",
-        )
-    if "TIMES" in expected and re.match(r"[\w(.]", found) and found not in _KEYWORDS and found != "..":
-        if (
-            (is_arrow or keyword == "rule")
-            and len(found) > 2
-            and before.endswith(" ")
-            and (hint := suggest(found, _OPTIONS))
-        ):
-            return 0, f"'{found}' cannot stand here", hint
-        if "_END" in expected and re.match(r"\w+\s*(->|→)", after):
-            return 0, "two statements run together", "put ';' or a line end between them"
-        return 0, *_missing_operator(statement, before[-1:].isspace(), found, after[len(found) :])
-    if found == "=" and "RELATION" in expected:
-        return 0, "'=' does not compare", "write =="
-    if not statement:
-        return (
-            0,
-            f"a statement cannot start with '{found}'",
-            "a statement goes on in the next line only inside brackets",
-        )
-    if "NUMBER" in expected and "SIGN" in expected:
-        return 0, f"a number, a name or '(' must come before '{found}'", usual
-    return 0, f"'{found}' cannot stand here", usual
-
-
-def _in_parts(statement: str, found: str, expected: set[str], takes_options: bool) -> tuple[str, str] | None:
-    """Return the message and the mend for the slips that go with choices, counts, and the options of an arrow."""
-    if "_ELSE" in expected and "NUMBER" not in expected and found in ("", ")", ",", *_OPTIONS) and " if " in statement:
-        guard = "; for an arrow that exists only then, write 'when'" * takes_options
-        return "this 'if' has no 'else'", f"write A if CONDITION else B{guard}"
-    if found.isdigit() and statement.endswith(".") and "STRING" in expected and "NUMBER" not in expected:
-        return f"'{found}' cannot follow a point", f'a state that is a number goes in quotes here: ."{found}"'
-    if takes_options and re.search(r"\b(set|,)\s*\w+(\[[^]]*\])?$", statement) and "EQUAL" in expected:
-        return "a variable needs '=' and its new value here", "as in: set x = x + 1, y = 0"
-    if takes_options and "WHEN" in expected and "TIMES" not in expected and (hint := suggest(found, _OPTIONS)):
-        return f"'{found}' cannot stand here", hint
-    if takes_options and found in ("when", "set", "needs", "keep") and re.search(r"(->|→)[^:]*:", statement):
-        return f"'{found}' does not go with a gain", "write 'rate' or 'after' in place of ':'"
+            return _Mend(*fault, shift=-1 if is_after_comma else 0)
+    is_after_space = re.fullmatch(r"\d{3}", found) and re.search(r"\d $", before)
+    if "TIMES" in stop.expected and (is_after_space or (re.fullmatch(r"\.\d+", found) and before[-1:].isdigit())):
+        hint = "leave it out, as in 1000000 or 1e6; a point is for decimals only"
+        return _Mend("a number takes no separator between its thousands", hint)
     return None
+
+
+def _in_arrow(stop: _Stop) -> _Mend | None:
+    """Return the mend for a fault before an arrow's options. A statement with no keyword is read as an arrow."""
+    before, found, after, expected = stop
+    if "ARROW" in expected and not stop.is_arrow:
+        if found == "=" and not after.startswith("=>"):
+            return _Mend("a definition starts with param, let, dist or output", f"write: let {before.strip()} = ...")
+        if found[:1] not in ("-", "=", ">", "<") and (hint := suggest(stop.keyword, _STATEMENTS)):
+            if stop.keyword in _STATEMENTS:
+                return _Mend(f"a name must follow '{stop.keyword}'", stop.usual_form)
+            return _Mend(f"'{stop.keyword}' starts no statement", hint, -len(before))
+        return _Mend(f"'->' must follow the state {before.strip()}", _ARROW_FORMS)
+    if found and stop.is_arrow and re.search(r"\bafter\s*(\s\w+)?$", before) and found[0] in "(0123456789.":
+        hint = "declare its law, as in dist T = fixed(5) or dist T = exponential(mean=5), and write: after T"
+        return _Mend("'after' takes the name of a clock", hint)
+    if "RATE" in expected:
+        hint = suggest(found, ("rate", "after", "now")) or stop.usual_form
+        if stop.is_arrow:
+            return _Mend("the arrow needs ': GAIN', 'rate' or 'after' here", hint)
+        return _Mend("a rule needs 'rate', 'after' or 'now' here", hint)
+    return None
+
+
+def _in_options(stop: _Stop) -> _Mend | None:
+    """Return the mend for the slips that go with choices, counts, and the options of an arrow."""
+    statement, found, expected = stop.before.strip(), stop.found, stop.expected
+    if "_ELSE" in expected and "NUMBER" not in expected and found in ("", ")", ",", *_OPTIONS) and " if " in statement:
+        guard = "; for an arrow that exists only then, write 'when'" * stop.takes_options
+        return _Mend("this 'if' has no 'else'", f"write A if CONDITION else B{guard}")
+    if found.isdigit() and statement.endswith(".") and "STRING" in expected and "NUMBER" not in expected:
+        return _Mend(f"'{found}' cannot follow a point", f'a state that is a number goes in quotes here: ."{found}"')
+    if not stop.takes_options:
+        return None
+    if re.search(r"\b(set|,)\s*\w+(\[[^]]*\])?$", statement) and "EQUAL" in expected:
+        return _Mend("a variable needs '=' and its new value here", "as in: set x = x + 1, y = 0")
+    if "WHEN" in expected and "TIMES" not in expected and (hint := suggest(found, _OPTIONS)):
+        return _Mend(f"'{found}' cannot stand here", hint)
+    if found in ("when", "set", "needs", "keep") and re.search(r"(->|→)[^:]*:", statement):
+        return _Mend(f"'{found}' does not go with a gain", "write 'rate' or 'after' in place of ':'")
+    return None
+
+
+def _at_end(stop: _Stop) -> _Mend | None:
+    """Return the mend for a statement that stops short."""
+    if stop.found:
+        return None
+    if {"SIGN", "NUMBER"} <= stop.expected and stop.before[-1:] in tuple("+-*/^"):
+        return _Mend("the expression stops short", "to go on in the next line, put the expression in brackets")
+    if "LBRACE" in stop.expected and "NUMBER" not in stop.expected:
+        return _Mend("the statement stops short", "its '{' goes here, on the same line")
+    return _Mend("the statement stops short", stop.usual_form)
+
+
+def _between_operands(stop: _Stop) -> _Mend | None:
+    """Return the mend for two operands in a row, between which a comma, a `;` or an operator is missing."""
+    before, found, after, expected = stop
+    if "TIMES" not in expected or not re.match(r"[\w(.]", found) or found in (*_KEYWORDS, ".."):
+        return None
+    is_spaced = before[-1:].isspace()
+    if "COMMA" in expected and (name := re.match(rf"{_REF}\s*(=(?!=)|~)\s*", after)):
+        return _Mend(f"a comma is missing before '{found}'", f"write {before.split('(')[-1].split()[-1]}, {name[0]}...")
+    if stop.takes_options and len(found) > 2 and is_spaced and (hint := suggest(found, _OPTIONS)):
+        return _Mend(f"'{found}' cannot stand here", hint)
+    if "_END" in expected and re.match(rf"{_REF}\s*(->|→)|(({'|'.join(_STATEMENTS)})\s+)?{_REF}\s*=(?!=)", after):
+        return _Mend("two statements run together", "put ';' or a line end between them")
+    message, hint = _missing_operator(before.strip(), is_spaced, found, after[len(found) :])
+    may_be_two = is_spaced and "COMMA" in expected and hint != NO_UNITS
+    return _Mend(message, hint + ", or put a comma between two values" * may_be_two)
+
+
+def _out_of_place(stop: _Stop, follows_block: bool) -> _Mend:
+    before, found, _, expected = stop
+    if found == "/" and before.endswith("/"):
+        return _Mend("'//' has no meaning here", "comments start with #, and floor(a/b) divides to a whole number", -1)
+    if found == "=" and "RELATION" in expected:
+        return _Mend("'=' does not compare", "write ==")
+    if not (before or follows_block):
+        hint = "a statement goes on in the next line only inside brackets"
+        return _Mend(f"a statement cannot start with '{found}'", hint)
+    if {"NUMBER", "SIGN"} <= expected:
+        return _Mend(f"a number, a name or '(' must come before '{found}'", stop.usual_form)
+    return _Mend(f"'{found}' cannot stand here", stop.usual_form)
 
 
 def _missing_operator(statement: str, is_spaced: bool, found: str, rest: str) -> tuple[str, str]:
@@ -175,8 +222,5 @@ def _missing_operator(statement: str, is_spaced: bool, found: str, rest: str) ->
     if left in (*FUNCTIONS, "sqrt") and left not in ("gamma", "sign", "arg"):
         return message, f"a function takes brackets: write {left}({found})"
     if head.endswith(("/", "^")):
-        return (
-            message,
-            f"write {head[-1]}({left}*{found}) if the two belong together, or else {left}*{found}",
-        )
+        return message, f"write {head[-1]}({left}*{found}) if the two belong together, or else {left}*{found}"
     return message, f"write {left}*{found}"

@@ -1,123 +1,246 @@
 """From the statements of a .sfg text to declarations."""
 
+from collections import defaultdict
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, field
+
 import sympy as sp
 
+from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions.names import canonical
-from flowgraph.language import laws, slips
-from flowgraph.language.arrows import clock_faults, read_arrow
-from flowgraph.language.diagram import read_diagram
-from flowgraph.language.names import unquote
-from flowgraph.language.parser import Located, Syntax, tree_of
+from flowgraph.language import conditions, laws, slips
+from flowgraph.language import syntax as sx
+from flowgraph.language.arrow_faults import flat_faults, system_faults
+from flowgraph.language.arrows import ArrowReader, PartArrowReader, bounding_sums
+from flowgraph.language.declarations import Branch, PartArrow, PartSystem, Resource, StateVariable, SystemPart
+from flowgraph.language.expressions import Builder
+from flowgraph.language.parser import parse
 from flowgraph.language.reader import Reader
-from flowgraph.language.scope import Scope
+from flowgraph.language.scope import Scope, Written, declared_twice, refuse_constant
 from flowgraph.language.settings import Settings
 from flowgraph.language.source import Source
-from flowgraph.language.statements import OF_SYSTEMS, Statement, Unroller, nested
-from flowgraph.language.system_faults import system_faults
-from flowgraph.language.system_names import SystemNames
-from flowgraph.language.system_reader import SystemReader
+from flowgraph.language.statements import OF_SYSTEMS, Statement, Unroller
+from flowgraph.language.states import SystemNames, by_stem, state_name
 
 
 class TextReader(Reader):
     """Reads a model's text. `general` leaves out the distributions that are not set."""
 
     def __init__(self, source: Source, settings: Settings, general: bool = False) -> None:
-        self._tree, self._scope, self._general = tree_of(source), Scope(Located(source)), general
+        self._source, self._general = source, general
         super().__init__(source.file, settings)
 
     def _read(self) -> None:
-        kinds = {node.kind for node in nested(self._tree)}
-        self._names.is_strict = not kinds.isdisjoint(("params", "funcs"))
-        self._set_free_symbols(_declared_names(self._tree))
-        self._names.system = None if kinds.isdisjoint(OF_SYSTEMS) else SystemNames()
-        unroller = Unroller(self._builder, self._settings, self._general)
-        unroller.unroll(self._tree, self._scope)
-        self._faults += unroller.faults
-        self._read_title(unroller.plain)
-        if not any(statement.node.kind in (*OF_SYSTEMS, "variable") for statement in unroller.plain):
-            self._names.system = None  # an `if` has left them out
-        if self._names.system is None:
-            self._read_flat(unroller, are_states_declared="states" in kinds)
-        elif not unroller.faults:  # a statement that failed would make its names unknown too
-            self._read_system(self._names.system, unroller.plain)
-        self._warn()
+        tree, names, model = parse(self._source), self._names, self.model
+        self._faults.add(*map(copy, tree.faults))  # the tree is shared by all readings
+        written = list(sx.statements_in(tree.statements))
+        keywords = {node.keyword.text for node in written}
+        names.is_strict = not keywords.isdisjoint(("param", "func"))
+        self._set_free_symbols({canonical(node.name.stem.text) for node in written if isinstance(node, sx.DefineStmt)})
+        names.system = None if keywords.isdisjoint(OF_SYSTEMS) else SystemNames()
+        statements = Unroller(self._builder, self._settings, self._general).unroll(tree.statements, Scope(self._source))
+        for _, node, scope in statements:
+            if isinstance(node, sx.TitleStmt):
+                if model.title is not None:
+                    self._faults.add(scope.fault(node, "the model has two titles", "remove one"))
+                model.title = node.title.text
+        if names.system and any(statement.node.keyword.text in OF_SYSTEMS for statement in statements):
+            self._read_system(SystemReader(self._builder, names.system, statements))
+        else:
+            names.system = None  # an `if` may have left its statements out
+            self._read_flat(statements, are_states_declared="state" in keywords)
+        model.warnings += slips.unused_definitions(names)
 
-    def _read_title(self, statements: list[Statement]) -> None:
-        for statement in (statement for statement in statements if statement.node.kind == "title"):
-            with self._noting_faults(statement.node, statement.scope):
-                if self.model.title is not None:
-                    raise statement.scope.fault(statement.node, "the model has two titles", "remove one")
-                self.model.title = unquote(statement.node.parts[1])
-
-    def _read_flat(self, unroller: Unroller, are_states_declared: bool) -> None:
+    def _read_flat(self, statements: list[Statement], are_states_declared: bool) -> None:
         model = self.model
-        diagram = read_diagram(self._builder, unroller.plain, are_states_declared, self._noting_faults)
+        diagram = _read_diagram(self._builder, statements, are_states_declared)
         model.states, model.start = diagram.states, diagram.start
         for _ in self._passes():
             self._read_parameters_and_laws()
             model.branches.clear()
-            for statement, source, target in diagram.arrows:
-                with self._noting_faults(statement.node, statement.scope):
-                    model.branches.append(read_arrow(self._builder, statement.node, statement.scope, source, target))
-            if not unroller.faults:  # a loop that failed would make its states unknown too
-                self._read_results(unroller.plain)
-        if not self._faults:
-            self._faults += clock_faults(model)
-        if not self._faults:
-            model.slips += slips.in_states(model, are_declared=are_states_declared)
+            for order, node, scope in statements:
+                if isinstance(node, sx.ArrowStmt) and order in diagram.ends:
+                    model.branches.append(Branch(*diagram.ends[order], Written(node, scope)))
+                    ArrowReader(self._builder, node, scope, model.branches[-1]).read()
+            self._read_results(statements)
+        if not self._faults.lacks_arrows:
+            self._faults.add(*flat_faults(model))
+        model.slips += slips.in_states(model, are_declared=are_states_declared)
 
-    def _read_system(self, names: SystemNames, statements: list[Statement]) -> None:
-        reader = SystemReader(self._builder, names, statements, self._noting_faults)
+    def _read_system(self, reader: "SystemReader") -> None:
         for _ in self._passes():
             self._read_parameters_and_laws()
             self.model.system = system = reader.read()
             self._read_results([])
-        if not self._faults:
-            self._faults += system_faults(self.model, system)
-        if not self._faults:
-            self.model.slips += slips.in_parts(system)
+        if not self._faults.lacks_arrows:
+            self._faults.add(*system_faults(self.model, system))
+        self.model.slips += slips.in_parts(system)
 
     def _read_parameters_and_laws(self) -> None:
         model, names, builder = self.model, self._names, self._builder
         names.states = None
         for definition in names.definitions.values():
-            with self._noting_faults(definition.head, definition.scope):
+            with self._faults.noting(definition.head, definition.scope):
                 if definition.kind == "param":
                     model.parameters[sp.Symbol(definition.name)] = definition.description
                     if (value := builder.default(sp.Symbol(definition.name))) is not None:
                         model.values[sp.Symbol(definition.name)] = value
                 elif definition.kind == "dist":
-                    was_used = definition.name in names.used
-                    model.laws[definition.name] = laws.named(builder, definition)
-                    model.places[definition.name] = definition.scope.text.place(definition.head)
-                    if not was_used:
-                        names.used.discard(definition.name)
-
-    def _warn(self) -> None:
-        used = self._names.used
-        used_stems = {name.partition("[")[0] for name in used}
-        seen: set[Syntax] = set()  # one warning for each place, however many names it declares
-        for name, definition in self._names.definitions.items():
-            if definition.kind not in ("param", "func", "dist") or definition.head in seen:
-                continue
-            stem = name.partition("[")[0]
-            is_list = stem in self.model.lists
-            if stem not in used_stems if is_list else name not in used:
-                seen.add(definition.head)
-                message = f"'{stem if is_list else name}' is never used"
-                self.model.warnings.append(
-                    definition.scope.text.place(definition.head).describe("warning", message, "use it, or remove it")
-                )
+                    model.laws[definition.name] = laws.law_of(builder, definition)
+                    model.places[definition.name] = definition.place
 
 
-def _declared_names(tree: Syntax) -> set[str]:
-    """Return the names that the statements declare, without their indices."""
-    refs = []
-    for node in nested(tree):
-        if node.kind == "params":
-            refs += [param.parts[0] for param in node.parts[1:]]
-        elif node.kind == "funcs":
-            refs += node.parts[1:]
-        elif node.kind in ("dist", "let", "output"):
-            refs.append(node.parts[1])
-    return {canonical(str(ref.parts[0])) for ref in refs}
+@dataclass
+class StateDiagram:
+    """The states of a flat model or of a part."""
+
+    states: dict[str, str | None] = field(default_factory=dict)  # with their labels
+    start: str | None = None
+    ends: dict[tuple[int, ...], tuple[str, str]] = field(default_factory=dict)  # of each arrow, by its order
+
+
+def _read_diagram(builder: Builder, statements: list[Statement], is_strict: bool) -> StateDiagram:
+    """Return the diagram that the statements draw. If it is strict, each state must be declared."""
+    diagram, faults = StateDiagram(), builder.names.faults
+    labels: dict[str, str | None] = {}
+    mentions: list[tuple[str, sx.Expr, Scope]] = []
+    for order, node, scope in statements:
+        with faults.noting(node, scope):
+            if isinstance(node, sx.ArrowStmt):
+                source, target = (state_name(builder, end, scope) for end in node.ends)
+                diagram.ends[order] = source, target
+                mentions += [(source, node.ends[0], scope), (target, node.ends[1], scope)]
+            elif isinstance(node, sx.StateStmt) and node.keyword.text == "state":
+                if (name := state_name(builder, node.name, scope)) in labels:
+                    raise scope.fault(node, f"the state '{name}' is declared twice", "remove one")
+                labels[name] = node.label.text if node.label else None
+                mentions.append((name, node.name, scope))
+    for name, mention, scope in mentions:
+        if is_strict and name not in labels:
+            hint = suggest(name, labels) or f"declare it with: state {name}"
+            faults.add(scope.unknown(name, mention, f"unknown state '{name}'", hint))
+        diagram.states.setdefault(name, labels.get(name))
+    diagram.start = next(iter(diagram.states), None)
+    starts = ((node, scope) for _, node, scope in statements if node.keyword.text == "start")
+    for count, (node, scope) in enumerate(starts):
+        assert isinstance(node, sx.StateStmt)
+        with faults.noting(node, scope):
+            if count and scope.part:
+                raise scope.fault(node, f"the part {scope.part} has two start states", "remove one")
+            if count:
+                raise scope.fault(node, "the model has two start states", "remove one; a measure takes from=STATE")
+            if (start := state_name(builder, node.name, scope)) not in diagram.states:
+                raise scope.unknown(start, node.name, f"unknown state '{start}'", suggest(start, diagram.states))
+            diagram.start = start
+    return diagram
+
+
+class SystemReader:
+    """Learns the names of a system's states, events and groups at once, and reads its expressions anew in each pass."""
+
+    def __init__(self, builder: Builder, names: SystemNames, statements: list[Statement]) -> None:
+        self._builder, self._names, self._statements, self._faults = builder, names, statements, builder.names.faults
+        self._diagrams: dict[str, StateDiagram] = {}
+        by_part = defaultdict(list)
+        for statement in statements:
+            by_part[statement.scope.part].append(statement)
+        for name, (owner, _) in names.owners.items():
+            if isinstance(owner, sx.PartStmt):
+                is_strict = any(inner.keyword.text == "state" for inner in sx.statements_in(owner.body))
+                self._diagrams[name] = _read_diagram(builder, by_part[name], is_strict)
+            names.set_members(name, list(self._diagrams[name].states) if name in self._diagrams else ["busy"])
+        self._ends = {order: ends for diagram in self._diagrams.values() for order, ends in diagram.ends.items()}
+        for _, node, scope in by_part[None]:
+            with self._faults.noting(node, scope):
+                self._note_top_level(node, scope)
+        names.events = by_stem(self._events())
+
+    def read(self) -> PartSystem:
+        system = PartSystem()
+        for order, node, scope in self._statements:
+            with self._faults.noting(node, scope):
+                match node:
+                    case sx.PartStmt():
+                        part = self._part(node, scope)
+                        system.parts[part.name] = part
+                    case sx.ResourceStmt():
+                        resource = self._resource(node, scope)
+                        system.resources[resource.name] = resource
+                    case sx.VarStmt():
+                        variable = self._variable(node, scope)
+                        system.variables[variable.name] = variable
+                    case sx.ArrowStmt() if order in self._ends or not node.ends:
+                        self._add_arrow(system, node, scope, *self._ends.get(order, ("", "")))
+        for name, (members, scope) in self._names.groups.items():
+            with self._faults.noting(members, scope):
+                system.groups[name] = conditions.group(self._builder, self._names, name, members, scope)
+        return system
+
+    def _note_top_level(self, node: sx.Stmt, scope: Scope) -> None:
+        if isinstance(node, sx.StateStmt) or (isinstance(node, sx.ArrowStmt) and node.ends):
+            what, where = (
+                ("an arrow", node) if isinstance(node, sx.ArrowStmt) else (f"'{node.keyword.text}'", node.keyword)
+            )
+            message = f"{what} at the top level does not mix with parts, variables, resources or rules"
+            raise scope.fault(where, message, "put it in a part: part NAME { ... }")
+        if isinstance(node, sx.GroupStmt):
+            name = canonical(node.name.text)
+            if name in self._names.groups or name in self._names.variables:
+                what = "a group" if name in self._names.groups else "a variable"
+                raise scope.fault(node.name, f"'{name}' is declared twice", f"it is already {what}")
+            self._names.groups[name] = Written(node.members, scope)
+
+    def _events(self) -> list[str]:
+        events = []
+        for _, node, scope in self._statements:
+            for clause in node.clauses if isinstance(node, sx.ArrowStmt) else ():
+                if isinstance(clause, sx.ValueClause) and clause.keyword.text == "as":
+                    with suppress(ModelError):  # it is told when the arrow is read
+                        events.append(state_name(self._builder, clause.value, scope))
+        return list(dict.fromkeys(events))
+
+    def _count(self, node: sx.Expr, scope: Scope, role: str) -> int:
+        if (count := self._builder.whole(node, scope, role)) < 0:
+            raise scope.fault(node, f"{role} must be 0 or more, but this is {count}")
+        return count
+
+    def _part(self, node: sx.PartStmt, scope: Scope) -> SystemPart:
+        name = self._builder.name(node.name, scope)
+        diagram = self._diagrams[name]
+        if diagram.start is None:
+            hint = "give it an arrow, such as: up -> down rate 0.01"
+            self._faults.add(scope.unknown(name, node.name, f"the part {name} has no state", hint))
+        count = self._count(node.copies, scope, "a number of copies") if node.copies else 1
+        return SystemPart(name, count, diagram.states, diagram.start or "", scope.place(node.name))
+
+    def _resource(self, node: sx.ResourceStmt, scope: Scope) -> Resource:
+        if node.order and node.order.text != "priority":
+            hint = "write 'by priority', or leave it out for the order of arrival"
+            raise scope.fault(node.order, f"a resource cannot serve by '{node.order.text}'", hint)
+        count = self._count(node.units, scope, "a number of units")
+        return Resource(self._builder.name(node.name, scope), count, node.order is not None, scope.place(node.name))
+
+    def _variable(self, node: sx.VarStmt, scope: Scope) -> StateVariable:
+        name = self._builder.name(node.name, scope)
+        refuse_constant(name, node.name, scope)
+        if (other := self._builder.names.definitions.get(name)) and other.kind != "output":
+            raise declared_twice(name, Written(node.name, scope), Written(other.head, other.scope), f"as {other.what}")
+        start = self._builder.whole(node.first, scope, "a variable's first value")
+        if not node.bounds:
+            return StateVariable(name, start, scope.place(node.name))
+        low, high = (self._builder.whole(end, scope, "the end of a range") for end in node.bounds)
+        if low > high:
+            raise scope.fault(node.bounds[0], f"the range of {name} is empty, since it is {low}..{high}")
+        if not low <= start <= high:
+            raise scope.fault(node.first, f"{name} must stay in its range {low}..{high}, but it starts at {start}")
+        return StateVariable(name, start, scope.place(node.name), (low, high))
+
+    def _add_arrow(self, system: PartSystem, node: sx.ArrowStmt, scope: Scope, source: str, target: str) -> None:
+        arrow = PartArrow(source, target, Written(node, scope), part=scope.part)
+        PartArrowReader(self._builder, node, scope.reading_state(), arrow).read()
+        system.arrows.append(arrow)
+        if part := system.parts.get(scope.part or ""):
+            part.arrows.append(arrow)
+        for total in bounding_sums(arrow, part.copies if part else 1, self._builder.names.declarations.valued):
+            conditions.function_of_state(self._builder, total, "a rate that bounds the state", node, scope)

@@ -9,15 +9,15 @@ from flowgraph.expressions import LEBESGUE, Integral, Invert, Law, LawValue, Mea
 from flowgraph.language.arguments import Building
 from flowgraph.language.declarations import Declarations
 from flowgraph.language.hints import NO_UNITS
-from flowgraph.language.parser import Part, Syntax
 from flowgraph.language.scope import Scope
+from flowgraph.language.syntax import Expr, Syntax
 from flowgraph.measures import Meaning
 
 _HINT = f"s is the transform variable of gains, not seconds; {NO_UNITS}"
 _ROLES = {Meaning.PROBABILITY: "a probability", Meaning.DISCOUNT: "a discount rate"}
 
 
-def refuse_s(builder: Building, value: sp.Basic, role: str, part: Part, scope: Scope) -> None:
+def refuse_s(builder: Building, value: sp.Basic, role: str, part: Syntax, scope: Scope) -> None:
     """Raise a fault if the value depends on s. Where a parameter brings it in, the fault is placed there."""
     pending: list[tuple[sp.Basic, str | None]] = [(value, None)]
     seen: set[sp.Symbol] = set()
@@ -30,16 +30,16 @@ def refuse_s(builder: Building, value: sp.Basic, role: str, part: Part, scope: S
         pending += [(default, name) for default, name in defaults if default is not None and not default.is_Number]
 
 
-def _fault(builder: Building, role: str, parameter: str | None, part: Part, scope: Scope) -> ModelError:
+def _fault(builder: Building, role: str, parameter: str | None, part: Syntax, scope: Scope) -> ModelError:
     if parameter is None or (definition := builder.names.definitions.get(parameter)) is None:
         return scope.fault(part, f"{role} cannot depend on s", _HINT)
     message = f"'{parameter}' is used in {role}, so it cannot depend on s"
-    if isinstance(definition.body, Syntax):
+    if isinstance(definition.body, Expr):
         return (definition.body_scope or definition.scope).fault(definition.body, message, _HINT)
     return scope.fault(part, message, _HINT)
 
 
-def refuse_s_in_times(builder: Building, expr: sp.Expr, part: Part, scope: Scope) -> None:
+def refuse_s_in_times(builder: Building, expr: sp.Expr, part: Syntax, scope: Scope) -> None:
     """Check the times and laws within a whole expression, once all arguments are put in."""
     if "s" not in builder.names.definitions:  # a model that declares s has its own meaning for it
         for node in walk(expr):

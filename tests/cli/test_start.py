@@ -26,5 +26,5 @@ def test_damaged_parser_tables_are_built_anew(tmp_path, monkeypatch):
     (tables := tmp_path / "tables").write_bytes(b"damaged")
     monkeypatch.setattr(parser, "_tables_file", lambda: str(tables))
     built, loaded = (parser._parser.__wrapped__().parse("a + 1", start="value") for _ in range(2))
-    assert built.kind == loaded.kind
+    assert repr(built) == repr(loaded)
     assert tables.stat().st_size > 1000

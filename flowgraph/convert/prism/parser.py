@@ -25,6 +25,7 @@ from flowgraph.convert.prism.terms import FALSE, ONE, ZERO, PrismTerm
 from flowgraph.convert.prism.unread import refuse_other_models
 from flowgraph.errors import ModelError
 from flowgraph.language import Source
+from flowgraph.language.parser import grammar
 
 _KINDS = {"any": "or", "all": "and", "negated": "not", "conditional": "if"}
 _SIGNS = {
@@ -43,10 +44,8 @@ _GOES_ON = re.compile(r"(?<=[-+*/^&|!<>=?:])\s*\n|\s*\n\s*[-+*/^&|<>=?:[{]")
 
 @cache
 def _parser() -> Lark:
-    packaged = Path(__file__).with_name("prism.lark")
-    grammar = packaged if packaged.exists() else Path(__file__).parents[3] / "grammar" / "prism.lark"
-    starts = ["model", "entry", "expr"]
-    return Lark(grammar.read_text(encoding="utf-8"), parser="lalr", start=starts, propagate_positions=True)
+    text = grammar("prism.lark", Path(__file__).parent)
+    return Lark(text, parser="lalr", start=["model", "entry", "expr"], propagate_positions=True)
 
 
 class PrismParser:

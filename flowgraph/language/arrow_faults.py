@@ -1,4 +1,4 @@
-"""The rules that the arrows of a system must keep together, as far as they show without exploring its states."""
+"""The rules that the arrows of a model must keep together, as far as they show without exploring its states."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,13 +10,41 @@ from flowgraph.language.declarations import Declarations, PartArrow, PartSystem,
 from flowgraph.numeric.laws.ranges import share_fault
 
 
+def flat_faults(model: Declarations) -> Iterator[ModelError]:
+    """Yield what is wrong among the arrows, and give every clock arrow its speed."""
+    kinds = {branch.gain is None: branch for branch in reversed(model.branches)}
+    if len(kinds) == 2:
+        first, other = sorted(kinds.values(), key=model.branches.index)
+        timed, plain = kinds[True], kinds[False]
+        uses = f"the clock {timed.clock}" if timed.clock else "a rate"
+        message = f"gains and clocks are mixed: state {plain.source} has a gain, and state {timed.source} has {uses}"
+        line = first.place.line if first.place else 1
+        yield ModelError(
+            message, other.place, f"one model uses either gains or clocks; write this arrow as on line {line}"
+        )
+    sharing = defaultdict(list)
+    for branch in model.branches:
+        if branch.clock:
+            sharing[branch.source, branch.clock].append(branch)
+    for (state, clock), arrows in sharing.items():
+        given = [arrow for arrow in arrows if arrow.speed is not None]
+        if other_speeds := [arrow for arrow in given if arrow.speed != given[0].speed]:
+            message = f"the clock {clock} has two speeds in state {state}"
+            yield ModelError(message, other_speeds[0].place, "a clock ages at one speed in a state")
+        for arrow in arrows:
+            arrow.speed = given[0].speed if given else sp.S.One
+        total = model.valued(sp.Add(*(arrow.probability for arrow in arrows)))
+        if total.is_comparable and (fault := share_fault(state, clock, float(total))):
+            yield ModelError(fault, arrows[-1].place, "arrows that share a clock each need 'with PROB'")
+
+
 def system_faults(model: Declarations, system: PartSystem) -> Iterator[ModelError]:
     """Yield what is wrong among the arrows, and give every clock arrow its speed."""
     sharing = defaultdict(list)
     for arrow in system.arrows:
-        chance = model.valued(arrow.probability)
-        if chance.is_number and not (chance.is_real and 0 <= chance <= 1):
-            yield ModelError(f"a probability must be from 0 to 1, but this is {chance}", arrow.place)
+        probability = model.valued(arrow.probability)
+        if probability.is_number and not (probability.is_real and 0 <= probability <= 1):
+            yield ModelError(f"a probability must be from 0 to 1, but this is {probability}", arrow.place)
         for cause in _causes(arrow):
             sharing[arrow.part, arrow.source, cause].append(arrow)
     for (part, state, cause), arrows in sharing.items():
