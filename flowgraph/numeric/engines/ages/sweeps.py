@@ -7,7 +7,8 @@ Within one augmented state, with the leaving rate q and the matrix G_k that ages
 Mass only grows older, so this is solved exactly by one sweep through the cells, in fronts of equal total index. In a
 cell, the eigenvectors of each axis's block make it diagonal. One such sweep for each state with many ages, and one
 sparse LU for all other states together, make a block Gauss-Seidel step. That preconditions GMRES, which then has only
-the arrows between those blocks to deal with.
+the arrows between those blocks to deal with. The symmetry of equal parts is not used, since for three of them it would
+only halve the work.
 
     b, x      (nodes of the augmented state,)
     a front   (cells in it, nodes of axis 1, ..., nodes of axis d)
