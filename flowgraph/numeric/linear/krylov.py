@@ -183,8 +183,10 @@ def reward_by_projection(
 ) -> Approx:
     """Return `reward @ m(t)`, or with `summed` its integral from 0. The error is infinite where nothing settled.
 
-    >>> decay = reward_by_projection(sparse.csr_array((1, 1)), np.ones(1), np.ones(1), np.ones(1), np.ones(1),
-    summed=False) >>> bool(abs(decay.value[0] - np.exp(-1)) < decay.error[0] < 1e-9) True
+    >>> one = np.ones(1)
+    >>> decay = reward_by_projection(sparse.csr_array((1, 1)), one, one, one, one, summed=False)
+    >>> bool(abs(decay.value[0] - np.exp(-1)) < decay.error[0] < 1e-9)
+    True
     """
     value, error = np.zeros((2, len(times)))
     is_left = np.full(len(times), reward.any())
