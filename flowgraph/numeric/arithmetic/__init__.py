@@ -1,1 +1,1 @@
-"""Numbers with error bounds, power series and extrapolation."""
+"""Numbers with error bounds, power series, quadrature and extrapolation."""
