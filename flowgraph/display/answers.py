@@ -63,7 +63,7 @@ class Answer:
         if self.formula:
             lines = [f"{latex_words(short)} = {latex_words(state)}" for state, short in self._new_states()]
             if fitter:
-                formula, latex = fitter.fitted(self.formula, name_of(self.text, variables)), fitter.latex
+                formula, latex = fitter.fit_formula(self.formula, name_of(self.text, variables)), fitter.latex
             else:
                 formula = Formula(self.formula.expression, self._new_definitions(), self.formula.conditions)
                 latex = partial(to_latex, names=self.formula.latex_names)

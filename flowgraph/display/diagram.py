@@ -87,7 +87,7 @@ class Diagram(graphviz.Digraph):
 
 
 def lay_out(diagram: graphviz.Digraph, engine: str, format: str) -> bytes:
-    """Return the picture."""
+    """Return the picture that Graphviz makes of a diagram."""
     if format == "png" and "dpi" not in diagram.graph_attr:
         diagram = diagram.copy()
         diagram.graph_attr["dpi"] = str(_PNG_DPI)
@@ -112,12 +112,12 @@ def _failure(dot: str | None, said: str) -> FlowgraphError:
 
 
 def _with_end_marks(source: str) -> str:
-    """End each centred line with a run of no width, whose place in the SVG then tells where the line's middle is."""
+    """Return the source with a run of no width after each centred line, whose place then tells the line's middle."""
     return _CENTRED_LINE.sub(rf'\1<font point-size="1">{_END_MARK}</font></td>', source)
 
 
 def _join_runs(svg: str) -> str:
-    """Make each line of a label one text element, with its scripts moved by explicit amounts.
+    """Return the SVG with each line of a label as one text element, and its scripts moved by explicit amounts.
 
     Graphviz places each run by the widths of this machine's fonts, and leaves scripts to `baseline-shift`,
     which viewers overdo or ignore. A line that is anchored at its middle stays centred in the viewer's fonts too.
@@ -188,7 +188,7 @@ def add_states(
 ) -> dict[str, str]:
     """Draw a graph, and return each state's node. `frame` names its box, if the picture has several graphs.
 
-    Where the start is random, the graph's attribute `chances` has the chance of each first state.
+    Where the start is random, the graph's attribute `start_probabilities` has the probability of each first state.
     """
     extents = {state: labels.state_extent(state) for state in graph}
     diameter = _shared_diameter(extents.values())
@@ -208,8 +208,8 @@ def add_states(
         diagram.edge(ids[source], ids[target], f"<{labels.arrow(source, target, edges)}>", **style)
     if start in ids:
         diagram.node(f"{frame}start", "", shape="none", width="0", height="0", margin="0")
-        for state, chance in graph.graph.get("chances", {start: None}).items():
-            label = None if chance is None else f"<{labels.arrow(state, state, [{'gain': chance}])}>"
+        for state, probability in graph.graph.get("start_probabilities", {start: None}).items():
+            label = None if probability is None else f"<{labels.arrow(state, state, [{'gain': probability}])}>"
             diagram.edge(f"{frame}start", ids[state], label, len="0.8", weight="10" if engine == "dot" else "1")
     return ids
 

@@ -15,13 +15,13 @@ from flowgraph.display.typeset import (
     Line,
     Run,
     TypesetFormula,
-    joined,
+    comma_list,
     markup,
     name,
     span,
-    tagged,
     width,
-    wrapped,
+    with_tag,
+    wrap,
 )
 from flowgraph.expressions import StateSymbol
 from flowgraph.expressions.names import split_name
@@ -126,7 +126,7 @@ class Labels:
         clauses = self._clauses(edge, lambda term, longest: self._short(term, source, target, longest))
         notes = []
         for clause in clauses:
-            notes += [clause] if width(clause) <= _CLAUSE_WIDTH else wrapped(clause, _CLAUSE_WIDTH / 2)
+            notes += [clause] if width(clause) <= _CLAUSE_WIDTH else wrap(clause, _CLAUSE_WIDTH / 2)
         if event := edge.get("event"):
             notes.append(_event(event))
         return _table([*rows, *(_row(markup(note, _NOTE_SIZE)) for note in notes)])
@@ -142,9 +142,9 @@ class Labels:
         if resource := edge.get("needs"):
             clauses.append([Run("needs "), *name(resource)])
         if updates := edge.get("updates"):
-            clauses.append([Run("set "), *joined(_update(*update, shown) for update in updates)])
+            clauses.append([Run("set "), *comma_list(_update(*update, shown) for update in updates)])
         if edge.get("restart"):
-            clauses.append([Run("restart "), *joined(map(name, edge["restart"]))])
+            clauses.append([Run("restart "), *comma_list(map(name, edge["restart"]))])
         for clock, factor in edge.get("keep") or ():
             at = [] if factor == 1 else [Run(" at "), *shown(factor, _LONGEST_ON_ARROW)]
             clauses.append([Run("keep "), *name(clock), *at])
@@ -159,13 +159,13 @@ class Labels:
             ends = (self._indices[source], self._indices[target]) if self._indices else (str(len(self._legend) + 1),)
             index = ("" if all(len(end) == 1 for end in ends) else ",").join(ends)
             self._pairs[index] += 1
-            parallel = tagged([Run(f"({self._pairs[index]})")], "sup") if self._pairs[index] > 1 else []
+            parallel = with_tag([Run(f"({self._pairs[index]})")], "sup") if self._pairs[index] > 1 else []
             argument = [Run("("), *name("s"), Run(")")] if "s" in formula.names else []
-            self._legend[value] = [*name(self._letter), *tagged([Run(index)], "sub"), *parallel, *argument]
+            self._legend[value] = [*name(self._letter), *with_tag([Run(index)], "sub"), *parallel, *argument]
         return self._legend[value]
 
     def _legend_rows(self, value: sp.Expr) -> list[str]:
-        first, *rest = wrapped(self._formula(value).line, _CAPTION_WIDTH)
+        first, *rest = wrap(self._formula(value).line, _CAPTION_WIDTH)
         if len(rest) >= _MAX_LEGEND_LINES:
             rest[_MAX_LEGEND_LINES - 2 :] = [[Run("… (too long to show in full)")]]
         lines = [[*self._legend[value], Run(" = "), *first], *([Run(" " * 14), *line] for line in rest)]
@@ -190,13 +190,13 @@ def name_lines(state: str) -> list[Line]:
 
 def heading(line: Line, note: Line) -> str:
     """Return the label of a part's frame."""
-    return _table([_row(markup(tagged(line, "b")), padding=2), *([_row(markup(note, _NOTE_SIZE))] if note else [])])
+    return _table([_row(markup(with_tag(line, "b")), padding=2), *([_row(markup(note, _NOTE_SIZE))] if note else [])])
 
 
 def _trigger(edge: EdgeData) -> Line:
     if clock := edge.get("clock"):
         return [Run("after "), *name(clock)]
-    return [Run("on "), *joined(map(_event, edge["follows"]))] if edge.get("follows") else [Run("now")]
+    return [Run("on "), *comma_list(map(_event, edge["follows"]))] if edge.get("follows") else [Run("now")]
 
 
 def _event(event: str) -> Line:
@@ -210,7 +210,7 @@ def _statement_rows(keyword: str, clauses: Sequence[Line]) -> list[str]:
         if lines and width(lines[-1]) + width(clause) <= _CAPTION_WIDTH:
             lines[-1] += [Run("   "), *clause]
         else:
-            pieces = wrapped(clause, _STATEMENT_WIDTH)
+            pieces = wrap(clause, _STATEMENT_WIDTH)
             lines += pieces if len(pieces) <= _MOST_CLAUSE_LINES else [pieces[0], [Run(" …")], pieces[-1]]
     leads = [[Run(keyword, ("b",)), Run("  ")], *[[Run(" " * 8)]] * (len(lines) - 1)]
     return [_row(markup([*lead, *line], _NOTE_SIZE), padding=2, align="left") for lead, line in zip(leads, lines)]

@@ -49,13 +49,16 @@ class _Notation:
     fraction: str
     fitter: Fitter | None = None
 
+    def name(self, stem: str, index: int) -> str:
+        return self.indexed.format(stem, index + 1)
+
 
 _TEXT = _Notation(to_text, str, str, "Delta", "_", " -> ", "*", "{}{}", "{}/{}")
 _LATEX = _Notation(to_latex, latex_name, latex_words, r"\Delta", "'", r" \to ", " ", "{}_{{{}}}", r"\frac{{{}}}{{{}}}")
 
 
 def explain(mason: Mason, format: str = "text", branches: Sequence[Branch] = ()) -> str:
-    """Show Mason's formula as a textbook does. `branches` defines short names that the gains are written in.
+    """Return Mason's formula step by step, as a textbook gives it. `branches` defines short names for the gains.
 
     >>> import networkx as nx
     >>> from sympy.abc import G, H
@@ -80,17 +83,17 @@ def explain(mason: Mason, format: str = "text", branches: Sequence[Branch] = ())
       T = P1*Delta1/Delta = G/(1 + G*H)
     """
     if format == "text":
-        return "\n\n".join(map(_text_block, _steps(_explained(mason, branches), _TEXT)))
+        return "\n\n".join(map(_text_block, _steps(_as_explanation(mason, branches), _TEXT)))
     if format == "latex":
         return _latex_block(latex_steps(mason, branches))
     if format == "json":
-        return json.dumps(_as_data(_explained(mason, branches)), indent=2)
+        return json.dumps(_as_data(_as_explanation(mason, branches)), indent=2)
     raise UsageError(f"unknown format '{format}'", hint=suggest(format, FORMATS) or f"use {', '.join(FORMATS)}")
 
 
 def latex_steps(mason: Mason, branches: Sequence[Branch] = (), fitter: Fitter | None = None) -> list[MasonStep]:
     """Return the steps with headings in plain text and rows in LaTeX for math mode. A step may have no rows."""
-    steps = _explained(mason, branches)
+    steps = _as_explanation(mason, branches)
     gains = [route.gain for route in (*steps.paths, *steps.loops)]
     fitter = fitter or Fitter([], names_in([*gains, *(gain for *_, gain in branches)]))
     return _steps(steps, replace(_LATEX, formula=fitter.latex, fitter=fitter))
@@ -125,7 +128,7 @@ class Explanation(Mason):
         return f"$${explain(self, 'latex', self.branches)}$$"
 
 
-def _explained(mason: Mason, branches: Sequence[Branch]) -> Explanation:
+def _as_explanation(mason: Mason, branches: Sequence[Branch]) -> Explanation:
     return replace(mason, branches=branches) if isinstance(mason, Explanation) else Explanation.of(mason, branches)
 
 
@@ -148,21 +151,26 @@ def _definitions(mason: Explanation, notation: _Notation) -> list[MasonStep]:
     return [step for step in steps if step.rows]
 
 
-def _steps(mason: Explanation, notation: _Notation) -> list[MasonStep]:
-    formula, branches = notation.formula, mason.branches
+class _Stems(NamedTuple):
+    """The letters for the paths, the loops, the determinant and the whole gain."""
+
+    path: str
+    loop: str
+    delta: str
+    total: str
+
+
+def _stems(mason: Explanation, notation: _Notation) -> _Stems:
+    """Return the usual letters, each with a mark where the model has that name, as a circuit may have an L1."""
     gains = [route.gain for route in (*mason.paths, *mason.loops)]
-    taken = names_in([*gains, *(expr for branch in branches for expr in branch[2:])])
-    # A circuit may have an L1 of its own, so the steps' names get a mark where they would clash.
-    path, loop, delta, total = (
-        stem + notation.prime * (len(unused_stem(plain, taken)) - len(plain))
-        for stem, plain in (("P", "P"), ("L", "L"), (notation.delta, "Delta"), ("T", "T"))
-    )
+    taken = names_in([*gains, *(expr for branch in mason.branches for expr in branch[2:])])
+    usual = {"P": "P", "L": "L", "Delta": notation.delta, "T": "T"}
+    return _Stems(*(stem + notation.prime * (len(unused_stem(x, taken)) - len(x)) for x, stem in usual.items()))
 
-    def name(stem: str, index: int) -> str:
-        return notation.indexed.format(stem, index + 1)
 
-    def along(nodes: Iterable[Hashable]) -> str:
-        return _along(mason, nodes, notation)
+def _steps(mason: Explanation, notation: _Notation) -> list[MasonStep]:
+    formula, name = notation.formula, notation.name
+    path, loop, delta, total = stems = _stems(mason, notation)
 
     def product(group: Iterable[int]) -> str:
         return notation.times.join(name(loop, i) for i in group)
@@ -171,30 +179,36 @@ def _steps(mason: Explanation, notation: _Notation) -> list[MasonStep]:
         terms = "".join(f" {'+-'[len(group) % 2]} {product(group)}" for group in mason.loop_sets(without))
         return f"1{terms} = {formula(value)}" if terms else "1"
 
-    steps = _definitions(mason, notation)
-    paths = [Row(name(path, k), formula(p.gain), along(p.nodes)) for k, p in enumerate(mason.paths)]
-    steps.append(MasonStep("Forward paths", paths))
+    def rows(stem: str, routes: list[Route], *, are_closed: bool) -> list[Row]:
+        nodes = (_along(mason, route.nodes + route.nodes[:1] * are_closed, notation) for route in routes)
+        return [Row(name(stem, k), formula(route.gain), own) for k, (route, own) in enumerate(zip(routes, nodes))]
+
+    steps = [*_definitions(mason, notation), MasonStep("Forward paths", rows(path, mason.paths, are_closed=False))]
     heading = "Gain from {} to {}".format(*(mason.states.get(end, end) for end in (mason.source, mason.sink)))
-    if not paths:
+    if not mason.paths:
         return [*steps, MasonStep(heading, [Row(total, "0")])]
-    loops = [Row(name(loop, k), formula(c.gain), along([*c.nodes, c.nodes[0]])) for k, c in enumerate(mason.loops)]
     sets = [Row(product(group), formula(mason.loop_product(group))) for group in mason.nontouching]
     cofactors = [Row(name(delta, k), determinant(mason.cofactors[k], p)) for k, p in enumerate(mason.paths)]
-    above = " + ".join(name(path, k) + notation.times + name(delta, k) for k in range(len(paths)))
-    if len(paths) > 1 and notation is _TEXT:
-        above = f"({above})"
-    forms = [notation.fraction.format(above, delta), formula(mason.gain)]
-    if fitter := notation.fitter:  # a fraction cannot break across lines, and all its parts are listed above
-        forms = [form for form in forms if extent(f"{total} = {form}").width <= fitter.room]
-        forms = forms or [rf"\frac{{1}}{{{delta}}} \sum_{{k}} {path}_{{k}} {delta}_{{k}}"]
     return [
         *steps,
-        MasonStep("Loops", loops),
+        MasonStep("Loops", rows(loop, mason.loops, are_closed=True)),
         MasonStep("Non-touching loops", sets),
         MasonStep("Determinant", [Row(delta, determinant(mason.determinant))]),
         MasonStep("Cofactors", cofactors),
-        MasonStep(heading, [Row(total, " = ".join(forms))]),
+        MasonStep(heading, [_gain_row(mason, notation, stems)]),
     ]
+
+
+def _gain_row(mason: Explanation, notation: _Notation, stems: _Stems) -> Row:
+    """Return the whole gain, in the names of the steps and then worked out."""
+    path, _, delta, total = stems
+    terms = [notation.name(path, k) + notation.times + notation.name(delta, k) for k in range(len(mason.paths))]
+    above = f"({' + '.join(terms)})" if len(terms) > 1 and notation is _TEXT else " + ".join(terms)
+    forms = [notation.fraction.format(above, delta), notation.formula(mason.gain)]
+    if fitter := notation.fitter:  # a fraction cannot break across lines, and all its parts are listed above
+        forms = [form for form in forms if extent(f"{total} = {form}").width <= fitter.room]
+        forms = forms or [rf"\frac{{1}}{{{delta}}} \sum_{{k}} {path}_{{k}} {delta}_{{k}}"]
+    return Row(total, " = ".join(forms))
 
 
 def _text_block(step: MasonStep) -> str:

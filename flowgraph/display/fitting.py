@@ -55,7 +55,7 @@ class Fitter(LineFitter):
     def latex(self, expr: sp.Basic) -> str:
         return to_latex(expr, self.latex_names)
 
-    def fitted(self, formula: Formula, name: sp.Expr | None = None) -> Formula:
+    def fit_formula(self, formula: Formula, name: sp.Expr | None = None) -> Formula:
         """Return one of the formulas, with those definitions alone that no earlier one had.
 
         Later formulas call it by this `name`, whose arguments are its variables.
@@ -111,7 +111,7 @@ class Fitter(LineFitter):
         if isinstance(node, (Law, Measure)) or not node.args:
             return node
         if isinstance(node, Binder):
-            body, x = _opened(node)
+            body, x = _printed_body(node)
             inner = list(dict.fromkeys([x, *variables]))
             body = self._in_known_names(body, inner)
             if isinstance(node, Integral):  # an inverse transform has an s of its own, which must not meet another
@@ -189,7 +189,7 @@ def _expressions(formula: Formula) -> list[sp.Expr]:
 
 
 def _without_parts(formula: Formula) -> Formula:
-    """Put back the parts that were named for a line of text, which holds less. A very long formula keeps them."""
+    """Return a formula without the names w1, w2, ... that fitted it to lines of text, unless it is very long."""
     if sum(map(written_size, _expressions(formula))) > _LARGEST:
         return formula
     parts: dict[str, Definition] = {}
@@ -203,7 +203,7 @@ def _without_parts(formula: Formula) -> Formula:
     return whole if sum(map(written_size, _expressions(whole))) <= _LARGEST else formula
 
 
-def _opened(node: Binder) -> tuple[sp.Expr, sp.Symbol]:
+def _printed_body(node: Binder) -> tuple[sp.Expr, sp.Symbol]:
     """Return the body in the variable with which it is printed."""
     if isinstance(node, Invert) and s not in symbols_in(node):
         return substitute(node.body, {node.variable: s}), s
@@ -220,7 +220,7 @@ def _outer_integrals(expr: sp.Expr) -> list[sp.Expr]:
     found = []
     for node in walk(expr, lambda node: not isinstance(node, (Binder, Law, Measure))):
         if isinstance(node, Invert) and s not in symbols_in(node):
-            found += _outer_integrals(_opened(node)[0])
+            found += _outer_integrals(_printed_body(node)[0])
         elif is_written_out(node):
             found.append(node)
     return sorted(found, key=sp.default_sort_key)

@@ -15,7 +15,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Grid:
-    """`values` and `errors` hold an array for each expression, with an axis for each name in `over`.
+    """Numbers on a grid. `values` and `errors` have an array for each expression, with an axis for each of `over`.
 
     Where a point failed they hold NaN, and `failures` maps its coordinates to the reason.
     """
@@ -49,7 +49,7 @@ def point_text(names: Sequence[str], point: Sequence[complex]) -> str:
     return ", ".join(f"{name} = {coordinate(x)}" for name, x in zip(names, point))
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
+def text_table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -64,7 +64,7 @@ def as_text(grid: Grid) -> str:
         for text, values in grid.values.items()
     ]
     rows = [[*map(coordinate, point), *cells] for point, *cells in zip(grid.points(), *columns)]
-    return aligned([[*grid.over, *map(one_line, grid.values)], *rows])
+    return text_table([[*grid.over, *map(one_line, grid.values)], *rows])
 
 
 def _tenth_digit(value: complex) -> float:
@@ -98,7 +98,7 @@ def _number_columns(heading: str, values: np.ndarray) -> list[tuple[str, list[st
 
 
 def _as_cell(text: str) -> str:
-    """Keep a spreadsheet from running the text as a formula."""
+    """Return text that a spreadsheet will not run as a formula."""
     text = one_line(text)
     return "'" + text if text.startswith(_FORMULA_STARTS) else text
 
@@ -106,11 +106,11 @@ def _as_cell(text: str) -> str:
 def as_json(grid: Grid) -> dict[str, Json]:
     """Return the names' values, and for each expression nested lists with null where a point failed."""
     return {
-        "over": {name: _nested(values.tolist()) for name, values in grid.over.items()},
+        "over": {name: _json_entries(values.tolist()) for name, values in grid.over.items()},
         "results": {
             text: {
-                "values": _nested(values.tolist()),
-                "errors": _nested(grid.errors[text].tolist()),
+                "values": _json_entries(values.tolist()),
+                "errors": _json_entries(grid.errors[text].tolist()),
                 "failures": [
                     {"at": dict(zip(grid.over, map(json_number, point))), "reason": reason}
                     for point, reason in grid.failures[text].items()
@@ -121,7 +121,7 @@ def as_json(grid: Grid) -> dict[str, Json]:
     }
 
 
-def _nested(entry: complex | list[complex] | list[list[complex]]) -> Json:
+def _json_entries(entry: complex | list[complex] | list[list[complex]]) -> Json:
     if isinstance(entry, list):
-        return [_nested(item) for item in entry]
+        return [_json_entries(item) for item in entry]
     return None if np.isnan(entry) else json_number(entry)

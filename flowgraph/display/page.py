@@ -72,7 +72,7 @@ class Html(str):
     """Markup that is ready for the page."""
 
 
-def joined(parts: Iterable[str]) -> Html:
+def _join(parts: Iterable[str]) -> Html:
     return Html("\n".join(part if isinstance(part, Html) else html.escape(part) for part in parts))
 
 
@@ -83,8 +83,8 @@ def tag(name: str, *content: str, kind: str = "") -> Html:
     <p class="note">a &lt;b&gt;
     <em>c</em></p>
     """
-    opening = f'{name} class="{kind}"' if kind else name
-    return Html(f"<{opening}>{joined(content)}</{name}>")
+    start_tag = f'{name} class="{kind}"' if kind else name
+    return Html(f"<{start_tag}>{_join(content)}</{name}>")
 
 
 def note(text: str) -> Html:
@@ -144,7 +144,7 @@ def page(title: str, summary: str, sections: Sequence[tuple[str, Sequence[str]]]
         "body",
         tag("header", tag("h1", title), tag("p", summary), tag("nav", *links)),
         *(
-            Html(f'<section id="{k}">{joined([tag("h2", name), *parts])}</section>')
+            Html(f'<section id="{k}">{_join([tag("h2", name), *parts])}</section>')
             for k, (name, parts) in shown.items()
         ),
     )
@@ -197,7 +197,7 @@ def _element(latex: str) -> Element:
 
 
 def _space_operators(row: Element) -> None:
-    """Do as TeX does: a sign after a bracket has no space, and a function's name has some after a factor."""
+    """Space a row as TeX does: none for a sign after a bracket, and some between a factor and a function."""
     for k in range(len(row) - 1, 0, -1) if row.tag == "mrow" else ():
         left, right = row[k - 1], row[k]
         if left.text in ("(", "[") and right.text == "−":

@@ -79,7 +79,7 @@ def picture(drawn: Figure, format: str) -> bytes:
 
 
 def _plain(text: str, width: int = _IN_LEGEND) -> str:
-    """Keep Matplotlib from reading the text as mathematics."""
+    """Return a label in a few lines, which Matplotlib will not read as mathematics."""
     printable = "".join(c if c.isprintable() else " " for c in text)
     return textwrap.fill(one_line(printable), width, max_lines=3, placeholder=" …").replace("$", r"\$")
 

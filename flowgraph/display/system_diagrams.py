@@ -15,7 +15,7 @@ import sympy as sp
 
 from flowgraph.display.diagram import UNSHADED, Shading, add_states, blank_diagram
 from flowgraph.display.diagram_labels import EdgeData, Labels, heading, name_lines
-from flowgraph.display.typeset import Line, Run, TypesetFormula, joined, name
+from flowgraph.display.typeset import Line, Run, TypesetFormula, comma_list, name
 from flowgraph.errors import LimitError, SolveLimitError, UsageError
 from flowgraph.expressions import StateSymbol
 from flowgraph.expressions.conditions import AnyOf, Comparison
@@ -44,7 +44,7 @@ def draw_parts(
     diagram = blank_diagram(engine)
     if engine != "dot":
         raise UsageError(f"{engine} cannot lay out parts in their frames", hint="use dot, or draw the whole")
-    kinds = list(_folded(system.parts.values(), lambda part: _outline(part, shading)))
+    kinds = list(_representatives(system.parts.values(), lambda part: _outline(part, shading)))
     graphs = [_graph(part) for part, _ in kinds]
     together = nx.compose_all([nx.MultiDiGraph(), *graphs])
     together.graph["title"] = title
@@ -91,7 +91,7 @@ def _arrange(diagram: graphviz.Digraph, frames: list[_Frame]) -> None:
                 diagram.edge(node, right.first, style="invis", weight="1" if node == left.nodes[-1] else "0")
 
 
-def _folded(items: Iterable[Item], kind_of: Callable[[Item], Hashable]) -> Iterator[tuple[Item, list[Item]]]:
+def _representatives(items: Iterable[Item], kind_of: Callable[[Item], Hashable]) -> Iterator[tuple[Item, list[Item]]]:
     """Yield the items to show, in their order, each with the others that it stands for."""
     listed = [(item, kind_of(item)) for item in items]
     kinds: dict[Hashable, list[Item]] = defaultdict(list)
@@ -141,7 +141,7 @@ def _heading(part: SystemPart, others: list[SystemPart]) -> str:
     names = [name(other.name) for other in others]
     if len(names) > _MOST_NAMED:
         names[1:-1] = [[Run("…")]]
-    note = [Run(f"and {len(others):,} more written alike: "), *joined(names)] if others else []
+    note = [Run(f"and {len(others):,} more written alike: "), *comma_list(names)] if others else []
     return heading([*name(part.name), *copies], note)
 
 
@@ -158,11 +158,13 @@ def _statements(system: PartSystem, labels: Labels) -> Iterator[tuple[str, list[
         except LimitError:
             return [[*name(group_name), Run(": too long to show")]]
 
-    yield from _listed("resource", list(system.resources.values()), _resource)
+    yield from _first_statements("resource", list(system.resources.values()), _resource)
     if system.variables:
-        yield "var", [joined(map(_variable, system.variables.values()))]
-    yield from _listed("rule", list(_folded(system.rules, lambda arrow: arrow.place or id(arrow))), rule)
-    yield from _listed("group", list(system.groups), group)
+        yield "var", [comma_list(map(_variable, system.variables.values()))]
+    yield from _first_statements(
+        "rule", list(_representatives(system.rules, lambda arrow: arrow.place or id(arrow))), rule
+    )
+    yield from _first_statements("group", list(system.groups), group)
 
 
 def _variable(variable: StateVariable) -> Line:
@@ -170,7 +172,9 @@ def _variable(variable: StateVariable) -> Line:
     return [*name(variable.name), Run(f" = {variable.start}{within}")]
 
 
-def _listed(keyword: str, items: list[Item], clauses: Callable[[Item], list[Line]]) -> Iterator[tuple[str, list[Line]]]:
+def _first_statements(
+    keyword: str, items: list[Item], clauses: Callable[[Item], list[Line]]
+) -> Iterator[tuple[str, list[Line]]]:
     yield from ((keyword, clauses(item)) for item in items[:_MOST_STATEMENTS])
     if len(items) > _MOST_STATEMENTS:
         yield keyword, [[Run(f"… and {len(items) - _MOST_STATEMENTS:,} more")]]
@@ -209,9 +213,9 @@ def describe_states(graph: nx.MultiDiGraph, system: PartSystem, whole: ExploredS
             details = node.partition(" (")[2][:-1].replace(") (", "; ")
             data["notes"] = [[Run(detail)] for detail in details.split("; ")]
     if len(start := whole.table.start) > 1:
-        chances = {whole.table.states.name(state): sp.S(chance) for state, chance in start.items()}
-        if all(state in graph for state in chances):
-            graph.graph["chances"] = chances
+        probabilities = {whole.table.states.name(state): sp.S(probability) for state, probability in start.items()}
+        if all(state in graph for state in probabilities):
+            graph.graph["start_probabilities"] = probabilities
 
 
 def _shown_symbols(system: PartSystem) -> Iterator[StateSymbol]:

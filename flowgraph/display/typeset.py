@@ -52,18 +52,18 @@ Item: TypeAlias = "str | list[Item]"  # a token, or what stands between a pair o
 
 
 def name(text: str) -> Line:
-    """Typeset a name with its Greek letter and subscript. Any other text stays as it is."""
+    """Return a name with its Greek letter and subscript. Any other text is left as it is."""
     stem, subscript = split_name(text)
     parts = [run for part in subscript.split(",") for run in (Run(","), _word(part))][1:]
-    return [_word(stem), *tagged(parts, "sub")] if subscript else [_word(stem)]
+    return [_word(stem), *with_tag(parts, "sub")] if subscript else [_word(stem)]
 
 
 def _distribution(law: str) -> Line:
-    """Typeset a law's distribution function, as in LaTeX: its own name if that is a letter, and else F_name."""
+    """Return a law's distribution function, as in LaTeX: its own name if that is a letter, and else F_name."""
     stem, subscript = split_name(law)
     if is_letter(stem):
         return name(law)
-    return [_word("F"), *tagged([Run(f"{stem},{subscript}" if subscript else stem)], "sub")]
+    return [_word("F"), *with_tag([Run(f"{stem},{subscript}" if subscript else stem)], "sub")]
 
 
 def _word(word: str) -> Run:
@@ -73,7 +73,7 @@ def _word(word: str) -> Run:
     return Run(word, ("i",) if len(word) == 1 and word.isalpha() else ())
 
 
-def tagged(line: Line, tag: str) -> Line:
+def with_tag(line: Line, tag: str) -> Line:
     return [replace(run, tags=(*run.tags, tag)) for run in line]
 
 
@@ -93,7 +93,7 @@ def _letter_width(letter: str) -> float:
     return _LETTER_WIDTHS.get(letter, _CAPITAL_WIDTH if letter.isupper() else _SMALL_WIDTH)
 
 
-def joined(lines: Iterable[Line]) -> Line:
+def comma_list(lines: Iterable[Line]) -> Line:
     return [run for line in lines for run in (Run(", "), *line)][1:]
 
 
@@ -114,8 +114,8 @@ def markup(line: Line, size: float = FONT_SIZE) -> str:
     return "".join(pieces)
 
 
-def wrapped(line: Line, limit: float) -> list[Line]:
-    """Break a long formula before a sign or a word such as "and", or failing that before a factor."""
+def wrap(line: Line, limit: float) -> list[Line]:
+    """Return a long formula in lines, broken before a sign or a word such as "and", or else before a factor."""
     lines: list[Line] = [[]]
     used = 0.0
     for run in line:
@@ -139,9 +139,9 @@ class TypesetFormula:
         self._laws = {node.name for node in walk(expr) if isinstance(node, Law)}
         self._counts = {node.name for node in walk(expr) if isinstance(node, StateSymbol)}
         tokens = _TOKEN.findall(to_text(expr))
-        self._items = _nested(iter(tokens))
+        self._items = _nest_brackets(iter(tokens))
         self.names = {token for token in tokens if _is_name(token)}
-        self.line = self._set(self._items)
+        self.line = self._typeset(self._items)
 
     def fraction(self) -> tuple[Line, Line] | None:
         """Return the numerator and denominator, if the formula reads best as one above the other."""
@@ -151,19 +151,19 @@ class TypesetFormula:
         top, bottom = _split(items, "/")
         if len(bottom) != 1 or not isinstance(bottom[0], list):
             return None
-        return self._set(_bare(top)), self._set(bottom[0])
+        return self._typeset(_bare(top)), self._typeset(bottom[0])
 
-    def _set(self, items: Sequence[Item]) -> Line:
+    def _typeset(self, items: Sequence[Item]) -> Line:
         line: Line = []
         at = 0
         while at < len(items):
             item = items[at]
             if item == "^":
                 end = _operand_end(items, at + 1)
-                line += self._raised(items[at + 1 : end]) or [Run("^"), *self._set(items[at + 1 : end])]
+                line += self._exponent(items[at + 1 : end]) or [Run("^"), *self._typeset(items[at + 1 : end])]
             elif item == "*":
                 end = _operand_end(items, at + 1)
-                factor = self._set(items[at + 1 : end])
+                factor = self._typeset(items[at + 1 : end])
                 words = any(re.fullmatch(r"[^\W\d]\w+", run.text) for run in (line[-1], factor[0]))
                 line += [Run("·" if words or factor[0].text[0].isdigit() else _THIN_SPACE), *factor]
             else:
@@ -172,25 +172,25 @@ class TypesetFormula:
             at = end
         return line
 
-    def _raised(self, items: Sequence[Item]) -> Line | None:
+    def _exponent(self, items: Sequence[Item]) -> Line | None:
         """Return an exponent, or None if it has scripts of its own, which Graphviz cannot nest."""
-        line = self._set(_bare(items))
+        line = self._typeset(_bare(items))
         if any(run.is_script for run in line):
             return None
-        return tagged([replace(run, text=run.text.strip(" ")) for run in line if run.text != _THIN_SPACE], "sup")
+        return with_tag([replace(run, text=run.text.strip(" ")) for run in line if run.text != _THIN_SPACE], "sup")
 
     def _operand(self, items: Sequence[Item], raised: bool) -> Line:
         match items:
             case [list(inner)]:
-                return [Run("("), *self._set(inner), Run(")")]
-            case ["exp", list(inner)] if not raised and (exponent := self._raised(inner)):
+                return [Run("("), *self._typeset(inner), Run(")")]
+            case ["exp", list(inner)] if not raised and (exponent := self._exponent(inner)):
                 return [Run("e"), *exponent]
             case ["sqrt", list(inner)]:
-                return [Run("√"), *self._set(inner if len(inner) == 1 else [inner])]
+                return [Run("√"), *self._typeset(inner if len(inner) == 1 else [inner])]
             case ["abs", list(inner)]:
-                return [Run("|"), *self._set(inner), Run("|")]
+                return [Run("|"), *self._typeset(inner), Run("|")]
             case ["gamma", list(inner)]:
-                return [Run("Γ"), *self._set([inner])]
+                return [Run("Γ"), *self._typeset([inner])]
             case ["integral", list(inner)]:
                 integral = self._integral(*_split(inner, ", "))
                 return [Run("("), *integral, Run(")")] if raised else integral
@@ -200,15 +200,15 @@ class TypesetFormula:
                 return [Run("E["), *name(law), Run("]")]
             case [str(law), ".", "sf", inner]:
                 stem, *subscript = _distribution(law)
-                return [*tagged([stem], "o"), *subscript, *self._set([inner])]
+                return [*with_tag([stem], "o"), *subscript, *self._typeset([inner])]
             case [str(law), ".", "cdf", inner]:
-                return [*_distribution(law), *self._set([inner])]
+                return [*_distribution(law), *self._typeset([inner])]
             case [str(law), ".", member, *rest]:
-                return [*name(law), Run(f".{member}"), *self._set(rest)]
+                return [*name(law), Run(f".{member}"), *self._typeset(rest)]
             case [str(law), list(inner)] if law in self._laws:
-                return [*_distribution(law), Run("*"), *self._set([inner])]
+                return [*_distribution(law), Run("*"), *self._typeset([inner])]
             case [str(head), list(inner)]:
-                return [*name(head), *self._set([inner])]
+                return [*name(head), *self._typeset([inner])]
         token = str(items[0])
         if tiny := as_tiny(token):
             return [Run("{}e−{}".format(*tiny))]
@@ -218,24 +218,24 @@ class TypesetFormula:
         element = [variable[2], ".", "cdf", variable[:1]] if " ~ " in variable else variable
         sign = [Run("∫")]
         if limits:
-            low, high = (self._set(limit) for limit in limits)
+            low, high = (self._typeset(limit) for limit in limits)
             ends = [Run("("), *low, Run(", "), *high, Run("]")]
-            sign += ends if any(run.is_script for run in ends) else tagged(ends, "sub")
-        inside = self._set([body] if " + " in body or " - " in body else body)
-        return [*sign, Run(" "), *inside, Run(" d"), *self._set(element)]
+            sign += ends if any(run.is_script for run in ends) else with_tag(ends, "sub")
+        inside = self._typeset([body] if " + " in body or " - " in body else body)
+        return [*sign, Run(" "), *inside, Run(" d"), *self._typeset(element)]
 
 
 def _is_name(item: Item) -> TypeGuard[str]:
     return isinstance(item, str) and (item[0].isalpha() or item[0] == "_")
 
 
-def _nested(tokens: Iterator[str]) -> list[Item]:
+def _nest_brackets(tokens: Iterator[str]) -> list[Item]:
     """Return the tokens with each pair of round brackets as an inner list."""
     items: list[Item] = []
     for token in tokens:
         if token == ")":
             break
-        items.append(_nested(tokens) if token == "(" else token)
+        items.append(_nest_brackets(tokens) if token == "(" else token)
     return items
 
 

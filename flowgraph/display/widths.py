@@ -38,7 +38,7 @@ def extent(latex: str) -> Extent:
 
 
 def _group(tokens: Iterator[str], *, is_small: bool) -> Extent:
-    """Measure up to the brace that closes this group."""
+    """Return the size of the tokens up to the brace that closes this group."""
     width, fractions, script = 0.0, 0, 0.0
     for token in tokens:
         if token == "}":
@@ -64,7 +64,7 @@ def _item(token: str, tokens: Iterator[str], *, is_small: bool) -> Extent:
 
 
 def pieces(latex: str) -> list[str]:
-    r"""Cut before each sign, arrow and wide space that is outside all brackets. The conditions at the end stay whole.
+    r"""Return a formula cut before each sign, arrow and wide space outside brackets. Its conditions are one piece.
 
     >>> pieces(r"x = - a (b + c) - \frac{1 + d}{2}")
     ['x', ' = - a (b + c)', ' - \\frac{1 + d}{2}']
@@ -88,7 +88,7 @@ def pieces(latex: str) -> list[str]:
 
 
 def lines_of(latex: str, room: float) -> list[str]:
-    """Break a formula into lines of at most this width, as far as its `pieces` allow."""
+    """Return a formula in lines of at most this width, as far as its `pieces` allow."""
     lines, used = [""], 0.0
     for piece in pieces(latex):
         width = extent(piece).width

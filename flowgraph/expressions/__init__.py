@@ -1,5 +1,7 @@
 """Expressions: the SymPy nodes of the language, their algebra, and how they print."""
 
+# ruff: noqa: F401
+
 from flowgraph.expressions.conditions import (
     AllOf,
     AnyOf,
@@ -49,50 +51,3 @@ from flowgraph.expressions.traversal import (
     symbols_in,
 )
 from flowgraph.trees import walk
-
-__all__ = [
-    "LEBESGUE",
-    "AllOf",
-    "AnyOf",
-    "AtPoint",
-    "Binder",
-    "Bound",
-    "Choice",
-    "Comparison",
-    "Condition",
-    "Diff",
-    "Foreign",
-    "Integral",
-    "Invert",
-    "Junction",
-    "Law",
-    "LawValue",
-    "Limit",
-    "Measure",
-    "Negation",
-    "Node",
-    "Question",
-    "StateSymbol",
-    "Survival",
-    "as_condition",
-    "as_integral",
-    "as_line",
-    "as_transform",
-    "contains",
-    "depends",
-    "integral",
-    "nesting",
-    "outer_parts",
-    "rewrite",
-    "s",
-    "signs_outside",
-    "size_of",
-    "split_factors",
-    "state_symbols",
-    "substitute",
-    "symbols_in",
-    "to_latex",
-    "to_text",
-    "transform",
-    "walk",
-]

@@ -11,7 +11,7 @@ from flowgraph.expressions.traversal import contains, depends, rewrite
 
 
 class ElementaryFunction(NamedTuple):
-    """`routine` is its name in `numeric.arithmetic.elementary`, and `ufunc` in NumPy or SciPy, if it has one."""
+    """One function. `routine` is its name in `numeric.arithmetic.elementary`, and `ufunc` in NumPy or SciPy."""
 
     node: type
     routine: str
@@ -63,7 +63,7 @@ NOT_ANALYTIC = (Comparison, *(function.node for function in FUNCTIONS.values() i
 
 
 def in_decaying_exponentials(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
-    """Write the hyperbolic functions of x so that a transform shows its delays, and stays in range as x grows.
+    """Return a transform with its hyperbolic functions in exponentials that show its delays and do not overflow.
 
     >>> x = sp.Symbol("x")
     >>> in_decaying_exponentials(1 / sp.cosh(x), x)

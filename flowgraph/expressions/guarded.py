@@ -60,7 +60,7 @@ def refuse_unwritable(expr: sp.Basic) -> None:
 
 
 def manageable(expr: sp.Basic) -> sp.Basic:
-    """Round a number whose exact form doubles in length with each step of a recursion. Return all else as it is."""
+    """Return an expression, rounded if it is a number whose exact form doubles with each step of a recursion."""
     if expr.is_Rational:
         is_long = min(expr.p.bit_length(), expr.q.bit_length()) > _LONGEST_FRACTION
         return sp.Float(expr, _FRACTION_DIGITS) if is_long else expr
@@ -159,17 +159,17 @@ def _if_cheap(function: type) -> Callable[[sp.Expr], sp.Expr]:
 
 
 def _if_real(function: type) -> Callable[[sp.Expr], sp.Expr]:
-    """For a complex argument SymPy would bring in other functions, some of which the language lacks."""
+    """Return a builder that leaves a complex argument alone, for which SymPy brings in functions that we lack."""
     return lambda x: function(x, evaluate=_is_cheap(x) and not x.has(sp.I))
 
 
 def _if_plain_number(function: type) -> Callable[[sp.Expr], sp.Expr]:
-    """SymPy takes each symbol as complex, and would split it into its real and imaginary parts."""
+    """Return a builder that works out numbers only. SymPy would split a symbol into real and imaginary parts."""
     return lambda x: function(x, evaluate=_is_cheap(x) and x.is_number and not x.has(sp.Function))
 
 
 def _unless_in_state(function: type) -> Callable[..., sp.Expr]:
-    """SymPy would try at length to compare the arguments, which the state will soon make numbers."""
+    """Return a builder that leaves symbols of the state alone, which SymPy would try at length to compare."""
     return lambda *xs: function(*xs, evaluate=not any(_is_cheap(x) and x.has(StateSymbol) for x in xs))
 
 

@@ -67,13 +67,13 @@ def _latex_word(word: str) -> str:
     return rf"\mathrm{{{word}}}" if word.isascii() and word.isalnum() else latex_words(word)
 
 
-def bracketed(latex: str, pair: str = "()") -> str:
-    """Put it in brackets. Those that grow bring a space with them, which would part a function from its argument."""
+def in_brackets(latex: str, pair: str = "()") -> str:
+    """Return LaTeX in brackets, which grow only if they must: those that grow part a function from its argument."""
     return rf"\left{pair[0]}{latex}\right{pair[1]}" if _TALL.search(latex) else pair[0] + latex + pair[1]
 
 
 def is_written_out(node: sp.Basic) -> bool:
-    """Whether it is an integral that is printed with its sign, and not as a law's transform or mean."""
+    """Whether a node is an integral that is printed with its sign, and not as a law's transform or mean."""
     if not isinstance(node, Integral):
         return False
     found = as_transform(node) if node.law.name else None
@@ -81,7 +81,7 @@ def is_written_out(node: sp.Basic) -> bool:
 
 
 def _place_in_product(factor: sp.Expr) -> int:
-    """Constants come first, then exp(-s t) as in any transform, and integrals last."""
+    """Return a factor's rank: constants come first, then exp(-s t) as in any transform, and integrals last."""
     if is_written_out(factor) or isinstance(factor, Invert):
         return 3
     if factor.is_number or factor.as_base_exp()[0].is_Symbol:
@@ -90,12 +90,12 @@ def _place_in_product(factor: sp.Expr) -> int:
 
 
 def _place_in_exponent(factor: sp.Expr) -> int:
-    """The rate comes before the time: s T, (a + b) t."""
+    """Return a factor's rank in an exponent, where the rate comes before the time: s T, (a + b) t."""
     return 0 if factor.is_number else 1 if factor == s or factor.is_Add else 2
 
 
 def _side_by_side(factors: list[str]) -> str:
-    """Join factors, with a space beside a name of several letters, or `cf cp` would read as one word."""
+    """Return a product, with a space beside a name of several letters, or `cf cp` would read as one word."""
     latex = factors[0]
     for left, right in pairwise(factors):
         if right[0].isdigit():
@@ -110,10 +110,10 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
     _in_exponent = False
     _in_integrand = False
 
-    def _bracketed(self, *args: sp.Basic | str) -> str:
-        return bracketed(", ".join(a if isinstance(a, str) else self._print(a) for a in args))
+    def _in_brackets(self, *args: sp.Basic | str) -> str:
+        return in_brackets(", ".join(a if isinstance(a, str) else self._print(a) for a in args))
 
-    _add_parens = _bracketed
+    _add_parens = _in_brackets
 
     def _print_Rational(self, number: sp.Rational) -> str:
         if not (decimal := as_decimal(number)):
@@ -144,7 +144,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
 
         if self._in_exponent:
             divisor = self._product(below)
-            return f"{self._product(above)}/{self._bracketed(divisor) if len(below) > 1 else divisor}"
+            return f"{self._product(above)}/{self._in_brackets(divisor) if len(below) > 1 else divisor}"
         divisor = side(below)
         after = [] if _TALL.search(divisor) else [x for x in above if any(map(is_written_out, walk(x)))]
         fraction = rf"\frac{{{side([factor for factor in above if factor not in after])}}}{{{divisor}}}"
@@ -156,9 +156,9 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         for k, factor in enumerate(ordered):
             word = self._print(factor)
             if self._in_integrand and is_written_out(factor):
-                word = bracketed(word, "[]")
+                word = in_brackets(word, "[]")
             elif self._needs_mul_brackets(factor, first=k == 0, last=k == len(ordered) - 1):
-                word = bracketed(word)
+                word = in_brackets(word)
             words.append(word)
         return _side_by_side(words or ["1"])
 
@@ -171,7 +171,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
     def _print_ExpBase(self, expr: sp.exp, exp: str | None = None) -> str:
         (power,) = expr.args
         if written_size(power) > _LARGEST_EXPONENT or any(map(is_written_out, walk(power))):
-            return self._do_exponent(r"\exp" + self._bracketed(power), exp)
+            return self._do_exponent(r"\exp" + self._in_brackets(power), exp)
         return self._do_exponent(f"e^{{{self._exponent(power)}}}", exp)
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
@@ -188,7 +188,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
     def _print_Function(self, expr: sp.Function, exp: str | None = None) -> str:
         if not isinstance(expr, AppliedUndef):
             return super()._print_Function(expr, exp)
-        return self._name(expr.name) + self._bracketed(*expr.args) + (f"^{{{exp}}}" if exp else "")
+        return self._name(expr.name) + self._in_brackets(*expr.args) + (f"^{{{exp}}}" if exp else "")
 
     def _needs_mul_brackets(self, expr: sp.Expr, first: bool = False, last: bool = False) -> bool:
         return (self._is_open_ended(expr) and not last) or super()._needs_mul_brackets(expr, first, last)
@@ -202,7 +202,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         latex = self._print(base)
         is_one_piece = base.is_Symbol or (base.is_Integer and base > 0) or isinstance(base, (Node, AppliedUndef))
         if not is_one_piece or self._is_open_ended(base) or is_written_out(base) or (base.is_Symbol and "^" in latex):
-            latex = latex if isinstance(base, sp.NumberSymbol) else bracketed(latex)
+            latex = latex if isinstance(base, sp.NumberSymbol) else in_brackets(latex)
         return f"{latex}^{{{self._exponent(power)}}}"
 
     @staticmethod
@@ -214,9 +214,9 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
             relation = _LATEX_RELATIONS.get(node.relation, node.relation)
             return f"{self._print(node.left)} {relation} {self._print(node.right)}"
         if isinstance(node, Negation):
-            return r"\lnot" + self._bracketed(self._statement(node.args[0]))
+            return r"\lnot" + self._in_brackets(self._statement(node.args[0]))
         words = (
-            self._bracketed(self._statement(x)) if isinstance(x, Junction) else self._statement(x) for x in node.args
+            self._in_brackets(self._statement(x)) if isinstance(x, Junction) else self._statement(x) for x in node.args
         )
         return (r" \land " if isinstance(node, AllOf) else r" \lor ").join(words)
 
@@ -248,37 +248,37 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
 
     def _show_lawvalue(self, node: LawValue) -> str:
         if letter := {"pdf": "f", "hazard": "r"}.get(node.kind):
-            return letter + self._index(node.law) + self._bracketed(node.time)
-        return self._distribution(node.law, bar=node.kind == "sf") + self._bracketed(node.time)
+            return letter + self._index(node.law) + self._in_brackets(node.time)
+        return self._distribution(node.law, bar=node.kind == "sf") + self._in_brackets(node.time)
 
     def _show_integral(self, node: Integral) -> str:
         if not is_written_out(node) and (found := as_transform(node)):
             if found[1] == 0:
-                return f"{self._distribution(node.law)}^{{*}}" + self._bracketed(found[0])
+                return f"{self._distribution(node.law)}^{{*}}" + self._in_brackets(found[0])
             return rf"\mathrm{{E}}[{self._print(node.law)}]"
         body, t = named_body(node)
         low = sp.S.Zero if node.law != LEBESGUE and node.low == -sp.oo else node.low
-        element = self._print(t) if node.law == LEBESGUE else self._distribution(node.law) + self._bracketed(t)
+        element = self._print(t) if node.law == LEBESGUE else self._distribution(node.law) + self._in_brackets(t)
         before, self._in_integrand = self._in_integrand, True
         inside = self._product([body]) if body.is_Add else self._print(body)
         self._in_integrand = before
-        inside = bracketed(inside) if inside.startswith("-") else inside
+        inside = in_brackets(inside) if inside.startswith("-") else inside
         return rf"\int_{{{self._exponent(low)}}}^{{{self._exponent(node.high)}}} {inside}\,\mathrm{{d}}{element}"
 
     def _show_diff(self, node: Diff) -> str:
         if (body := body_at_point(node)) is not None:
-            return rf"\frac{{\partial}}{{\partial {self._print(node.point)}}}" + self._bracketed(body)
+            return rf"\frac{{\partial}}{{\partial {self._print(node.point)}}}" + self._in_brackets(body)
         body, x = named_body(node)
-        derivative = rf"\frac{{\partial}}{{\partial {self._print(x)}}}" + self._bracketed(body)
+        derivative = rf"\frac{{\partial}}{{\partial {self._print(x)}}}" + self._in_brackets(body)
         return rf"\left.{derivative}\right|_{{{self._print(x)} = {self._print(node.point)}}}"
 
     def _show_limit(self, node: Limit) -> str:
         body, x = named_body(node)
-        return rf"\lim_{{{self._print(x)} \to {self._print(node.point)}}}" + self._bracketed(body)
+        return rf"\lim_{{{self._print(x)} \to {self._print(node.point)}}}" + self._in_brackets(body)
 
     def _show_invert(self, node: Invert) -> str:
         body = self._print(substitute(node.body, {node.variable: s}))
-        return r"\mathcal{L}^{-1}" + bracketed(body, "[]") + self._bracketed(node.point)
+        return r"\mathcal{L}^{-1}" + in_brackets(body, "[]") + self._in_brackets(node.point)
 
     def _show_measure(self, node: Measure) -> str:
         return latex_words(to_text(node))

@@ -19,7 +19,7 @@ _SPELLED = {ord(letter): name for name, letter in GREEK.items()}
 
 @lru_cache(maxsize=4096)
 def canonical(name: str) -> str:
-    """Spell out Greek letters, and write subscript digits as plain ones.
+    """Return a name with its Greek letters spelled out, and its subscript digits as plain ones.
 
     >>> canonical("λ₁"), canonical("µ")
     ('lambda1', 'mu')

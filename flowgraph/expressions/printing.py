@@ -68,7 +68,7 @@ def body_at_point(node: Diff) -> sp.Expr | None:
 
 
 class NodePrinter(Printer):
-    """A subclass has a method `_show_…` for each kind of node."""
+    """What the printers of text and LaTeX share. A subclass has a method `_show_…` for each kind of node."""
 
     def _print(self, expr: sp.Basic, **options: str) -> str:
         if isinstance(expr, Node):  # a node's own print method would come straight back here

@@ -36,16 +36,16 @@ class Binder(Node):
 
     @classmethod
     def over(cls, body: sp.Expr, variable: sp.Symbol, *outer: sp.Basic) -> sp.Expr:
-        """Bind a symbol of the body. Equal binders come out equal, whatever symbol stood for the variable."""
+        """Return the node that binds a symbol of the body. Equal binders come out equal, whatever that symbol was."""
         height = 1 + max((node.variable.height for node in walk(body) if isinstance(node, Binder)), default=0)
         label = variable.name.partition("'")[0]
         bound = Bound(f"{label}'{height}")
-        return cls(_renamed(body, variable, bound), bound, *outer)
+        return cls(_rename(body, variable, bound), bound, *outer)
 
     def opened(self) -> tuple[sp.Expr, sp.Dummy]:
         """Return the body, and the new symbol that stands for the variable in it."""
         variable = sp.Dummy(self.variable.label)
-        return _renamed(self.body, self.variable, variable), variable
+        return _rename(self.body, self.variable, variable), variable
 
     @property
     def free_symbols(self) -> set[sp.Symbol]:
@@ -84,7 +84,7 @@ def contains(expr: sp.Basic, *kinds: type) -> bool:
 
 
 def rewrite(expr: sp.Basic, rule: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
-    """Apply the rule to every subexpression, innermost first."""
+    """Return an expression with the rule applied to every subexpression, innermost first."""
     done: dict[sp.Basic, sp.Basic] = {}
 
     def visit(node: sp.Basic) -> sp.Basic:
@@ -101,7 +101,7 @@ def rewrite(expr: sp.Basic, rule: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
 
 
 def substitute(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
-    """Replace free symbols, or whole subexpressions, all at once and with no capture."""
+    """Return an expression with free symbols, or whole subexpressions, replaced all at once and with no capture."""
     done = dict(values)
 
     def visit(node: sp.Basic) -> sp.Basic:
@@ -119,7 +119,7 @@ def substitute(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
     return visit(expr) if values else expr
 
 
-def _renamed(expr: sp.Basic, old: sp.Symbol, new: sp.Symbol) -> sp.Basic:
+def _rename(expr: sp.Basic, old: sp.Symbol, new: sp.Symbol) -> sp.Basic:
     """Replace a symbol by one that nothing in the expression binds, so that no binder need be opened."""
     done: dict[sp.Basic, sp.Basic] = {old: new}
 
@@ -162,7 +162,7 @@ def split_factors(expr: sp.Expr, x: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
 
 
 def signs_outside(term: sp.Expr) -> sp.Expr:
-    """Turn t*(-a - b), as SymPy has it, into -t*(a + b)."""
+    """Return a product with t*(-a - b), as SymPy has it, turned into -t*(a + b)."""
     factors, sign = [], 1
     for factor in sp.Mul.make_args(term):
         base, power = factor.as_base_exp()

@@ -4,10 +4,10 @@ Whether an arrow is possible, which of two fixed times comes first, and whether 
 the sign of an expression. Where a parameter has no value, the case that the caller prefers is taken, and recorded too.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeAlias, TypeVar
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -33,6 +33,9 @@ from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.graph import Formula, is_zero, lowest_terms
 
+Derived = TypeVar("Derived")
+Replacements: TypeAlias = Mapping[sp.Symbol, sp.Expr]
+
 _SIGN_DIGITS = 30  # SymPy raises its working precision by itself where terms cancel
 
 
@@ -41,6 +44,24 @@ class SpecialCase(Exception):
 
     def __init__(self, replacements: dict[sp.Symbol, sp.Expr]) -> None:
         self.replacements = replacements
+
+
+def derive_at_values(
+    derive: Callable[[Replacements], Derived], values: Replacements
+) -> tuple[Derived, list[Relational]]:
+    """Return `derive(values)`, with more values for each special case that it meets, and the equations for those.
+
+    Each special case does away with a symbol. One that does not is raised again.
+    """
+    equalities: list[Relational] = []
+    while True:
+        try:
+            return derive(values), equalities
+        except SpecialCase as case:
+            if case.replacements.keys() <= values.keys():
+                raise
+            values = {x: substitute(value, case.replacements) for x, value in values.items()} | case.replacements
+            equalities += [sp.Eq(x, value, evaluate=False) for x, value in case.replacements.items()]
 
 
 class _End(NamedTuple):
@@ -56,7 +77,7 @@ class _End(NamedTuple):
 
 
 class Conditions:
-    """`valued` puts the model's values into an expression. The `chances` are symbols that cannot pass 1.
+    """Decides signs, and records them. `valued` puts in the model's values, and no `probabilities` can pass 1.
 
     >>> T = sp.Symbol("T")
     >>> conditions = Conditions(lambda expr: expr.subs(T, 3))
@@ -64,12 +85,12 @@ class Conditions:
     (True, False, [T <= 4])
     """
 
-    def __init__(self, valued: Callable[[sp.Expr], sp.Expr], chances: Collection[sp.Symbol] = ()) -> None:
-        self._valued, self._chances = cache(valued), chances
+    def __init__(self, valued: Callable[[sp.Expr], sp.Expr], probabilities: Collection[sp.Symbol] = ()) -> None:
+        self._valued, self._probabilities = cache(valued), probabilities
         self._points: dict[sp.Symbol, sp.Expr] = {}  # of the variables of the derivatives that are being taken
         self._ends: dict[sp.Expr, dict[int, _End]] = {}
         self._others: list[Relational] = []
-        self._lasting: set[Relational] = set()  # those with != that count even if their divisor cancels
+        self._permanent: set[Relational] = set()  # those with != that count even if their divisor cancels
 
     def relations(self, formula: Formula | None = None) -> list[Relational]:
         """Return all that was decided, with only the closest bounds on each expression.
@@ -77,9 +98,9 @@ class Conditions:
         A divisor that has cancelled out of the `formula` needs no condition, since measures are continuous in rates.
         """
         found = [r for r in self._others if r.rel_op != "!=" or not self._is_apart(r.lhs - r.rhs)]
-        if formula and (passing := [r for r in found if r.rel_op == "!=" and r not in self._lasting]):
+        if formula and (temporary := [r for r in found if r.rel_op == "!=" and r not in self._permanent]):
             bases = _all_divisors(formula)
-            gone = [r for r in passing if bases is not None and not any(_may_vanish(x, r.lhs - r.rhs) for x in bases)]
+            gone = [r for r in temporary if bases is not None and not any(_may_vanish(x, r.lhs - r.rhs) for x in bases)]
             found = [r for r in found if r not in gone]
         for core, ends in self._ends.items():
             if len(ends) == 2 and ends[1].at == ends[-1].at:
@@ -124,7 +145,7 @@ class Conditions:
         sign = self._sign(gap)
         if sign == 0 and _is_bound(gap):
             self.pin(gap)
-        answer = self._inferred(gap) if sign is None else sign > 0
+        answer = self._infer_positive(gap) if sign is None else sign > 0
         if answer is None and assume is not None and _is_bound(self._at_points(gap)):
             raise NoFormula(f"the order of {to_text(first)} and {to_text(second)} may change")
         answer = assume if answer is None else answer
@@ -133,7 +154,7 @@ class Conditions:
         return answer
 
     def require_positive(self, expr: sp.Expr) -> None:
-        """Record that a rate, a chance or a time is not 0. If it is, the formula is a special case."""
+        """Record that a rate, a probability or a time is not 0. If it is, the formula is a special case."""
         if self.vanishes(expr):
             self.pin(expr)
         for factor in _factors(expr):
@@ -146,7 +167,7 @@ class Conditions:
             else:
                 self._bound(-factor if self._sign(factor) == -1 else factor, is_strict=True)
 
-    def require_nonzero(self, expr: sp.Expr, *, is_lasting: bool = True) -> None:
+    def require_nonzero(self, expr: sp.Expr, *, is_permanent: bool = True) -> None:
         """Record that a divisor, such as the difference of two rates, is not 0."""
         for factor in _factors(expr):
             if is_plainly_positive(factor) or is_plainly_positive(-factor):
@@ -157,15 +178,15 @@ class Conditions:
                 for x in sorted(symbols_in(factor), key=str):
                     self._bound(x, is_strict=True)
             elif not _is_bound(known := self._at_points(factor)) and not known.is_number:
-                self._others.append(relation := _relation(*_normalised(known)[1:], "!="))
-                self._lasting |= {relation} if is_lasting else set()
+                self._others.append(relation := _relation(*_side_core_and_bound(known)[1:], "!="))
+                self._permanent |= {relation} if is_permanent else set()
 
     def _has_one_sign(self, expr: sp.Expr) -> bool:
-        """Whether positive values keep an expression from 0, since its one chance is at most 1."""
-        chances = symbols_in(expr).intersection(self._chances)
-        if len(chances) != 1 or any(self._sign(x) in (0, -1) for x in symbols_in(expr)):
+        """Whether positive values keep an expression from 0, since its one probability is at most 1."""
+        probabilities = symbols_in(expr).intersection(self._probabilities)
+        if len(probabilities) != 1 or any(self._sign(x) in (0, -1) for x in symbols_in(expr)):
             return False
-        (p,) = chances
+        (p,) = probabilities
         cases = [lowest_terms(substitute(expr, {p: value})) for value in (p / (1 + p), sp.S.One)]
         return any(all(is_plainly_positive(sign * case) for case in cases) for sign in (1, -1))
 
@@ -178,7 +199,7 @@ class Conditions:
             self._others.append(sp.Eq(known, value, evaluate=False))
 
     def pin(self, zero: sp.Expr) -> NoReturn:
-        """Ask for the special case in which this expression is 0, as it is at the model's values."""
+        """Raise the special case in which this expression is 0, as it is at the model's values."""
         zero = next(filter(self.vanishes, _factors(zero)), zero)
         for x in sorted(symbols_in(zero), key=str, reverse=True):
             if not _is_bound(zero) and (line := as_line(zero, x)) and line[0].is_number and line[0] != 0:
@@ -186,17 +207,17 @@ class Conditions:
         self.pin_values(zero)
 
     def pin_values(self, expr: sp.Basic) -> NoReturn:
-        """Ask for the special case in which the symbols of this expression have their values."""
+        """Raise the special case in which the symbols of this expression have their values."""
         values = {x: value for x in sorted(symbols_in(expr), key=str) if (value := self.value(x)).is_number}
         if _is_bound(expr) or not values:
             raise NoFormula("its formula changes at these very values")
         zeros = {x: value for x, value in values.items() if value == 0 or value.is_infinite}
         raise SpecialCase(zeros or values)
 
-    def settled(self, expr: sp.Expr, keep: frozenset[sp.Basic] = frozenset()) -> sp.Expr:
-        """Decide each minimum, maximum and step of a fixed time that can be decided, but for those to `keep`."""
+    def decide_extremes(self, expr: sp.Expr, keep: frozenset[sp.Basic] = frozenset()) -> sp.Expr:
+        """Return an expression with each minimum, maximum and step of a fixed time decided, but for those to `keep`."""
 
-        def decided(node: sp.Basic) -> sp.Basic:
+        def decide(node: sp.Basic) -> sp.Basic:
             if isinstance(node, Integral):
                 return self._within_range(node)
             if node in keep or not _is_choice(node) or _is_bound(self._at_points(node)) or s in symbols_in(node):
@@ -212,10 +233,10 @@ class Conditions:
                 best = other if comes_first == isinstance(node, sp.Min) else best
             return best
 
-        return rewrite(expr, decided) if any(map(_is_choice, walk(expr))) else expr
+        return rewrite(expr, decide) if any(map(_is_choice, walk(expr))) else expr
 
     def _within_range(self, node: Integral) -> sp.Expr:
-        """Work out each min(t, c) and max(t, c) in an integrand, where c is an end of the range of t."""
+        """Return an integral without each min(t, c) and max(t, c) in which c is an end of the range of t."""
         (body, t), ends = node.opened(), (node.low, node.high)
         if node.low == -sp.oo or _is_bound(sp.Tuple(*ends)):
             return node
@@ -227,24 +248,24 @@ class Conditions:
             return node
         return node.over(substitute(body, values), t, *node.args[2:])
 
-    def check_divisors(self, result: sp.Expr, *sources: sp.Expr, are_lasting: bool = False) -> None:
+    def check_divisors(self, result: sp.Expr, *sources: sp.Expr, are_permanent: bool = False) -> None:
         """Require that nothing vanishes by which a closed form divides, and its sources did not.
 
-        If they `are_lasting`, the conditions stay even where the final formula shows no such divisor.
+        If they `are_permanent`, the conditions stay even where the final formula shows no such divisor.
         """
         new = divisors(result).difference(*map(divisors, sources))
         laws = (node for source in sources if new for node in walk(source) if isinstance(node, Law) and node.entry)
         widths = {sign * (law.support[1] - law.support[0]) for law in laws for sign in (1, -1)}  # a law sees to these
         for divisor in sorted(new - widths, key=sp.default_sort_key):
-            self.require_nonzero(divisor, is_lasting=are_lasting)
+            self.require_nonzero(divisor, is_permanent=are_permanent)
 
     def _comes_first(self, first: sp.Expr, second: sp.Expr) -> bool | None:
-        """Order two times where either answer serves if they are equal, so that the condition is not strict."""
+        """Whether one time is before another. Either answer serves for equal times, so the condition is not strict."""
         gap = second - first
         sign = self._sign(gap)
         if sign == 0 and _is_bound(gap):
             self.pin(gap)
-        answer = sign > 0 if sign else self._inferred(gap, or_zero=True)
+        answer = sign > 0 if sign else self._infer_positive(gap, or_zero=True)
         if answer is None and sign is None:
             return None
         self._bound(gap if answer else -gap, is_strict=False)
@@ -262,13 +283,13 @@ class Conditions:
         rounded = value.evalf(_SIGN_DIGITS)
         return int(sp.sign(rounded)) if rounded.is_extended_real else None
 
-    def _inferred(self, gap: sp.Expr, *, or_zero: bool = False) -> bool | None:
+    def _infer_positive(self, gap: sp.Expr, *, or_zero: bool = False) -> bool | None:
         """Whether an expression with no value is positive, by its form or by what was assumed before."""
         if is_plainly_positive(gap) or is_plainly_positive(-gap):
             return is_plainly_positive(gap)
         if gap.is_number:
             return None
-        side, core, at = _normalised(self._at_points(gap))
+        side, core, at = _side_core_and_bound(self._at_points(gap))
         for end in self._ends.get(core, {}).values():
             if end.implies(_End(end.side, at, end.side == side and not or_zero)):
                 return end.side == side
@@ -276,19 +297,19 @@ class Conditions:
 
     def _is_apart(self, gap: sp.Expr) -> bool:
         """Whether the bounds keep an expression from 0."""
-        return bool(self._inferred(gap) or self._inferred(-gap))
+        return bool(self._infer_positive(gap) or self._infer_positive(-gap))
 
     def _bound(self, positive: sp.Expr, *, is_strict: bool) -> None:
         positive = self._at_points(positive)
         if symbols_in(positive) and not _is_bound(positive):
-            side, core, at = _normalised(positive)
+            side, core, at = _side_core_and_bound(positive)
             new, ends = _End(side, at, is_strict), self._ends.setdefault(core, {})
             if side not in ends or new.implies(ends[side]):
                 ends[side] = new
 
 
 def worth_stating(conditions: list[Relational]) -> list[Relational]:
-    """Leave out the conditions that hold for all positive, finite values of the parameters."""
+    """Return the conditions without those that hold for all positive, finite values of the parameters."""
 
     def goes_without_saying(relation: Relational) -> bool:
         if relation.rel_op in ("==", "!="):
@@ -359,7 +380,7 @@ def _factors(expr: sp.Expr) -> list[sp.Expr]:
     return [factor for factor in factors if symbols_in(factor) and not isinstance(factor, sp.exp)]
 
 
-def _normalised(expr: sp.Expr) -> tuple[int, sp.Expr, sp.Expr]:
+def _side_core_and_bound(expr: sp.Expr) -> tuple[int, sp.Expr, sp.Expr]:
     """Return (side, core, at), where the expression is a positive number times side * (core - at)."""
     constant, rest = sp.expand_mul(expr).as_coeff_Add()
     scale, core = rest.as_content_primitive()
@@ -376,7 +397,7 @@ def _relation(core: sp.Expr, at: sp.Expr, operator: str) -> Relational:
 
 
 class Notes:
-    """Each reason is given once, for all that it leaves.
+    """What one or several formulas take for granted, and what they leave as it stands, with each reason given once.
 
     >>> notes = Notes()
     >>> for text in ("mean(c)", "mean(a)", "mean(b)"):

@@ -1,4 +1,4 @@
-"""Measures as the papers give them: in the transition probabilities p_ij and the mean stays m_i, which have names.
+"""Measures as the papers give them: in the transition probabilities p_ij and the mean sojourns m_i, which have names.
 
     the mean time to an event:   T_i = m_i + sum over j of p_ij T_j
     a long-run rate:             sum of pi_i r_i / sum of pi_i m_i, where pi is stationary for p
@@ -15,18 +15,18 @@ from math import comb
 import sympy as sp
 
 from flowgraph.expressions import s
-from flowgraph.formulas.elimination import StateReduction, Weights, solved_in_steps
+from flowgraph.formulas.elimination import StateReduction, Weights, solve_in_steps
 from flowgraph.formulas.inverse import is_rational
 from flowgraph.formulas.kernels import Edge, SymbolicKernel
 from flowgraph.formulas.measures import MeasureFormulas, Workbench
-from flowgraph.formulas.tidying import nested, tidy
+from flowgraph.formulas.tidying import factor_out, tidy
 
 _OUTSIDE = "\0out"  # no state has this name
 _LONGEST_SUM = 5  # symbols; a longer numerator or denominator gets a name
 
 
 class NamedMeasures(MeasureFormulas):
-    """The measures of a kernel whose chances out of each node add up to 1."""
+    """The measures of a kernel whose probabilities out of each node add up to 1."""
 
     def __init__(self, kernel: SymbolicKernel, bench: Workbench, *, stop: bool) -> None:
         super().__init__(kernel.with_parallel_edges_added(stop=stop), bench, stop=stop)
@@ -42,27 +42,27 @@ class NamedMeasures(MeasureFormulas):
             return plain.dispersion()
         return self._long_run(self._dispersion)
 
-    def _dispersion(self, nodes: list[str], home: str) -> sp.Expr:
+    def _dispersion(self, nodes: list[str], origin: str) -> sp.Expr:
         """Return the mean of (N - f T)^2 over that of T, for the occurrences N and the length T of a cycle."""
         subject = self._kernel.subject
-        f = self._name("f", subject, self._rate(nodes, home, self._hits, "N"), beyond=1)
-        equations = self._among(set(nodes) - {home})
+        f = self._name("f", subject, self._rate(nodes, origin, self._hits, "N"), beyond=1)
+        equations = self._equations_of(set(nodes) - {origin})
         later = equations.solution(lambda node: self._hits(node) - f * self._time(node), "N", subject, "excess")
 
         def square(node: str) -> sp.Expr:
             own = [edge for edge in self._counting if edge.source == node and edge.target in nodes]
             is_single = all(edge.hits <= 1 for edge in own)
-            total = self._hits(node) if is_single else self._counted("n", own, 2, 0, subject, "squared")
+            total = self._hits(node) if is_single else self._count_moment("n", own, 2, 0, subject, "squared")
             total += f**2 * self._name("M", node, self._row_moment(node, 2), "2")
-            total -= 2 * f * self._counted("M", own, 1, 1, subject, "1")
-            for edge in (edge for edge in self._leaving[node] if edge.target != home):
-                hits = self._counted("n", [e for e in own if e.target == edge.target], 1, 0, edge.target, subject)
+            total -= 2 * f * self._count_moment("M", own, 1, 1, subject, "1")
+            for edge in (edge for edge in self._leaving[node] if edge.target != origin):
+                hits = self._count_moment("n", [e for e in own if e.target == edge.target], 1, 0, edge.target, subject)
                 total += 2 * (hits - f * self._edge_moment(edge, 1)) * later[edge.target]
             return total
 
-        return self._rate(nodes, home, square, "V")
+        return self._rate(nodes, origin, square, "V")
 
-    def _counted(self, letter: str, edges: list[Edge], power: int, order: int, *more: str) -> sp.Expr:
+    def _count_moment(self, letter: str, edges: list[Edge], power: int, order: int, *more: str) -> sp.Expr:
         """Return the mean of N^power T^order over these steps out of one node."""
         gain = sp.Add(*(edge.hits**power * edge.gain for edge in edges))
         return self._name(letter, edges[0].source, tidy(self._moment(gain, order)), *more)
@@ -75,12 +75,12 @@ class NamedMeasures(MeasureFormulas):
             return super().reach()
         if self._is_certain():
             return sp.S.One
-        return self._from_start(self._among(self._hopeful).solution(self._hits, "h"))
+        return self._from_start(self._equations_of(self._hopeful).solution(self._hits, "h"))
 
     def moment(self, order: int) -> sp.Expr:
         if not self._is_certain():
             return sp.oo
-        equations = self._among(self._leaving)
+        equations = self._equations_of(self._leaving)
         moments = [dict.fromkeys(self._leaving, sp.S.One)]
 
         def reward(node: str) -> sp.Expr:
@@ -89,32 +89,32 @@ class NamedMeasures(MeasureFormulas):
                 return k * moments[-1][node]
             onward = ((edge, j) for edge in self._leaving[node] if not edge.is_hit for j in range(1, k))
             later = (comb(k, j) * self._edge_moment(edge, k - j) * moments[j][edge.target] for edge, j in onward)
-            stay = self._time(node) if k == 1 else self._name("M", node, self._row_moment(node, k), str(k))
-            return stay + sp.Add(*later)
+            sojourn = self._time(node) if k == 1 else self._name("M", node, self._row_moment(node, k), str(k))
+            return sojourn + sp.Add(*later)
 
         for k in range(1, order + 1):
             moments.append(equations.solution(reward, "T", *([str(k)] if k > 1 else [])))
         return self._from_start(moments[-1])
 
     def share(self) -> sp.Expr:
-        return self._long_run(lambda nodes, home: self._rate(nodes, home, self._time_counted, "U"))
+        return self._long_run(lambda nodes, origin: self._rate(nodes, origin, self._time_counted, "U"))
 
     def frequency(self) -> sp.Expr:
-        return self._long_run(lambda nodes, home: self._rate(nodes, home, self._hits, "N"))
+        return self._long_run(lambda nodes, origin: self._rate(nodes, origin, self._hits, "N"))
 
-    def _among(self, nodes: Collection[str], last: str | None = None) -> StateReduction:
+    def _equations_of(self, nodes: Collection[str], last: str | None = None) -> StateReduction:
         """Return the equations of these nodes. Any other node is outside, and so is an occurrence that stops."""
         rows: dict[str, dict[str, sp.Expr]] = {}
         for node in (node for node in self._leaving if node in nodes):
-            self._time(node)  # a chance may be a multiple of the mean stay, so that is named first
+            self._time(node)  # a probability may be a multiple of the mean sojourn, so that is named first
             parallel = defaultdict(list)
             for edge in self._leaving[node]:
                 is_inside = edge.target in nodes and not (self._stop and edge.is_hit)
                 parallel[edge.target if is_inside else _OUTSIDE].append(edge)
-            # No formula uses a loop, so its chance is not worked out.
+            # No formula uses a loop, so its probability is not worked out.
             rows[node] = {j: sp.Add(*map(self._weight, e)) if j != node else sp.S.One for j, e in parallel.items()}
         last = last or next(iter(self._kernel.start))
-        weights = Weights.RATES if self._kernel.is_markov else Weights.CHANCES
+        weights = Weights.RATES if self._kernel.is_markov else Weights.PROBABILITIES
         return StateReduction(rows, last, self._names, weights, self._variant)
 
     def _passage_transform(self) -> sp.Expr:
@@ -124,12 +124,12 @@ class NamedMeasures(MeasureFormulas):
         return sp.Add(*(self._edge_transform(edge) for edge in self._leaving[node] if edge.is_hit))
 
     def _in_steps(self, reward: Callable[[str], sp.Expr]) -> sp.Expr:
-        """Solve the Markov renewal equations in the transforms q_ij(s)."""
+        """Return the solution of the Markov renewal equations in the transforms q_ij(s), from the start."""
         rows: dict[str, dict[str, sp.Expr]] = {node: {} for node in self._leaving}
         for edge in (edge for edge in self._edges if not (self._stop and edge.is_hit)):
             rows[edge.source][edge.target] = rows[edge.source].get(edge.target, 0) + self._edge_transform(edge)
         rewards = {node: reward(node) for node in rows}
-        return solved_in_steps(rows, rewards, self._kernel.start, self._names, self._kernel.subject, self._variant)
+        return solve_in_steps(rows, rewards, self._kernel.start, self._names, self._kernel.subject, self._variant)
 
     def _in_time(self, reward: Callable[[str], sp.Expr]) -> sp.Expr:
         return super()._in_time(reward) if self._is_written_out else self._in_steps(reward)
@@ -140,29 +140,29 @@ class NamedMeasures(MeasureFormulas):
     def _until_recurrent(self, recurrent: Collection[str], reward: Callable[[str], sp.Expr], letter: str) -> sp.Expr:
         if not (transient := self._leaving.keys() - recurrent):
             return sp.S.Zero
-        return self._from_start(self._among(transient).solution(reward, letter, self._kernel.subject))
+        return self._from_start(self._equations_of(transient).solution(reward, letter, self._kernel.subject))
 
     def _entering(self, nodes: list[str], closed: Collection[str]) -> sp.Expr:
         def inflow(node: str) -> sp.Expr:
             return sp.Add(*(self._weight(edge) for edge in self._leaving[node] if edge.target in nodes))
 
-        chances = self._among(self._leaving.keys() - closed).solution(inflow, "h", nodes[0])
-        return self._from_start(chances | dict.fromkeys(nodes, sp.S.One))
+        probabilities = self._equations_of(self._leaving.keys() - closed).solution(inflow, "h", nodes[0])
+        return self._from_start(probabilities | dict.fromkeys(nodes, sp.S.One))
 
-    def _rate(self, nodes: list[str], home: str, reward: Callable[[str], sp.Expr], letter: str) -> sp.Expr:
-        """Return the reward per cycle from home to home, over the mean length of that cycle."""
+    def _rate(self, nodes: list[str], origin: str, reward: Callable[[str], sp.Expr], letter: str) -> sp.Expr:
+        """Return the reward per cycle from the origin back to it, over the mean length of that cycle."""
         times = {node: self._time(node) for node in nodes}
-        self._require_time(sp.Add(*times.values()), home)
-        weights, counted = self._among(nodes, home).stationary()
+        self._require_time(sp.Add(*times.values()), origin)
+        weights, normalized = self._equations_of(nodes, origin).stationary()
         total, length = (sp.Add(*(weights[node] * of(node) for node in nodes)) for of in (reward, times.__getitem__))
         if total in (0, length):
             return total / length
-        total, length = (self._names.joined(nested(part)) for part in (total, length))
+        total, length = (self._names.join_sums(factor_out(part)) for part in (total, length))
         total = self._name(letter, self._kernel.subject, total, beyond=_LONGEST_SUM)
-        return total / self._name("C", home, length, *counted[1:], beyond=_LONGEST_SUM)
+        return total / self._name("C", origin, length, *normalized[1:], beyond=_LONGEST_SUM)
 
     def _tidied(self, total: sp.Expr) -> sp.Expr:
-        """Lowest terms would take a ratio of sums apart, which is as short as it gets once its parts have names."""
+        """Return a long-run result, in lowest terms only for a Markov chain: a ratio of named sums is short already."""
         return tidy(total) if self._kernel.is_markov else total
 
     def _weight(self, edge: Edge) -> sp.Expr:
@@ -180,11 +180,13 @@ class NamedMeasures(MeasureFormulas):
 
     def _hits(self, node: str) -> sp.Expr:
         within = tidy(self._moment(self._kernel.events.get(node, sp.S.Zero), 0))
-        sure = 0  # the chances out of a node add up to 1
+        certain = 0  # the probabilities out of a node add up to 1
         if not self._kernel.is_markov and node not in self._kernel.endless:
-            sure = min((edge.hits for edge in self._leaving[node]), default=0)
-        ending = sp.Add(*((edge.hits - sure) * self._weight(edge) for edge in self._leaving[node] if edge.hits > sure))
-        return sure + self._name("n", node, within, self._kernel.subject) + self._names.joined(ending)
+            certain = min((edge.hits for edge in self._leaving[node]), default=0)
+        ending = sp.Add(
+            *((edge.hits - certain) * self._weight(edge) for edge in self._leaving[node] if edge.hits > certain)
+        )
+        return certain + self._name("n", node, within, self._kernel.subject) + self._names.join_sums(ending)
 
     def _edge_moment(self, edge: Edge, order: int) -> sp.Expr:
         value = super()._edge_moment(edge, order)
@@ -199,7 +201,7 @@ class NamedMeasures(MeasureFormulas):
 
     @cached_property
     def _is_written_out(self) -> bool:
-        """A rational transform may be inverted, so its parts get no names."""
+        """Whether all transforms are rational. They may then be inverted, so their parts get no names."""
         return all(is_rational(self._closed(edge.gain), s) for edge in self._edges)
 
     def _edge_transform(self, edge: Edge) -> sp.Expr:
@@ -218,6 +220,6 @@ class NamedMeasures(MeasureFormulas):
 
 
 class MeasuresInSteps(NamedMeasures):
-    """The same, with names for the parts of rational transforms too."""
+    """Named measures in which the parts of rational transforms have names too."""
 
     _is_written_out = False

@@ -53,17 +53,17 @@ class Term(NamedTuple):
 
 
 def exponential_polynomial(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
-    """Expand an expression, and return each term's coefficient.
+    """Return the coefficient of each term of the expanded expression.
 
     >>> t, a = sp.symbols("t a")
     >>> exponential_polynomial(sp.exp(-a*t) * (1 + a*t), t)
     {Term(rate=a, power=0, rest=1): 1, Term(rate=a, power=1, rest=1): a}
     """
-    tidy = {term: lowest_terms(coefficient) for term, coefficient in _expanded(expr, t).items()}
+    tidy = {term: lowest_terms(coefficient) for term, coefficient in _expand(expr, t).items()}
     return {term: tidy[term] for term in sorted(tidy, key=sp.default_sort_key) if tidy[term] != 0}
 
 
-def _expanded(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
+def _expand(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
     if not depends(expr, t):
         return {Term(): expr}
     if expr == t:
@@ -73,7 +73,7 @@ def _expanded(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
     total: dict[Term, sp.Expr] = defaultdict(lambda: sp.S.Zero)
     if expr.is_Add:
         for addend in expr.args:
-            for term, coefficient in _expanded(addend, t).items():
+            for term, coefficient in _expand(addend, t).items():
                 total[term] += coefficient
         return total
     is_repeat = expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp <= _MAX_POWER
@@ -82,7 +82,7 @@ def _expanded(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
     total = {Term(): sp.S.One}
     for factor in [expr.base] * int(expr.exp) if is_repeat else expr.args:
         earlier, total = total, defaultdict(lambda: sp.S.Zero)
-        for b, second in _expanded(factor, t).items():
+        for b, second in _expand(factor, t).items():
             for a, first in earlier.items():
                 total[Term(a.rate + b.rate, a.power + b.power, a.rest * b.rest)] += first * second
         if len(total) > _MAX_TERMS:
@@ -91,7 +91,7 @@ def _expanded(expr: sp.Expr, t: sp.Symbol) -> dict[Term, sp.Expr]:
 
 
 def closed_forms(expr: sp.Expr) -> sp.Expr:
-    """Work out the integrals and the laws' functions that have a closed form."""
+    """Return an expression with the integrals and the laws' functions that have a closed form worked out."""
     if not contains(expr, Integral, LawValue):
         return expr
     expr = rewrite(expr, lambda node: _closed_integral(node) if isinstance(node, Integral) else node)
@@ -138,15 +138,15 @@ def _law_value(node: LawValue) -> sp.Expr:
 @lru_cache(maxsize=512)
 def _closed_integral(node: Integral) -> sp.Expr:
     body, t = node.opened()
-    return _closed(body, t, node.law, node.low, node.high)
+    return _integrate(body, t, node.law, node.low, node.high)
 
 
-def _closed(body: sp.Expr, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+def _integrate(body: sp.Expr, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     """Return the integral of the body over (low, high] against the law, worked out if every term has a rule."""
     if body == 0 or low == high:
         return sp.S.Zero
     if law.is_mixture:
-        return sp.Add(*(weight * _closed(body, t, part, low, high) for weight, part in law.components()))
+        return sp.Add(*(weight * _integrate(body, t, part, low, high) for weight, part in law.components()))
     if law.atom is not None:
         return _at_atom(body, t, law, low, high)
     is_whole = (low, high) == (-sp.oo, sp.oo)
@@ -154,7 +154,7 @@ def _closed(body: sp.Expr, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr) 
         if law != LEBESGUE and low == -sp.oo:
             low = sp.S.Zero
         if low.is_nonnegative and (pieces := _split_at_knots(body, t, low, high)):
-            return sp.Add(*(_closed(piece, t, law, first, last) for piece, first, last in pieces))
+            return sp.Add(*(_integrate(piece, t, law, first, last) for piece, first, last in pieces))
         is_whole = is_whole or (law != LEBESGUE and (low, high) == (0, sp.oo))
     if is_whole and isinstance(body, Integral) and (swapped := _other_order(body, t, law)) is not None:
         return swapped
@@ -171,18 +171,18 @@ def _other_order(inner: Integral, t: sp.Symbol, law: Law) -> sp.Expr | None:
     if law == LEBESGUE or (inner.low, inner.high) != (0, t) or depends(inner.body, t) or depends(inner.law, t):
         return None
     body = substitute(inner.body, {inner.variable: t}) * LawValue("sf", law, t)
-    return _closed(body, t, inner.law, sp.S.Zero if inner.law == LEBESGUE else -sp.oo, sp.oo)
+    return _integrate(body, t, inner.law, sp.S.Zero if inner.law == LEBESGUE else -sp.oo, sp.oo)
 
 
 def _weighted_sum(weights: Iterable[sp.Expr], values: Sequence[sp.Expr | None]) -> sp.Expr | None:
-    """Return None if any of the values has no closed form."""
+    """Return the weighted sum of the values, or None if any of them has no closed form."""
     if any(value is None for value in values):
         return None
     return sp.Add(*(weight * value for weight, value in zip(weights, values)))
 
 
 def _is_gamma(law: Law) -> bool:
-    """The functions of gamma laws are exponential polynomials, if their shapes are whole."""
+    """Whether a law is a mixture of gamma laws, whose functions are exponential polynomials for whole shapes."""
     return all(part.gamma_form for _, part in law.components())
 
 
@@ -202,7 +202,7 @@ def _at_atom(body: sp.Expr, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr)
 
 
 def _split_at_knots(body: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> list[tuple[sp.Expr, sp.Expr, sp.Expr]]:
-    """Cut the range where a piecewise law in the integrand changes its formula. Return (body, low, high) for each."""
+    """Return (body, low, high) for each part of the range in which a piecewise law in the body has one formula."""
     for node in walk(body, _is_outer):
         if not (isinstance(node, LawValue) and node.time == t and node.kind in ("sf", "cdf")) or depends(node.law, t):
             continue
@@ -231,7 +231,7 @@ def _closed_term(term: Term, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr
         density = form.pdf(t)
         if (value := _against_density(term, density, t, low, high)) is not None:
             return value
-    return _chance_between(law, low, high) if term == Term() else None
+    return _probability_between(law, low, high) if term == Term() else None
 
 
 def _against_density(term: Term, density: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr | None:
@@ -252,7 +252,7 @@ def _against_pieces(term: Term, t: sp.Symbol, pieces: Pieces, low: sp.Expr, high
     return _weighted_sum(constants, values)
 
 
-def _chance_between(law: Law, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+def _probability_between(law: Law, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     if low in (-sp.oo, 0):  # a general law is taken to have no atom at time 0
         return LawValue("cdf", law, high)
     above_low, above_high = (sp.S.Zero if end == sp.oo else LawValue("sf", law, end) for end in (low, high))
@@ -289,7 +289,7 @@ def _against_time(term: Term, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.E
     if x == 0:
         return _transform(rest.law, x, k + 1) / (k + 1)
     if rest.law.is_opaque and rest.kind == "sf" and not depends(x, s):
-        return None  # a mean stay remains an integral of the survival, since (1 - F*(x))/x cancels
+        return None  # a mean sojourn remains an integral of the survival, since (1 - F*(x))/x cancels
     below = sp.Add(*(x**j / sp.factorial(j) * _transform(rest.law, x, j) for j in range(k + 1)))
     return sp.factorial(k) / x ** (k + 1) * (below if rest.kind == "cdf" else 1 - below)
 

@@ -12,7 +12,7 @@ counts are other rewards, and `cycle_rewards.py` gives the formula for them all.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
 
 import networkx as nx
@@ -32,13 +32,13 @@ from flowgraph.graph import gain
 _MAX_LEVEL = 8  # states; the closed form of a larger chain needs the roots of too long a polynomial
 
 
-class TogetherCycle:
-    """All that can happen from one regeneration to the next. The `states` begin with that regeneration."""
+class EqualAgeCycle:
+    """All that can happen between two regenerations, where clocks start together. `states[0]` is the first."""
 
     def __init__(self, table: Table, laws: Mapping[str, Law], states: list[int], conditions: Conditions | None) -> None:
         self.table, self.laws, self.states, self._conditions = table, laws, states, conditions
         self.origin = states[0]
-        self._ending = {clock: self._share_that_ends(clock) for clock in table.recurring_clocks}
+        self._ending = {clock: self._ending_probability(clock) for clock in table.recurring_clocks}
         self.routes: dict[Arrow, Route] = {a: frozenset() for state in self.states for a in table.leaving[state]}
         if conditions:
             timeline = Timeline(table, laws, self.origin, conditions)
@@ -46,8 +46,8 @@ class TogetherCycle:
         self.t = sp.Dummy("t")
         self._weight, self._within = cache(self._make_weight), cache(self._make_within)
 
-    def _share_that_ends(self, clock: str) -> sp.Expr | None:
-        """Return the chance that a clock loses its age when it runs out, or None if it always does in this cycle."""
+    def _ending_probability(self, clock: str) -> sp.Expr | None:
+        """Return the probability that a clock loses its age when it runs out, or None if it always does here."""
         table, law = self.table, self.laws[clock]
         own = [[a for a in table.leaving[state] if a.clock == clock] for state in self.states]
         if not (loops := [arrow for arrows in own for arrow in arrows if clock in table.kept(arrow)]):
@@ -71,29 +71,25 @@ class TogetherCycle:
         has_rate_out = any(arrow.clock is None and not self.table.kept(arrow) for arrow in arrows)
         return clock in running and not has_rate_out and all(may_be_infinite(self.laws[other]) for other in others)
 
-    def _lasting(self, clock: str, age: sp.Expr) -> sp.Expr:
-        """Return the chance that a clock gets to this age."""
+    def _clock_survival(self, clock: str, age: sp.Expr) -> sp.Expr:
+        """Return the probability that a clock gets to this age."""
         survival, share = LawValue("sf", self.laws[clock], age), self._ending.get(clock)
         return survival if share is None else survival**share
 
     def add_to(self, kernel: SymbolicKernel, rewards: Mapping[str, sp.Expr]) -> None:
         table, t, name = self.table, self.t, self.table.states.name(self.origin)
-        ends: dict[tuple[int, int], list[Arrow]] = defaultdict(list)
-        events = sp.S.Zero
-        for arrow in (arrow for state in self.states for arrow in self._leaving(state)):
-            if table.kept(arrow) and self._won_ties(arrow) != 0:
+        arrows, events = [arrow for state in self.states for arrow in self._leaving(state)], sp.S.Zero
+        for arrow in filter(table.kept, arrows):
+            if self._won_ties(arrow) != 0:
                 raise NoFormula(f"two fixed clocks run out together in {table.states.name(arrow.source)}")
-            if not table.kept(arrow):
-                ends[arrow.target, arrow.hits].append(arrow)
-            elif arrow.is_hit:
+            if arrow.is_hit:
                 events += arrow.hits * self._gain(arrow)
-        for (target, hits), arrows in ends.items():
-            gain, routes = sp.Add(*map(self._gain, arrows)), tuple(self.routes[arrow] for arrow in arrows)
-            kernel.edges.append(Edge(name, table.states.name(target), gain, hits, routes))
+        routes = {arrow: self.routes[arrow] for arrow in arrows}
+        kernel.edges += _edges(table, name, routes, lambda own: sp.Add(*map(self._gain, own)))
         kernel.events[name] = events
         if self._conditions:
             inside = {state: rewards[own] for state in self.states if (own := table.states.written(state)) in rewards}
-            kernel.stays[name] = integral(sp.exp(-s * t) * self._occupancy(inside), t, LEBESGUE, 0)
+            kernel.rewards[name] = integral(sp.exp(-s * t) * self._occupancy(inside), t, LEBESGUE, 0)
             lasting = self._occupancy(dict.fromkeys(self.states, sp.S.One))
             kernel.lengths[name] = integral(sp.exp(-s * t) * lasting, t, LEBESGUE, 0)
             kernel.endless |= {name} if any(map(self._may_last, self.states)) else set()
@@ -133,7 +129,7 @@ class TogetherCycle:
         for time, mass in self._atoms(arrow.clock, speeds[arrow.clock]).items():
             tied = {clock: self._atoms(clock, speeds[clock]).get(time, 0) for clock in later}
             if any(tied.values()):
-                beyond = {c: self._lasting(c, speed * time) for c, speed in speeds.items() if c != arrow.clock}
+                beyond = {c: self._clock_survival(c, speed * time) for c, speed in speeds.items() if c != arrow.clock}
                 gained = sp.Mul(*(sf + tied.get(c, 0) for c, sf in beyond.items())) - sp.Mul(*beyond.values())
                 total += mass * sp.exp(-s * time) * substitute(self._weight(arrow.source), {self.t: time}) * gained
         return arrow.weight * total
@@ -148,7 +144,9 @@ class TogetherCycle:
         return masses
 
     def _survival(self, state: int, skip: Collection[str | None], t: sp.Expr) -> sp.Expr:
-        return sp.Mul(*(self._lasting(c, speed * t) for c, speed in self.table.speeds[state].items() if c not in skip))
+        return sp.Mul(
+            *(self._clock_survival(c, speed * t) for c, speed in self.table.speeds[state].items() if c not in skip)
+        )
 
     def _flow(self, arrow: Arrow, body: sp.Expr, t: sp.Symbol, end: sp.Expr) -> sp.Expr:
         """Return the integral of the body over the times up to `end` at which the arrow is taken."""
@@ -156,13 +154,13 @@ class TogetherCycle:
             return arrow.weight * integral(body, t, LEBESGUE, 0, end)
         law, last = self.laws[arrow.clock], end if end == sp.oo else end * arrow.speed
         if self._ending.get(arrow.clock) is not None:
-            firing = LawValue("hazard", law, t) * self._lasting(arrow.clock, t)
+            firing = LawValue("hazard", law, t) * self._clock_survival(arrow.clock, t)
             return arrow.weight * integral(substitute(body, {t: t / arrow.speed}) * firing, t, LEBESGUE, 0, last)
         is_later = end != sp.oo and 0 not in law.atoms_at()  # than time 0
         return arrow.weight * integral(substitute(body, {t: t / arrow.speed}), t, law, 0 if is_later else -sp.oo, last)
 
     def _make_weight(self, state: int) -> sp.Expr:
-        """Return the chance of the state at time t, divided by the survivals of its clocks."""
+        """Return the probability of the state at time t, divided by the survivals of its clocks."""
         table, t, u = self.table, self.t, sp.Dummy("u")
         level = table.speeds[state].keys()
         total = self._within(self.origin, state) if table.speeds[self.origin].keys() == level else sp.S.Zero
@@ -174,33 +172,31 @@ class TogetherCycle:
         return total
 
     def _make_within(self, entry: int, state: int) -> sp.Expr:
-        """Return the chance that the exponential arrows alone lead from one state to another of its level in time t."""
+        """Return the probability of going from one state to another of its level in time t, by rates alone."""
         table = self.table
         level = [other for other in self.states if table.speeds[other].keys() == table.speeds[entry].keys()]
         holding = {k: 1 / (s + sp.Add(*(a.weight for a in table.leaving[k] if a.clock is None))) for k in level}
         graph = nx.MultiDiGraph()
         graph.add_nodes_from(level)
-        for arrow in (
-            arrow for k in level for arrow in table.leaving[k] if arrow.clock is None and arrow.target in level
-        ):
-            if table.kept(arrow):
+        for arrow in (arrow for k in level for arrow in table.leaving[k]):
+            if arrow.clock is None and arrow.target in level and table.kept(arrow):
                 graph.add_edge(arrow.source, arrow.target, gain=arrow.weight * holding[arrow.target])
-        chance = (
-            None
-            if len(level) > _MAX_LEVEL
-            else inverse_rational(holding[entry] * gain(graph, entry, state).inline(), s, self.t)
-        )
-        if chance is None:
+        probability = None
+        if len(level) <= _MAX_LEVEL:
+            probability = inverse_rational(holding[entry] * gain(graph, entry, state).inline(), s, self.t)
+        if probability is None:
             clocks = " and ".join(table.speeds[entry])
             raise NoFormula(f"the switching among {len(level)} states while {clocks} runs has no closed form")
         if self._conditions:
-            self._conditions.check_divisors(chance)
-        decays = {node: sp.Dummy() for node in walk(chance) if isinstance(node, sp.exp)}  # or some would turn to growth
-        return substitute(sp.together(substitute(chance, decays)), {dummy: node for node, dummy in decays.items()})
+            self._conditions.check_divisors(probability)
+        decays = {
+            node: sp.Dummy() for node in walk(probability) if isinstance(node, sp.exp)
+        }  # or some would turn to growth
+        return substitute(sp.together(substitute(probability, decays)), {dummy: node for node, dummy in decays.items()})
 
 
-class CarriedCycle:
-    """All that can happen from one regeneration to the next. `routes` has the arrows that are possible."""
+class UnequalAgeCycle:
+    """All that can happen between two regenerations, where clocks differ in age. `routes` has the possible arrows."""
 
     def __init__(self, table: Table, laws: Mapping[str, Law], origin: int, conditions: Conditions) -> None:
         self._table, self._origin, self._rewards = table, origin, CycleRewards(laws, conditions)
@@ -215,17 +211,12 @@ class CarriedCycle:
 
     def add_to(self, kernel: SymbolicKernel, rewards: Mapping[str, sp.Expr]) -> None:
         table, name = self._table, self._table.states.name(self._origin)
-        kernel.carries_ages = True
+        kernel.has_unequal_ages = True
         kernel.lengths[name] = self._expected({}, dict.fromkeys(self._states, sp.S.One))
-        ends: dict[tuple[int, int], list[Arrow]] = defaultdict(list)
-        for arrow in (arrow for arrow in self.routes if not table.kept(arrow)):
-            ends[arrow.target, arrow.hits].append(arrow)
-        for (target, hits), arrows in ends.items():
-            gain, routes = self._expected(dict.fromkeys(arrows, 1), {}), tuple(self.routes[arrow] for arrow in arrows)
-            kernel.edges.append(Edge(name, table.states.name(target), gain, hits, routes))
+        kernel.edges += _edges(table, name, self.routes, lambda own: self._expected(dict.fromkeys(own, 1), {}))
         kernel.events[name] = self._expected({arrow: arrow.hits for arrow in self.routes if table.kept(arrow)}, {})
         rates = {state: rewards[own] for state in self._states if (own := table.states.written(state)) in rewards}
-        kernel.stays[name] = self._expected({}, rates)
+        kernel.rewards[name] = self._expected({}, rates)
 
     def _expected(self, counts: Mapping[Arrow, int], rates: Mapping[int, sp.Expr]) -> sp.Expr:
         """Return the transform of the reward, which arrows earn when taken, and states per unit of time."""
@@ -239,3 +230,14 @@ class CarriedCycle:
 
         moves = {state: [move(arrow) for arrow in self._table.leaving[state]] for state in self._states}
         return self._rewards.of(Future(moves, rates), self._origin)
+
+
+def _edges(
+    table: Table, source: str, routes: Mapping[Arrow, Route], gain_of: Callable[[list[Arrow]], sp.Expr]
+) -> list[Edge]:
+    """Return one edge for all the arrows that end a cycle in the same state, with the same number of occurrences."""
+    ends = sp.sift((arrow for arrow in routes if not table.kept(arrow)), lambda arrow: (arrow.target, arrow.hits))
+    return [
+        Edge(source, table.states.name(target), gain_of(arrows), hits, tuple(routes[arrow] for arrow in arrows))
+        for (target, hits), arrows in ends.items()
+    ]

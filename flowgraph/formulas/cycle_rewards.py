@@ -1,12 +1,12 @@
-"""The expected reward of a regeneration cycle, discounted by exp(-s t), as integrals over one stay after another.
+"""The expected reward of a regeneration cycle, discounted by exp(-s t), as integrals over one sojourn after another.
 
-Let V_i(a) be what is earned from entering state i with the ages a, times the chance that the clocks get to those ages.
-With F_c the law of clock c, and S the product of the survivals of the clocks that a move stops,
+Let V_i(a) be what is earned from entering state i with the ages a, times the probability that the clocks get to those
+ages. With F_c the law of clock c, and S the product of the survivals of the clocks that a move stops,
 
     V_i(a) = what is earned in i + sum over the moves from i to j of integral of S(a + u) V_j(a + u) dF_c(a_c + u).
 
 Without loops this ends in nested integrals, as in Gopalan et al. A loop can be summed if some clocks run on through
-all of it. The others then make a renewal process of their own, whose chances and counts at time u are inverse
+all of it. The others then make a renewal process of their own, whose probabilities and counts at time u are inverse
 transforms. That is how the renewal function comes into block replacement (Flehinger 1962, eq. 3.1).
 """
 
@@ -39,7 +39,7 @@ from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE, NoFormula
 from flowgraph.formulas.tidying import tidy, with_laws_by_name
 from flowgraph.graph import gain
 
-_MAX_STAYS = 5  # in a row, each an integral inside the last; Gopalan's longest cycle has five
+_MAX_SOJOURNS = 5  # in a row, each an integral inside the last; Gopalan's longest cycle has five
 _MAX_NESTING_WITH_VALUES = 3  # closed forms seldom remove more than one level, and only two can be evaluated
 _MAX_SIZE, _MAX_SIZE_WITH_VALUES = 400, 90  # subexpressions; closed forms of more take many seconds
 _MAX_LOOP = 8  # states; the transforms of a larger loop fill pages
@@ -58,7 +58,7 @@ class CycleMove(NamedTuple):
 
     @property
     def way(self) -> "CycleMove":
-        """What moves have in common if the same follows them."""
+        """The move without its weight, which is equal for moves that have the same consequences."""
         return self._replace(weight=sp.S.One)
 
     def ending(self, reward: sp.Expr | int) -> "CycleMove":
@@ -67,7 +67,7 @@ class CycleMove(NamedTuple):
 
 @dataclass(frozen=True)
 class Future:
-    """The moves out of each state, and the reward per unit of time in those that have one."""
+    """What is left of a cycle: the moves out of each state, and the reward per unit of time in those that have one."""
 
     moves: Mapping[int, list[CycleMove]]
     rates: Mapping[int, sp.Expr]
@@ -83,17 +83,17 @@ class Future:
     def _graph(self) -> nx.DiGraph:
         return nx.DiGraph({i: [m.target for m in moves if m.target is not None] for i, moves in self.moves.items()})
 
-    def worth_following(self, state: int) -> "Future":
+    def rewarded_part(self, state: int) -> "Future":
         """Return the part that can be reached from a state. A move after which nothing is earned ends the cycle."""
         ahead = {state, *nx.descendants(self._graph, state)}
         earning = (i for i in ahead if self.rates.get(i) or any(move.reward for move in self.moves[i]))
-        hopeful = ahead & {state, *(j for i in earning for j in (i, *nx.ancestors(self._graph, i)))}
+        relevant = ahead & {state, *(j for i in earning for j in (i, *nx.ancestors(self._graph, i)))}
         moves = {
-            i: [move if move.target in hopeful else move.ending(move.reward) for move in own]
+            i: [move if move.target in relevant else move.ending(move.reward) for move in own]
             for i, own in self.moves.items()
-            if i in hopeful
+            if i in relevant
         }
-        return Future(moves, {i: rate for i, rate in self.rates.items() if i in hopeful})
+        return Future(moves, {i: rate for i, rate in self.rates.items() if i in relevant})
 
     def loop_through(self, state: int) -> list[int]:
         """Return the state, and those that can be visited between two visits to it."""
@@ -107,24 +107,26 @@ class Future:
 
     def up_to_renewal(self) -> "Future":
         """Return the future that ends with the first move that keeps no clock."""
-        return self._changed(lambda move: move if move.kept else move.ending(move.reward), self.rates)
+        return self._map_moves(lambda move: move if move.kept else move.ending(move.reward), self.rates)
 
     def renewal_at(self, state: int) -> "Future":
-        """Return the same with another reward: 1 if it ends in this state."""
-        return self._changed(lambda m: m._replace(reward=sp.S.Zero) if m.kept else m.ending(int(m.target == state)), {})
+        """Return the future up to the first move that keeps no clock, with the reward 1 if that enters this state."""
+        return self._map_moves(
+            lambda m: m._replace(reward=sp.S.Zero) if m.kept else m.ending(int(m.target == state)), {}
+        )
 
-    def _changed(self, change: Callable[[CycleMove], CycleMove], rates: Mapping[int, sp.Expr]) -> "Future":
+    def _map_moves(self, change: Callable[[CycleMove], CycleMove], rates: Mapping[int, sp.Expr]) -> "Future":
         return Future({state: list(map(change, moves)) for state, moves in self.moves.items()}, rates)
 
-    def lumped(self, state: int) -> "Future":
-        """Leave out each clock that only moves the process among states with the same prospects.
+    def lump(self, state: int) -> "Future":
+        """Return the future without each clock that only moves the process among states with the same future.
 
         This is lumping (Kemeny and Snell 1960). It shows, for one, that a block period takes as long whatever fails in
         it. The exponential arrows count as one more clock. `state` stands for those that are merged with it.
         """
         for clock in dict.fromkeys(move.clock for moves in self.moves.values() for move in moves):
             if (merged := self._merged_by(clock, state)) and (smaller := self._without(clock, merged)):
-                return smaller.lumped(state)
+                return smaller.lump(state)
         return self
 
     def _merged_by(self, clock: str | None, first: int) -> dict[int, int] | None:
@@ -147,24 +149,24 @@ class Future:
                 m if m.target is None else m._replace(target=merged[m.target], kept=m.kept - {clock}) for m in moves
             ]
 
-        def prospects(state: int) -> Hashable:
+        def future_of(state: int) -> Hashable:
             weights: dict[CycleMove, sp.Expr] = defaultdict(lambda: sp.S.Zero)
             for move in others(state):
                 weights[move.way] += move.weight
             return self.rates.get(state, 0), frozenset(weights.items())
 
-        if any(prospects(state) != prospects(chosen) for state, chosen in merged.items() if state != chosen):
+        if any(future_of(state) != future_of(chosen) for state, chosen in merged.items() if state != chosen):
             return None
         moves = {state: others(state) for state in self.moves if merged[state] == state}
         return Future(moves, {state: rate for state, rate in self.rates.items() if state in moves})
 
 
-class _Length(sp.Dummy):
-    """The length of a stay. It has a density, so two fixed times that differ by it do not tie."""
+class _SojournTime(sp.Dummy):
+    """The length of a sojourn. It has a density, so two fixed times that differ by it do not tie."""
 
 
 class _Arrival(NamedTuple):
-    """How a state is entered: the ages of the clocks that were kept, the time, and the number of stays before."""
+    """How a state is entered: the ages of the clocks that were kept, the time, and the number of sojourns before."""
 
     ages: Mapping[str, sp.Expr] = {}
     time: sp.Expr = sp.S.Zero
@@ -172,19 +174,21 @@ class _Arrival(NamedTuple):
 
 
 class CycleRewards:
+    """Gives V for any future, and refuses those whose integrals would be too long or too deep."""
+
     def __init__(self, laws: Mapping[str, Law], conditions: Conditions) -> None:
         self.laws, self.conditions = laws, conditions
         self._is_general = any(law.is_general for law in laws.values())
 
     def of(self, future: Future, state: int, entry: _Arrival | None = None) -> sp.Expr:
         """Return V, by default for the beginning of a cycle."""
-        future, entry = future.worth_following(state).lumped(state), entry or _Arrival()
+        future, entry = future.rewarded_part(state).lump(state), entry or _Arrival()
         if not future.earns:
             return sp.S.Zero
-        if entry.depth >= _MAX_STAYS:
-            raise NoFormula(f"more than {_MAX_STAYS} stays can follow each other between two regenerations")
+        if entry.depth >= _MAX_SOJOURNS:
+            raise NoFormula(f"more than {_MAX_SOJOURNS} stays can follow each other between two regenerations")
         left_out = {clock: age for clock, age in entry.ages.items() if clock not in future.speeds(state)}
-        value = self.survival(left_out) * _Stay(self, future, state, entry).reward()
+        value = self.survival(left_out) * _Sojourn(self, future, state, entry).reward()
         if size_of(value) > _MAX_SIZE:
             raise NoFormula("the integrals between two regenerations would fill pages")
         if not self._is_general and (
@@ -194,7 +198,7 @@ class CycleRewards:
         return value
 
     def survival(self, ages: Mapping[str, sp.Expr]) -> sp.Expr:
-        """A fixed time has no factor here, since it sets the limits of the integrals."""
+        """Return the probability that the clocks get to these ages. A fixed time sets limits of integrals instead."""
         timed = ((self.laws[clock], age) for clock, age in ages.items() if age != 0)
         return sp.Mul(*(_survival(law, age) for law, age in timed if law.atom is None))
 
@@ -215,15 +219,15 @@ class CycleRewards:
         return earned / (s + sp.Add(*(move.weight for move in future.moves[node])))
 
 
-class _Stay:
-    """The stay in a state, or in the loop through it, which has lasted for u so far.
+class _Sojourn:
+    """The sojourn in a state, or in the loop through it, which has lasted for u so far.
 
     The outer clocks run on throughout. The inner moves are those of the other clocks, and the exponential ones.
     """
 
     def __init__(self, rewards: CycleRewards, future: Future, state: int, entry: _Arrival) -> None:
         self._rewards, self._future, self._state, self._entry = rewards, future, state, entry
-        self._loop, self._u = future.loop_through(state), _Length("t")
+        self._loop, self._u = future.loop_through(state), _SojournTime("t")
         self._moves = [(i, move) for i in self._loop for move in future.moves[i]]
         self._kept_within = [move.kept for _, move in self._moves if move.target in self._loop]
         speeds = future.speeds(state).items()
@@ -238,8 +242,8 @@ class _Stay:
 
     def reward(self) -> sp.Expr:
         rates = {state: rate for state, rate in self._future.rates.items() if state in self._loop}
-        total = self._over_time(self._of_states(rates), self._discounted(self._outer))
-        total += self._counted(self._of_moves(lambda move: move.reward))
+        total = self._over_time(self._of_states(rates), self._discounted_survival(self._outer))
+        total += self._reward_of_inner_moves(self._of_moves(lambda move: move.reward))
         ways_out = (move.way for _, move in self._moves if move.weight != 0 and move.target not in self._loop)
         for way in dict.fromkeys(ways_out):
             total += self._by_outer_clock(way) if way.clock in self._outer else self._by_inner_move(way)
@@ -276,7 +280,7 @@ class _Stay:
         for (first, time), (second, other) in combinations(list(left.items()), 2):
             if (gap := other - time) == 0:
                 raise NoFormula(f"{first} and {second} run out together")
-            if not contains(gap, _Length):
+            if not contains(gap, _SojournTime):
                 conditions.require_nonzero(gap)
                 left.pop(second if conditions.is_less(time, other, assume=True) else first, None)
         return left
@@ -286,12 +290,12 @@ class _Stay:
         if not self._can_run_out(clock):
             return sp.S.Zero
         onward = self._onward(way, others, self._left.get(clock, self._u))
-        if (after := way.reward * self._discounted(others) + onward) == 0:
+        if (after := way.reward * self._discounted_survival(others) + onward) == 0:
             return after
-        chances: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        probabilities: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         for state, move in self._moves:
-            chances[state] += move.weight if move.way == way else 0
-        return self._at_firing(clock, self._in_time(self._of_states(chances)) * after)
+            probabilities[state] += move.weight if move.way == way else 0
+        return self._at_firing(clock, self._in_time(self._of_states(probabilities)) * after)
 
     def _by_inner_move(self, way: CycleMove) -> sp.Expr:
         if (after := self._onward(way, self._outer, self._u)) == 0:
@@ -307,7 +311,7 @@ class _Stay:
         stopped = self._rewards.survival({clock: ages[clock] for clock in running if clock not in way.kept})
         return stopped * self._rewards.of(self._future, way.target, entry)
 
-    def _discounted(self, running: Collection[str]) -> sp.Expr:
+    def _discounted_survival(self, running: Collection[str]) -> sp.Expr:
         survival = self._rewards.survival({clock: self._ages[clock] for clock in running})
         return sp.exp(-s * (self._entry.time + self._u)) * survival
 
@@ -318,7 +322,7 @@ class _Stay:
         return self._inner_transform({}, reward)
 
     def _inner_transform(self, rates: Mapping[int, sp.Expr], reward: Callable[[CycleMove], sp.Expr]) -> sp.Expr:
-        """Return the transform of a reward within the stay, were the outer clocks never to run out."""
+        """Return the transform of a reward within the sojourn, were the outer clocks never to run out."""
 
         def inner(move: CycleMove) -> CycleMove:
             if move.target not in self._loop:
@@ -350,13 +354,13 @@ class _Stay:
         age, speed = min([(sp.S.Zero, sp.S.One), *ages], key=length_over)
         return self._integral(value, LEBESGUE, age, speed) / speed
 
-    def _counted(self, transform: sp.Expr) -> sp.Expr:
+    def _reward_of_inner_moves(self, transform: sp.Expr) -> sp.Expr:
         """Return the reward of the inner moves. By parts, it holds a renewal function and not the density of that."""
         if transform == 0 or not self._is_moving or not contains(count := self._in_time(transform / s), Invert):
-            return self._over_time(transform, self._discounted(self._outer))
+            return self._over_time(transform, self._discounted_survival(self._outer))
         ending = filter(self._can_run_out, self._outer)
-        at_the_end = (self._at_firing(c, count * self._discounted(self._outer.keys() - {c})) for c in ending)
-        return s * self._over_time(transform / s, self._discounted(self._outer)) + sp.Add(*at_the_end)
+        at_the_end = (self._at_firing(c, count * self._discounted_survival(self._outer.keys() - {c})) for c in ending)
+        return s * self._over_time(transform / s, self._discounted_survival(self._outer)) + sp.Add(*at_the_end)
 
     def _can_run_out(self, clock: str) -> bool:
         return clock in self._left or (self._outer[clock] != 0 and self._rewards.laws[clock].atom is None)
@@ -369,7 +373,7 @@ class _Stay:
         return substitute(value * sp.Mul(*rivals), {self._u: self._left[clock]})
 
     def _integral(self, value: sp.Expr, law: Law, age: sp.Expr, speed: sp.Expr) -> sp.Expr:
-        """Integrate a function of u over x = age + speed * u, up to the first fixed time."""
+        """Return the integral of a function of u over x = age + speed * u, up to the first fixed time."""
         x = sp.Dummy("t")
         constant, body = split_factors(self._in_terms_of(x, value, age, speed), x)
         last = sp.expand_mul(age + speed * sp.Min(*self._left.values())) if self._left else sp.oo
@@ -381,7 +385,7 @@ class _Stay:
 
 
 def _survival(law: Law, age: sp.Expr) -> sp.Expr:
-    """An Erlang law is spelled out here, since the closed forms cannot know that a difference of times is positive."""
+    """Return the survival at an age, spelled out for an Erlang law: later rules cannot tell that the age is > 0."""
     t = sp.Dummy()
     value = LawValue("sf", law, t)
     return substitute(with_laws_by_name(value) if law.phases() else value, {t: age})

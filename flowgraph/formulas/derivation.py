@@ -1,7 +1,7 @@
 """Branch gains from clocks.
 
 The process is cut into cycles, from one regeneration to the next. A state with no clocks has its gains from its rates.
-`together` gives those of a cycle whose clocks start together, and `carried` those of one whose clocks differ in age.
+`cycle_gains.py` gives those of a cycle in which clocks run.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ import sympy as sp
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Law, s, substitute
 from flowgraph.formulas.assumptions import Conditions
-from flowgraph.formulas.cycle_gains import CarriedCycle, TogetherCycle
+from flowgraph.formulas.cycle_gains import EqualAgeCycle, UnequalAgeCycle
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel, Table, instant_kernel, rewards_of, signs_of
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.phases import expanded, for_graph, memoryless, simplest
@@ -47,7 +47,7 @@ class ClockFormulas:
             table = self._with_waits(self.written.about(Subject(origin=origin), stop=False))
         except NoFormula as error:
             raise SolveError(f"the model has no signal-flow graph: {error}") from None
-        return self._checked(for_graph(table, self._phases))
+        return self._with_conditions(for_graph(table, self._phases))
 
     def for_diagram(self) -> Table:
         """Return the table in which kept clocks wait, whatever the factors on their ages are."""
@@ -72,21 +72,21 @@ class ClockFormulas:
             raise NoFormula(str(error)) from None
 
     def kernel(self, subject: Subject, *, stop: bool) -> SymbolicKernel:
-        at_once, later = self._possible_openings(subject if stop else Subject(origin=subject.origin))
+        at_once, later = self._initial_outcomes(subject if stop else Subject(origin=subject.origin))
         if not later:
             return instant_kernel()
         written = (
             self.written.opened_by(later) if self.written.openings or len(self.written.start) > 1 else self.written
         )
-        kernel = self._derived(self._with_waits(written.about(subject, stop=stop)), subject)
-        return kernel.after_chance_at_once(sp.Add(*(opening.chance for opening in at_once))) if at_once else kernel
+        kernel = self._derive_kernel(self._with_waits(written.about(subject, stop=stop)), subject)
+        return kernel.with_atom_at_0(sp.Add(*(outcome.chance for outcome in at_once))) if at_once else kernel
 
-    def _derived(self, table: Table, subject: Subject) -> SymbolicKernel:
-        """Use the phases of Erlang clocks if all clocks then start together, and failing that the laws as they are."""
+    def _derive_kernel(self, table: Table, subject: Subject) -> SymbolicKernel:
+        """Return the kernel, in the phases of Erlang clocks if all clocks then start together, or else in the laws."""
 
         def kernel_of(chosen: Table) -> SymbolicKernel:
             with self._conditions.attempt() if self._conditions else nullcontext():
-                return derive(self._checked(chosen), self.laws, rewards_of(chosen, subject), self._conditions)
+                return derive(self._with_conditions(chosen), self.laws, rewards_of(chosen, subject), self._conditions)
 
         plain = expanded(table, {clock: self._phases[clock] for clock in memoryless(self._phases)})
         in_phases = simplest(table, self._phases) if plain.unequal_ages else plain
@@ -98,17 +98,17 @@ class ClockFormulas:
         except NoFormula:
             return kernel_of(second)
 
-    def _possible_openings(self, subject: Subject) -> tuple[list[Opening[sp.Expr]], list[Opening[sp.Expr]]]:
-        """Return the openings in which the subject occurs at once, and the others as chances that add up to 1."""
+    def _initial_outcomes(self, subject: Subject) -> tuple[list[Opening[sp.Expr]], list[Opening[sp.Expr]]]:
+        """Return the outcomes of time 0 in which the subject occurs, and the others, scaled to add up to 1."""
         at_once, later = self.written.split_start(subject)
         if self._conditions and len(at_once) + len(later) > 1:
-            for opening in [*at_once, *later]:
-                self._conditions.require_positive(sp.S(opening.chance))
-        total = sp.Add(*(opening.chance for opening in later)) if at_once else sp.S.One
-        return at_once, [opening._replace(chance=opening.chance / total) for opening in later]
+            for outcome in [*at_once, *later]:
+                self._conditions.require_positive(sp.S(outcome.chance))
+        total = sp.Add(*(outcome.chance for outcome in later)) if at_once else sp.S.One
+        return at_once, [outcome._replace(chance=outcome.chance / total) for outcome in later]
 
-    def _checked(self, table: Table) -> Table:
-        """Record what the table takes for granted: its numbers of phases, and that its clocks run and end."""
+    def _with_conditions(self, table: Table) -> Table:
+        """Return the table, and record what it takes for granted: its numbers of phases, and that its clocks end."""
         if conditions := self._conditions:
             for clock in self._phases.keys() - table.running_clocks:
                 for count in (k for _, part in self.laws[clock].components() for k in part.whole_parameters()):
@@ -123,7 +123,7 @@ class ClockFormulas:
 
 
 def _pin_absent_arrows(table: Table, conditions: Conditions) -> None:
-    """Ask for the special case without the arrows that have no weight at the model's values, if that regenerates."""
+    """Raise the special case without the arrows that have no weight at the model's values, if that regenerates."""
     vanishes = np.array([conditions.vanishes(sp.S(term)) for term in table.terms], bool)[table.weight]
     if vanishes.any() and not expanded(table.keeping(~vanishes), {}).unequal_ages:
         conditions.pin(sp.S(table.terms[table.weight[vanishes][0]]))
@@ -180,15 +180,15 @@ def derive(
 
 def _cycle(
     table: Table, laws: Mapping[str, Law], origin: int, conditions: Conditions | None
-) -> TogetherCycle | CarriedCycle:
+) -> EqualAgeCycle | UnequalAgeCycle:
     states = _cycle_states(table, origin)
     if len(states) > _MAX_CYCLE:
         raise NoFormula(f"more than {_MAX_CYCLE} states lie between two regenerations")
     if not (reason := table.unequal_ages and table.keeping(np.isin(table.source, states)).unequal_ages):
-        return TogetherCycle(table, laws, states, conditions)
+        return EqualAgeCycle(table, laws, states, conditions)
     if conditions is None:
         raise NoFormula(reason)
-    return CarriedCycle(table, laws, origin, conditions)
+    return UnequalAgeCycle(table, laws, origin, conditions)
 
 
 def successors(table: Table, node: int) -> list[int]:

@@ -1,9 +1,9 @@
 """The equations x_i = r_i + sum over j of p_ij x_j, solved in symbols with no subtraction.
 
-Removing node k adds p_ik p_kj / d_k to p_ij. Since the chances out of a node add up to 1, the divisor d_k = 1 - p_kk is
-the sum of its exits to other places (Grassmann, Taksar and Heyman, Operations Research 33, 1985). A row may also hold
-rates, since scaling a row and its reward changes nothing. Transforms do not add up to 1, so there the divisor stays
-1 - p_kk, as in Mason's reduction of a graph (1953).
+Removing node k adds p_ik p_kj / d_k to p_ij. Since the probabilities out of a node add up to 1, the divisor
+d_k = 1 - p_kk is the sum of its exits to other places (Grassmann, Taksar and Heyman, Operations Research 33, 1985).
+A row may also hold rates, since scaling a row and its reward changes nothing. Transforms do not add up to 1, so there
+the divisor stays 1 - p_kk, as in Mason's reduction of a graph (1953).
 """
 
 from collections import defaultdict
@@ -15,7 +15,7 @@ import networkx as nx
 import sympy as sp
 
 from flowgraph.formulas.naming import Names
-from flowgraph.formulas.tidying import nested
+from flowgraph.formulas.tidying import factor_out
 
 _LONGEST_STEP = 4  # symbols; a longer step gets a name, which keeps each line short
 
@@ -23,7 +23,7 @@ _LONGEST_STEP = 4  # symbols; a longer step gets a name, which keeps each line s
 class Weights(Enum):
     """What the rows hold."""
 
-    CHANCES = auto()
+    PROBABILITIES = auto()
     RATES = auto()
     TRANSFORMS = auto()
 
@@ -36,7 +36,7 @@ class _RemovedNode(NamedTuple):
 
 
 class StateReduction:
-    """`rows[i][j]` is p_ij, where a `j` that has no row is outside. Node `last` is removed last.
+    """The equations, eliminated. `rows[i][j]` is p_ij, and a `j` with no row is outside. `last` is removed last.
 
     The `variant` tells the names of its steps from those of other equations.
     """
@@ -61,7 +61,7 @@ class StateReduction:
         divisor = self._divisor_of(node, loop, sp.Add(*onward.values()), is_shared=bool(sources))
         inward = {i: self._branch(i, left[i].pop(node), node) for i in sources}
         for i, entering in inward.items():
-            if self._weights is Weights.CHANCES and not left[i]:
+            if self._weights is Weights.PROBABILITIES and not left[i]:
                 inward[i] = entering = sp.S.One  # it is the only way on
             for j, leaving in onward.items():
                 is_sure = len(onward) == 1 and self._weights is not Weights.TRANSFORMS
@@ -71,7 +71,7 @@ class StateReduction:
     def _divisor_of(self, node: str, loop: sp.Expr | None, exits: sp.Expr, *, is_shared: bool) -> sp.Expr:
         if loop is None and self._weights is not Weights.RATES:
             return sp.S.One
-        divisor = sp.S.One - loop if self._weights is Weights.TRANSFORMS else self._names.joined(exits)
+        divisor = sp.S.One - loop if self._weights is Weights.TRANSFORMS else self._names.join_sums(exits)
         is_named = is_shared and divisor.is_Add and self._weights is not Weights.RATES
         return self._define(self._divisor, node, divisor, beyond=1 if is_named else _LONGEST_STEP)
 
@@ -79,7 +79,7 @@ class StateReduction:
         return self._names.define(letter, node, value, *more, beyond=beyond, variant=self._variant)
 
     def _branch(self, source: str, value: sp.Expr, target: str) -> sp.Expr:
-        return self._define(self._onward, source, self._names.joined(nested(value)), target)
+        return self._define(self._onward, source, self._names.join_sums(factor_out(value)), target)
 
     def solution(self, reward: Callable[[str], sp.Expr], letter: str, *more: str) -> dict[str, sp.Expr]:
         """Return x_i for each node, under a name that starts with the letter."""
@@ -87,13 +87,13 @@ class StateReduction:
         is_transform = self._weights is Weights.TRANSFORMS
         for node, inward, _, divisor in self._removals:
             if inward or (is_transform and divisor != 1):
-                rewards[node] = self._define(self._reward, node, nested(rewards[node]), *more)
+                rewards[node] = self._define(self._reward, node, factor_out(rewards[node]), *more)
             for i, entering in inward.items():
                 rewards[i] += entering * rewards[node] / divisor
         x: dict[str, sp.Expr] = {}
         for node, _, onward, divisor in reversed(self._removals):
             total = rewards[node] + sp.Add(*(p * x[j] for j, p in onward.items()))
-            x[node] = nested(total) / divisor
+            x[node] = factor_out(total) / divisor
             if x.keys() != {node} or not is_transform:  # the last node's transform is a plain ratio of two names
                 x[node] = self._define(letter, node, x[node], *more)
         return x
@@ -101,22 +101,22 @@ class StateReduction:
     def stationary(self) -> tuple[dict[str, sp.Expr], list[str]]:
         """Return the stationary weights of a closed class, and the nodes whose weights add up to 1.
 
-        That is the last node. If the last two are entered with the same chances from either, these are their weights.
+        That is the last node. If the last two are each entered with one probability from both, that is its weight.
         """
         home, *others = reversed(self._removals)
         weights = {home.node: sp.S.One}
-        if others and self._weights is Weights.CHANCES:
+        if others and self._weights is Weights.PROBABILITIES:
             there, back = others[0].inward[home.node], others[0].divisor
-            if self._names.joined(there + back) == 1 and not there.is_Number:
+            if self._names.join_sums(there + back) == 1 and not there.is_Number:
                 weights = {home.node: back, others.pop(0).node: there}
         counted = list(weights)
         for node, inward, _, divisor in others:
-            inflow = nested(sp.Add(*(weights[i] * p for i, p in inward.items())))
+            inflow = factor_out(sp.Add(*(weights[i] * p for i, p in inward.items())))
             weights[node] = self._names.define("pi", node, inflow / divisor, variant=self._variant)
         return weights, counted
 
 
-def solved_in_steps(
+def solve_in_steps(
     rows: Mapping[str, Mapping[str, sp.Expr]],
     rewards: Mapping[str, sp.Expr],
     start: Mapping[str, sp.Expr],

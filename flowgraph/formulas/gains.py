@@ -12,7 +12,7 @@ from flowgraph.errors import LimitError, SolveError
 from flowgraph.expressions import Diff, Measure, Node, contains, depends, s, substitute
 from flowgraph.expressions.derivative import differentiate
 from flowgraph.formulas.assumptions import Conditions
-from flowgraph.formulas.elimination import solved_in_steps
+from flowgraph.formulas.elimination import solve_in_steps
 from flowgraph.formulas.graphs import flow_graph
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.laurent_series import is_undefined
@@ -36,18 +36,16 @@ class Transfer(NamedTuple):
     sink: Hashable
     values: dict[sp.Symbol, sp.Expr]
 
-    def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> "Transfer":
-        """Return it with each distinct branch gain changed."""
+    def map_gains(self, change: Callable[[sp.Expr], sp.Expr]) -> "Transfer":
+        """Return the transfer with each distinct branch gain changed."""
         changed = {value: change(value) for value in gains_of(self.graph)}
         graph = nx.MultiDiGraph()
         graph.add_nodes_from(self.graph)
-        graph.add_weighted_edges_from(
-            ((u, v, changed[value]) for u, v, value in self.graph.edges(data="gain")), weight="gain"
-        )
+        graph.add_edges_from((u, v, {"gain": changed[value]}) for u, v, value in self.graph.edges(data="gain"))
         return self._replace(graph=graph)
 
     def valued(self) -> "Transfer":
-        return self.mapped(lambda value: substitute(value, self.values))._replace(values={}) if self.values else self
+        return self.map_gains(lambda value: substitute(value, self.values))._replace(values={}) if self.values else self
 
 
 def gains_of(graph: nx.MultiDiGraph) -> set[sp.Expr]:
@@ -67,12 +65,12 @@ def _gain_graph(model: Declarations) -> nx.MultiDiGraph:
 
 
 def transfer_of(expr: sp.Expr, model: Declarations, conditions: Conditions | None = None) -> Transfer:
+    """Return the graph and the nodes whose gain is this `gain(a, b)`, or this derivative of one."""
     if isinstance(expr, Diff):
         body, x = expr.opened()
         graph, source, sink, _ = transfer_of(body, model).valued()
-        return Transfer(
-            derivative_graph(graph, lambda value: differentiate(value, x)), (source, 0), (sink, 1), {x: expr.point}
-        )
+        slopes = derivative_graph(graph, lambda value: differentiate(value, x))
+        return Transfer(slopes, (source, 0), (sink, 1), {x: expr.point})
     question, values = expr.question, expr.bindings
     if not model.has_clocks:
         return Transfer(_gain_graph(model), question.origin, question.states[0], values)
@@ -87,13 +85,13 @@ def transfer_of(expr: sp.Expr, model: Declarations, conditions: Conditions | Non
     return Transfer(graph, question.origin, question.states[0], point)
 
 
-def solved(graph: nx.MultiDiGraph, source: Hashable, sink: Hashable, form: str, avoid: Collection[str]) -> Formula:
+def solve_gain(graph: nx.MultiDiGraph, source: Hashable, sink: Hashable, form: str, avoid: Collection[str]) -> Formula:
     """Return a gain. The papers write a small one in its branch gains, which clearing fractions would take apart."""
     formula = gain(graph, source, sink, form, avoid=avoid)
     is_small = form == "auto" and graph.number_of_edges() <= BY_HAND and not formula.definitions
     if is_small and any(contains(value, Node) for value in gains_of(graph)):
         names = {value: sp.Dummy() for value in gains_of(graph) if not value.is_Number}
-        named = Transfer(graph, source, sink, {}).mapped(lambda value: names.get(value, value))
+        named = Transfer(graph, source, sink, {}).map_gains(lambda value: names.get(value, value))
         steps = substitute(gain(*named[:3]).inline(), {name: value for value, name in names.items()})
         if sp.count_ops(steps) <= _WORTH_KEEPING_GAINS * sp.count_ops(formula.expression):
             return Formula(steps)
@@ -106,7 +104,7 @@ def in_named_branches(graph: nx.MultiDiGraph, source: str, sink: str, names: Nam
     if not 0 < part.number_of_edges() <= _MOST_NAMED or not any(depends(value, s) for value in gains_of(graph)):
         return None
     rows = {i: {j: names.define("q", i, part[i][j]["gain"], j) for j in part[i]} for i in part}
-    value = solved_in_steps(rows, {node: sp.Integer(node == sink) for node in part}, {source: sp.S.One}, names, sink)
+    value = solve_in_steps(rows, {node: sp.Integer(node == sink) for node in part}, {source: sp.S.One}, names, sink)
     definitions = names.needed_for(value)
     divisors = (name for name, _ in definitions if name.name.startswith("D_"))
     with suppress(LimitError):  # these steps have no pivoting, so a loop with the gain 1 may stop them
@@ -116,11 +114,11 @@ def in_named_branches(graph: nx.MultiDiGraph, source: str, sink: str, names: Nam
     return None
 
 
-def at_its_values(
+def gain_at_values(
     transfer: Transfer, closed: Callable[[sp.Expr], sp.Expr], solve: Solve, model: Declarations
 ) -> Formula:
-    """Return the gain, with each branch `closed`."""
-    valued = transfer.valued().mapped(closed)
+    """Return the gain at the values of the transfer. `closed` works out the integrals in each branch."""
+    valued = transfer.valued().map_gains(closed)
     if not any(is_undefined(value) or value.is_infinite for value in gains_of(valued.graph)):
         try:
             return solve(*valued[:3])
@@ -128,15 +126,15 @@ def at_its_values(
             if not transfer.values:
                 raise
     # A branch or the determinant fails at these values, but the gain may not: 1/s in a closed loop at s = 0.
-    value = substitute(solve(*transfer.mapped(closed)[:3]).inline(), transfer.values)
+    value = substitute(solve(*transfer.map_gains(closed)[:3]).inline(), transfer.values)
     if is_undefined(value):
-        _blame(model, transfer.values)
+        _refuse_undefined_branch(model, transfer.values)
         solve(*valued[:3])
         raise SolveError("division by zero: the gain is infinite at these values")
     return Formula(value)
 
 
-def _blame(model: Declarations, values: dict[sp.Symbol, sp.Expr]) -> None:
+def _refuse_undefined_branch(model: Declarations, values: dict[sp.Symbol, sp.Expr]) -> None:
     for branch in model.branches:
         if branch.gain is not None and is_undefined(substitute(branch.gain, values)):
             used = ", ".join(f"{x} = {value}" for x, value in values.items() if branch.gain.has(x))

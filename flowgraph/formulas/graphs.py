@@ -6,12 +6,11 @@ from functools import partial
 
 import networkx as nx
 import sympy as sp
-from sympy.core.relational import Relational
 
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Law, rewrite, s, substitute
 from flowgraph.expressions.names import indexed
-from flowgraph.formulas.assumptions import Conditions, SpecialCase
+from flowgraph.formulas.assumptions import Conditions, Replacements, SpecialCase, derive_at_values
 from flowgraph.formulas.closed_forms import closed_forms
 from flowgraph.formulas.derivation import ClockFormulas, derive, successors
 from flowgraph.formulas.kernels import NoFormula, SymbolicKernel
@@ -20,18 +19,18 @@ from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.transitions import LATER_MOVES, event_names
 
 
-def _with_states(model: Declarations, names: list[str], start: str | None) -> nx.MultiDiGraph:
+def _graph_of_states(model: Declarations, names: list[str], start: str | None) -> nx.MultiDiGraph:
     graph = nx.MultiDiGraph(start=start, title=model.title)
     for name in names:
         graph.add_node(name, **({"label": label} if (label := model.states.get(name)) else {}))
     return graph
 
 
-def written_graph(model: Declarations, values: Mapping[sp.Symbol, sp.Expr] | None = None) -> nx.MultiDiGraph:
+def written_graph(model: Declarations, values: Replacements | None = None) -> nx.MultiDiGraph:
     """Return one edge for each arrow. In a clock model, nodes say whether they are regeneration states."""
     if model.system:
         return _whole_graph(model, values or {})
-    graph = _with_states(model, list(model.states), model.start)
+    graph = _graph_of_states(model, list(model.states), model.start)
     put_in = {b.gain: substitute(b.gain, values) for b in model.branches if b.gain is not None} if values else {}
     for b in model.branches:
         if b.gain is not None:
@@ -49,11 +48,11 @@ def written_graph(model: Declarations, values: Mapping[sp.Symbol, sp.Expr] | Non
     return graph
 
 
-def _whole_graph(model: Declarations, values: Mapping[sp.Symbol, sp.Expr]) -> nx.MultiDiGraph:
+def _whole_graph(model: Declarations, values: Replacements) -> nx.MultiDiGraph:
     """Return the states and arrows that a model of parts makes, as if they had been written flat."""
     table = ClockFormulas(model, values).for_diagram()
     names = list(table.states)
-    graph = _with_states(model, names, names[next(iter(table.start))])
+    graph = _graph_of_states(model, names, names[next(iter(table.start))])
     for arrow in table.transitions:
         running = table.speeds[arrow.source]
         restart = tuple(clock for clock in arrow.restart if clock in running and clock != arrow.clock)
@@ -74,7 +73,7 @@ def _whole_graph(model: Declarations, values: Mapping[sp.Symbol, sp.Expr]) -> nx
 
 def flow_graph(
     model: Declarations,
-    values: Mapping[sp.Symbol, sp.Expr] | None = None,
+    values: Replacements | None = None,
     *,
     origin: str | None = None,
     named_laws: bool = False,
@@ -94,42 +93,36 @@ def flow_graph(
         raise SolveError(f"the model has no finite signal-flow graph, since {reason}", hint=hint)
     names = list(clocks.states)
     nodes = sorted(clocks.regeneration_states(), key=clocks.states.owners.__getitem__)
-    graph = _with_states(model, [names[node] for node in nodes], names[next(iter(clocks.start))])
+    graph = _graph_of_states(model, [names[node] for node in nodes], names[next(iter(clocks.start))])
     try:
         kernel = derive(clocks, formulas.laws, conditions=conditions)
     except NoFormula as error:
         graph.graph["abstract"] = str(error)
         for i, node in enumerate(nodes):
             for following in successors(clocks, node):
-                graph.add_edge(
-                    names[node],
-                    names[following],
-                    gain=sp.Function(indexed("q", [i, nodes.index(following)]))(s),
-                )
+                unknown = sp.Function(indexed("q", [i, nodes.index(following)]))
+                graph.add_edge(names[node], names[following], gain=unknown(s))
         return graph
     written = partial(_by_name, laws=formulas.laws) if named_laws else closed_forms
     _add_gains(graph, kernel, sp.S if conditions else written)
     return graph
 
 
-def graph_at_values(model: Declarations, values: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> nx.MultiDiGraph:
+def graph_at_values(model: Declarations, values: Replacements, origin: str | None) -> nx.MultiDiGraph:
     """Return the graph of a clock model at its own values, which also serves where clocks start at different times.
 
     `graph.graph["conditions"]` says where else it holds. Raises NoFormula if there is no such graph.
     """
-    equalities: list[Relational] = []
-    while True:  # each special case does away with a symbol
-        conditions = Conditions(model.valued)
-        try:
-            formulas = ClockFormulas(model, values, conditions)
-            kernel = formulas.kernel(Subject(origin=origin), stop=False)
-            break
-        except SpecialCase as case:
-            if case.replacements.keys() <= values.keys():
-                raise NoFormula("it is a special case") from None
-            values = {x: substitute(value, case.replacements) for x, value in values.items()} | case.replacements
-            equalities += [sp.Eq(x, value, evaluate=False) for x, value in case.replacements.items()]
-    graph = _with_states(model, list(kernel.nodes), next(iter(kernel.start)))
+
+    def attempt(values: Replacements) -> tuple[ClockFormulas, SymbolicKernel, Conditions]:
+        formulas = ClockFormulas(model, values, conditions := Conditions(model.valued))
+        return formulas, formulas.kernel(Subject(origin=origin), stop=False), conditions
+
+    try:
+        (formulas, kernel, conditions), equalities = derive_at_values(attempt, values)
+    except SpecialCase:
+        raise NoFormula("it is a special case") from None
+    graph = _graph_of_states(model, list(kernel.nodes), next(iter(kernel.start)))
     _add_gains(graph, kernel, lambda value: _by_name(value, formulas.laws))
     graph.graph["conditions"] = [*equalities, *conditions.relations()]
     return graph

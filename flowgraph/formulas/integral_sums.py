@@ -1,7 +1,7 @@
 """Sums of integrals that have no closed form, written as few and as short as they can be.
 
 Integrals against one law over one range are joined, so that their integrands may cancel. The other rules integrate by
-parts. If S is the chance that a stay still lasts, and the integrals of a sum make up t^k (-dS), then they add up to
+parts. If S is the probability that a sojourn still lasts, and the integrals of a sum make up t^k (-dS), they add up to
 
     k * integral of t^(k-1) S(t) dt,  or for k = 0 to the drop of S, which is 1 for a whole race.
 """
@@ -31,7 +31,7 @@ from flowgraph.expressions import (
 )
 from flowgraph.formulas.closed_forms import constant_outside, exponential_polynomial
 from flowgraph.formulas.possible_arrows import may_be_infinite
-from flowgraph.formulas.tidying import MAX_SIZE, in_survivals, nested, written_length
+from flowgraph.formulas.tidying import MAX_SIZE, factor_out, in_survivals, written_length
 from flowgraph.graph import lowest_terms
 
 _CANCELLING = 0.6  # integrals with unlike factors are joined if the integrand is then this much shorter than its parts
@@ -49,13 +49,12 @@ class _Multiple(NamedTuple):
 
 @lru_cache(maxsize=512)
 def with_integrals_joined(expr: sp.Expr) -> sp.Expr:
-    """Apply these rules to every sum, and shorten each integrand."""
-
-    return rewrite(expr, _joined_node) if contains(expr, Integral) and size_of(expr) <= MAX_SIZE else expr
+    """Return an expression with the integrals of each sum joined, and each integrand shortened."""
+    return rewrite(expr, _join_in_node) if contains(expr, Integral) and size_of(expr) <= MAX_SIZE else expr
 
 
 @lru_cache(maxsize=4096)
-def _joined_node(node: sp.Basic) -> sp.Basic:
+def _join_in_node(node: sp.Basic) -> sp.Basic:
     if isinstance(node, Integral) and not as_transform(node):
         body, t = node.opened()
         return constant_outside(rewrite(body, _over_one_line), t, *node.args[2:])
@@ -64,12 +63,13 @@ def _joined_node(node: sp.Basic) -> sp.Basic:
 
 @lru_cache(maxsize=512)
 def merged_integrals(expr: sp.Expr) -> sp.Expr:
-    """Apply the rules to one sum. It stays as it is written if none of them fits."""
+    """Return one sum with its integrals joined. It is left as it is written if no rule fits."""
     multiples, others = _split(expr)
     if not multiples:
         return expr
     opened = sp.Add(*(factor * node for factor, node in multiples), *others)
-    shorter = _cut_by_parts(by_parts(sp.Add(*map(_joined, _by_range(multiples)), *others)))
+    by_range = sp.sift(multiples, lambda multiple: multiple.node.args[2:]).values()
+    shorter = _cut_by_parts(by_parts(sp.Add(*map(_join, by_range), *others)))
     return expr if shorter == opened else shorter
 
 
@@ -82,18 +82,19 @@ def shortest_integrand(body: sp.Expr, t: sp.Symbol) -> sp.Expr:
         sp.Add(*(c * term.at(t) for term, c in exponential_polynomial(form, t).items())) for form in (body, by_survival)
     ]
     factored = (in_survivals(signs_outside(lowest_terms(form))) for form in (body, by_survival))
-    return min(*forms, body, *map(nested, forms), *factored, key=sp.count_ops)
+    return min(*forms, body, *map(factor_out, forms), *factored, key=sp.count_ops)
 
 
 def by_parts(expr: sp.Expr) -> sp.Expr:
-    """Write in survivals what a sum says of the least of several times, by one integral against each law."""
+    """Return a sum in which the integrals of a race, one against each law, are written in survival functions."""
     t = sp.Dummy("t")
     multiples, others = _split(expr)
     laws = {multiple.node.law for multiple in multiples} - {LEBESGUE}
     for first in multiples if len(laws) > 1 else ():
         order, rest = _power_of_time(first.integrand(t), t)
         survival, (_, low, high) = rest * LawValue("sf", first.node.law, t), first.node.args[2:]
-        if not _may_end_a_race(first.node, order) or any(depends(x, t) for x in _decays(rest)):
+        has_decay = any(isinstance(x, sp.exp) and depends(x, t) for x in outer_parts(rest))
+        if has_decay or not _may_end_a_race(first.node, order):
             continue
         if len(drops := _drops(survival, first.node.law, t)) < 2:
             continue
@@ -109,9 +110,8 @@ def by_parts(expr: sp.Expr) -> sp.Expr:
 
 
 def holds_integral(expr: sp.Expr) -> bool:
-    """Whether it has an integral that is written as one, and not as a law's mean or transform."""
-    outer = outer_parts(expr)
-    return any(isinstance(node, Integral) and not as_transform(node) for node in outer)
+    """Whether an expression has an integral that is written as one, and not as a law's mean or transform."""
+    return any(isinstance(node, Integral) and not as_transform(node) for node in outer_parts(expr))
 
 
 def _split(expr: sp.Expr) -> tuple[list[_Multiple], list[sp.Expr]]:
@@ -130,14 +130,7 @@ def _split(expr: sp.Expr) -> tuple[list[_Multiple], list[sp.Expr]]:
     return multiples, others
 
 
-def _by_range(multiples: list[_Multiple]) -> list[list[_Multiple]]:
-    groups: dict[tuple[sp.Basic, ...], list[_Multiple]] = defaultdict(list)
-    for multiple in multiples:
-        groups[multiple.node.args[2:]].append(multiple)
-    return list(groups.values())
-
-
-def _joined(group: list[_Multiple]) -> sp.Expr:
+def _join(group: list[_Multiple]) -> sp.Expr:
     """Return integrals over one range as one, if they have the same factor or if something cancels."""
     apart, t = sp.Add(*(factor * node for factor, node in group)), sp.Dummy(group[0].node.variable.label)
     if len(group) == 1:
@@ -152,7 +145,7 @@ def _joined(group: list[_Multiple]) -> sp.Expr:
 
 @lru_cache(maxsize=512)
 def _over_one_line(node: sp.Basic) -> sp.Basic:
-    """Write a sum such as 1 - (b + a*x)/(a + b) as a*(1 - x)/(a + b), if that is shorter."""
+    """Return a sum such as 1 - (b + a*x)/(a + b) as a*(1 - x)/(a + b), if that is shorter."""
     factors = (factor for term in node.args for factor in sp.Mul.make_args(term)) if node.is_Add else ()
     if not any(factor.is_Pow and factor.exp.is_negative for factor in factors) or contains(node, Node):
         return node
@@ -164,10 +157,6 @@ def _power_of_time(body: sp.Expr, t: sp.Symbol) -> tuple[int, sp.Expr]:
     powers = (factor.as_base_exp() for factor in sp.Mul.make_args(body))
     order = next((int(k) for base, k in powers if base == t and k.is_Integer and k > 0), 0)
     return order, body / t**order
-
-
-def _decays(expr: sp.Expr) -> list[sp.Expr]:
-    return [node for node in outer_parts(expr) if isinstance(node, sp.exp)]
 
 
 def _may_end_a_race(node: Integral, order: int) -> bool:
@@ -206,14 +195,12 @@ def _slope(node: Node, t: sp.Symbol) -> sp.Expr | None:
 
 
 def _at_start(survival: sp.Expr, t: sp.Symbol) -> sp.Expr:
-    nodes = (node for node in outer_parts(survival) if isinstance(node, Node))
-    return substitute(
-        survival, {x: sp.Integer(isinstance(x, LawValue) and x.kind == "sf") for x in nodes if depends(x, t)}
-    )
+    nodes = (node for node in outer_parts(survival) if isinstance(node, Node) and depends(node, t))
+    return substitute(survival, {x: sp.Integer(isinstance(x, LawValue) and x.kind == "sf") for x in nodes})
 
 
 def _cut_by_parts(expr: sp.Expr) -> sp.Expr:
-    """Write integrals of t^k dF(t) over parts of time as those of k t^(k-1) F.sf(t), if the end terms then cancel."""
+    """Return a sum with t^k dF(t) as k t^(k-1) F.sf(t) dt over parts of time, if the end terms then cancel."""
     t = sp.Dummy("t")
     multiples, others = _split(expr)
     pieces: dict[tuple[Law, int], list[_Multiple]] = defaultdict(list)
@@ -226,10 +213,8 @@ def _cut_by_parts(expr: sp.Expr) -> sp.Expr:
         edges = [(f * end**order, LawValue("sf", law, end)) for f, end in ends if end not in (0, sp.oo, -sp.oo)]
         beyond = [term for term in others if any(sf in sp.Mul.make_args(term) for _, sf in edges)]
         if beyond and lowest_terms(sp.Add(*beyond, *(f * sf for f, sf in edges))) == 0:
-            stay = t ** (order - 1) * LawValue("sf", law, t)
-            stays = (
-                order * f * integral(stay, t, LEBESGUE, sp.S.Zero if x.low == -sp.oo else x.low, x.high) for f, x in own
-            )
+            body = t ** (order - 1) * LawValue("sf", law, t)
+            parts = (order * f * integral(body, t, LEBESGUE, 0 if x.low == -sp.oo else x.low, x.high) for f, x in own)
             rest = [m.factor * m.node for m in multiples if m not in own] + [x for x in others if x not in beyond]
-            return _cut_by_parts(sp.Add(*stays, *rest))
+            return _cut_by_parts(sp.Add(*parts, *rest))
     return expr

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from flowgraph.expressions import depends, signs_outside, size_of, substitute, walk
-from flowgraph.formulas.tidying import gathered, written_length
+from flowgraph.formulas.tidying import gather_factors, written_length
 from flowgraph.graph import lowest_terms
 from flowgraph.trees import operands
 
@@ -79,7 +79,7 @@ def short_inverse(
             forms = [_from_pair(pair, t, valued), _from_slower_root(pair, t)]
         terms.append(min(forms, key=written_length))
     terms = [substitute(term, hidden) for term in terms]
-    return sp.Add(*terms) if name_root else gathered(sp.Add(*terms))
+    return sp.Add(*terms) if name_root else gather_factors(sp.Add(*terms))
 
 
 @lru_cache(maxsize=8)
@@ -144,18 +144,21 @@ def _is_positive(values: Sequence[sp.Expr], valued: Valued) -> bool:
 
 @lru_cache(maxsize=32)
 def _pair(factor: _Factor, s: sp.Symbol) -> _Pair:
-    """With u = s + decay, the factor is lead * (u^2 - square), and modulo it every polynomial is even + odd * u."""
+    """Return the partial fraction of a quadratic factor.
+
+    With u = s + decay, the factor is lead * (u^2 - square), and modulo it every polynomial is even + odd * u.
+    """
     lead, linear, constant = factor.coefficients
     decay = lowest_terms(linear / (2 * lead))
     square = lowest_terms(decay**2 - constant / lead)
 
-    def reduced(polynomial: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    def remainder(polynomial: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         even = odd = sp.S.Zero
         for coefficient in sp.Poly(polynomial, s).all_coeffs():
             even, odd = lowest_terms(odd * square - even * decay + coefficient), lowest_terms(even - odd * decay)
         return even, odd
 
-    (a, b), (c, d) = reduced(factor.top), reduced(factor.rest)
+    (a, b), (c, d) = remainder(factor.top), remainder(factor.rest)
     norm = lead * (c**2 - d**2 * square)
     return _Pair(decay, square, lowest_terms((a * c - b * d * square) / norm), lowest_terms((b * c - a * d) / norm))
 
@@ -192,6 +195,6 @@ def _from_roots(factor: _Factor, pair: _Pair, s: sp.Symbol, t: sp.Expr, name: Ca
     """Return the residues at two real roots. The smaller comes from their product, since a difference would cancel."""
     lead, _, constant = factor.coefficients
     fast = name(-pair.decay - _root(pair.square))
-    slow = name(gathered(constant / lead) / fast)
+    slow = name(gather_factors(constant / lead) / fast)
     first, second = (substitute(factor.top / factor.rest, {s: x}) * sp.exp(x * t) for x in (slow, fast))
     return (first - second) / (lead * (slow - fast))

@@ -24,15 +24,15 @@ from flowgraph.numeric.laws.ranges import KERNEL_TOLERANCE
 _HIT = ("hit",)
 
 
-class PossibleArrows:
-    """`leaving` has the edges of each node that can be reached. With `stop`, an occurrence ends the process."""
+class Reachability:
+    """Finds which nodes lead where. `leaving` has their edges. With `stop`, an occurrence ends the process."""
 
     def __init__(
         self, leaving: Mapping[str, Sequence[Edge]], start: Collection[str], conditions: Conditions, *, stop: bool
     ) -> None:
         self._leaving, self._start, self._conditions, self._stop = leaving, start, conditions, stop
 
-    def hopeful(self) -> set[str]:
+    def reaching_event(self) -> set[str]:
         """Return the nodes from which the event can occur. It is certain if that is all of them."""
 
         def verdict(links: nx.DiGraph) -> Hashable:

@@ -17,7 +17,7 @@ from flowgraph.table import transition_table
 
 Table: TypeAlias = TransitionTable[sp.Expr]
 Arrow: TypeAlias = Transition[int, sp.Expr]
-Route: TypeAlias = frozenset[sp.Expr]  # the rates and chances of the arrows on one way
+Route: TypeAlias = frozenset[sp.Expr]  # the rates and probabilities of the arrows on one way
 
 
 TOO_DEEP_TO_EVALUATE = "the integrals would take too long to evaluate; --general gives them"
@@ -28,6 +28,8 @@ class NoFormula(Exception):
 
 
 class Edge(NamedTuple):
+    """A step from one regeneration state to the next. Its gain is a Laplace-Stieltjes transform."""
+
     source: str
     target: str
     gain: sp.Expr
@@ -42,8 +44,9 @@ class Edge(NamedTuple):
 
 @dataclass
 class SymbolicKernel:
-    """A node earns its reward `inside` for its whole stay, or has in `stays` the transform of its expected reward.
+    """The Markov renewal kernel, with the rewards and occurrences within each step.
 
+    A node earns the reward `inside` throughout its sojourn, or has in `rewards` the transform of its expected reward.
     For a set of states, the reward is 1 in each of them.
     """
 
@@ -51,20 +54,22 @@ class SymbolicKernel:
     start: Mapping[str, sp.Expr]
     edges: list[Edge]
     inside: dict[str, sp.Expr] = field(default_factory=dict)
-    stays: dict[str, sp.Expr] = field(default_factory=dict)
+    rewards: dict[str, sp.Expr] = field(default_factory=dict)
     events: dict[str, sp.Expr] = field(default_factory=dict)  # the transform of the occurrences before the next node
-    lengths: dict[str, sp.Expr] = field(default_factory=dict)  # the transform of the chance that the stay still lasts
+    lengths: dict[str, sp.Expr] = field(
+        default_factory=dict
+    )  # the transform of the probability that the sojourn still lasts
     endless: set[str] = field(default_factory=set)  # nodes that have edges, and yet may never be left
     subject: str = "event"  # as the user wrote it
     is_markov: bool = False
-    carries_ages: bool = False  # some clocks differ in age between two nodes
+    has_unequal_ages: bool = False  # some clocks differ in age between two nodes
     signs: frozenset[int] = frozenset([1])  # of the rewards
 
-    def after_chance_at_once(self, chance: sp.Expr) -> "SymbolicKernel":
-        """Return the kernel of a first passage that is over at time 0 with this chance, and otherwise goes as this."""
+    def with_atom_at_0(self, probability: sp.Expr) -> "SymbolicKernel":
+        """Return the kernel of a first passage that is over at time 0 with this probability, or else is this one."""
         first, sure = "time 0", (frozenset[sp.Expr](),)
-        edges = [Edge(first, node, (1 - chance) * share, routes=sure) for node, share in self.start.items()]
-        edges += [Edge(first, first, chance, hits=1, routes=sure), *self.edges]
+        edges = [Edge(first, node, (1 - probability) * share, routes=sure) for node, share in self.start.items()]
+        edges += [Edge(first, first, probability, hits=1, routes=sure), *self.edges]
         return replace(self, nodes=[first, *self.nodes], start={first: sp.S.One}, edges=edges, is_markov=False)
 
     def with_parallel_edges_added(self, *, stop: bool) -> "SymbolicKernel":
@@ -108,6 +113,7 @@ def signs_of(rewards: Mapping[str, sp.Expr]) -> frozenset[int]:
 
 
 def gain_kernel(model: Declarations, subject: Subject, values: Mapping[sp.Symbol, sp.Expr]) -> SymbolicKernel:
+    """Return the kernel of a model whose branches are written as gains."""
     table = transition_table(model).about(subject, stop=False)
     table = table.valued(lambda gain: substitute(model.in_terms_of_s(gain), values))
     names = list(table.states)

@@ -42,7 +42,7 @@ class _Series:
     def term(self, power: int) -> sp.Expr:
         return self.terms[power - self.first] if power >= self.first else sp.S.Zero
 
-    def stripped(self) -> "_Series":
+    def without_leading_zeros(self) -> "_Series":
         """Return the series without its leading zeros."""
         zeros = next((k for k, term in enumerate(self.terms) if not is_zero(closed_forms(term))), len(self.terms))
         return _Series(self.terms[zeros:], self.first + zeros)
@@ -53,7 +53,7 @@ class _Series:
         return _Series(terms, self.first + other.first)
 
     def power(self, exponent: int) -> "_Series":
-        base = self.stripped()
+        base = self.without_leading_zeros()
         if not base.terms:
             return _Series([], base.first * exponent if exponent > 0 else _NOTHING_KNOWN)
         a, terms = base.terms, [base.terms[0] ** exponent]
@@ -96,28 +96,28 @@ def taylor_term(expr: sp.Expr, x: sp.Symbol, order: int) -> sp.Expr | None:
         derivative = differentiate(derivative, x)
     if not is_undefined(value := substitute(derivative, {x: sp.S.Zero})):
         return value
-    series = _enough(expr, x, order)
+    series = _series_to_order(expr, x, order)
     if series is None:
         return _taylor_term_by_root(expr, x, order)
     return None if series.first < 0 else series.term(order) * sp.factorial(order)
 
 
 def _taylor_term_by_root(expr: sp.Expr, x: sp.Symbol, order: int) -> sp.Expr | None:
-    """Expand in sqrt(x). A function such as 1/cosh(sqrt(x)) has only even powers of it, and so a series in x."""
+    """Return the derivative from a series in sqrt(x), if that has only even powers, as 1/cosh(sqrt(x)) does."""
     root = sp.Dummy("root", positive=True)
     if not any(node.is_Pow and node.exp.is_Rational and node.exp.q == 2 for node in walk(expr)):
         return None
-    series = _enough(substitute(expr, {x: root**2}), root, 2 * order)
+    series = _series_to_order(substitute(expr, {x: root**2}), root, 2 * order)
     if series is None or series.first < 0 or not all(is_zero(series.term(k)) for k in range(1, 2 * order, 2)):
         return None
     return series.term(2 * order) * sp.factorial(order)
 
 
-def _enough(expr: sp.Expr, x: sp.Symbol, order: int) -> _Series | None:
+def _series_to_order(expr: sp.Expr, x: sp.Symbol, order: int) -> _Series | None:
     """Return a series that reaches this order or shows a pole, if a few spare terms are enough for that."""
     for spare in _SPARE_TERMS:
         try:
-            series = _series(expr, x, order + spare).stripped()
+            series = _series(expr, x, order + spare).without_leading_zeros()
         except _NoSeries:
             return None
         if series.end > order or (series.terms and series.first < 0):
@@ -134,7 +134,7 @@ def limit(expr: sp.Expr, x: sp.Symbol, point: sp.Expr) -> sp.Expr | None:
     """
     if not any(isinstance(node, (*NOT_ANALYTIC, LawValue)) and depends(node, x) for node in walk(expr)):
         u = sp.Dummy("u")
-        series = _enough(substitute(expr, {x: sp.sign(point) / u if point.is_infinite else point + u}), u, 0)
+        series = _series_to_order(substitute(expr, {x: sp.sign(point) / u if point.is_infinite else point + u}), u, 0)
         if series is not None and series.first >= 0:
             return lowest_terms(closed_forms(series.term(0)))
     if contains(expr, Node, AppliedUndef) or size_of(expr) > _MAX_SIZE_FOR_SYMPY or expr.free_symbols - {x}:

@@ -15,7 +15,7 @@ from flowgraph.formulas.derivation import ClockFormulas
 from flowgraph.formulas.kernels import TOO_DEEP_TO_EVALUATE, NoFormula, SymbolicKernel, gain_kernel, instant_kernel
 from flowgraph.formulas.measures import MeasureFormulas, Workbench
 from flowgraph.formulas.naming import LONGEST_INDEX, Names
-from flowgraph.formulas.tidying import gathered
+from flowgraph.formulas.tidying import gather_factors
 from flowgraph.graph import Formula
 from flowgraph.language import Declarations
 from flowgraph.measures import MEASURES, Meaning, MeasureKind
@@ -64,7 +64,7 @@ class MeasureDerivation(NamedTuple):
         kernel.subject = words or ("reward" if kind.has_reward and not is_word else written)
         if words or (model.system and len(kernel.subject) > LONGEST_INDEX):
             self.bench.names.number_if_used(kernel.subject)
-        is_vast = kernel.carries_ages and len(kernel.nodes) > _MOST_WRITTEN_OUT and self.form == "auto"
+        is_vast = kernel.has_unequal_ages and len(kernel.nodes) > _MOST_WRITTEN_OUT and self.form == "auto"
         own = self._replace(is_kept=self.is_kept or (is_vast and self.may_be_kept))
         is_small_part = not is_whole and kernel.is_markov and len(kernel.nodes) <= _MOST_IN_RATES
         way = NamedMeasures if own._suits_names(kernel) and not is_small_part else MeasureFormulas
@@ -72,7 +72,7 @@ class MeasureDerivation(NamedTuple):
         if own._suits_steps(kernel, value):
             value = own._solved(model, kernel, kind, MeasuresInSteps)
         if own.is_kept and words and measure == "prob" and not self.node.arguments:
-            value = self.bench.names.define("P", words, gathered(value))
+            value = self.bench.names.define("P", words, gather_factors(value))
         return value
 
     def _solved(
@@ -90,7 +90,7 @@ class MeasureDerivation(NamedTuple):
             measures = way(kernel, self.bench._replace(model=model, names=names), stop=self._stops(kind))
             value = kind.formula(measures, *arguments) if kind.formula else self.node
         formula = Formula(value, names.needed_for(value))
-        is_evaluated = kernel.carries_ages and not any(law.is_general for law in model.laws.values())
+        is_evaluated = kernel.has_unequal_ages and not any(law.is_general for law in model.laws.values())
         if is_evaluated and nesting(formula.inline()) > _DEEPEST_EVALUATED:
             raise NoFormula(TOO_DEEP_TO_EVALUATE)
         self.notes.assumptions += measures.assumptions
@@ -119,7 +119,7 @@ class MeasureDerivation(NamedTuple):
         if len(kernel.nodes) > (MOST_NAMED if self.is_kept else _MOST_WRITTEN_OUT) or self.form == "lowest":
             return False
         if has_clocks and not kernel.is_markov:
-            return self.is_kept or not in_time or kernel.carries_ages
+            return self.is_kept or not in_time or kernel.has_unequal_ages
         if not self.is_kept or any(contains(edge.gain, AppliedUndef) for edge in kernel.edges):
             return False
         if in_time:

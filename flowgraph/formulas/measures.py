@@ -20,7 +20,7 @@ from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.assumptions import Conditions
 from flowgraph.formulas.integral_sums import merged_integrals
 from flowgraph.formulas.inverse import MAX_DEGREE
-from flowgraph.formulas.kernel_checks import PossibleArrows, checked_row
+from flowgraph.formulas.kernel_checks import Reachability, checked_row
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel
 from flowgraph.formulas.laurent_series import taylor_term
 from flowgraph.formulas.naming import Names
@@ -61,7 +61,7 @@ class MeasureFormulas:
                 self._leaving[node] = leaving[node] if self._model.has_clocks else self._possible(node, leaving[node])
                 pending += [e.target for e in self._leaving[node] if not (stop and e.is_hit)]
         self._edges = [edge for edges in self._leaving.values() for edge in edges]
-        self._reachability = PossibleArrows(self._leaving, kernel.start, self._conditions, stop=stop)
+        self._reachability = Reachability(self._leaving, kernel.start, self._conditions, stop=stop)
 
     def passage(self, point: sp.Expr = s) -> sp.Expr:
         return self.reach() if point == 0 else substitute(self._passage_transform(), {s: point})
@@ -191,7 +191,7 @@ class MeasureFormulas:
         """Whether any time passes at a node with a reward, even if its gains and losses cancel."""
         if node in self._kernel.inside or len(self._kernel.signs) == 1:
             return tidy(self._time_inside(node)) != 0
-        return self._closed(self._kernel.stays.get(node, sp.S.Zero)) != 0
+        return self._closed(self._kernel.rewards.get(node, sp.S.Zero)) != 0
 
     def _prevailing_sign(self) -> int:
         """Return the sign of the long-run average, where gains and losses may both go on for ever."""
@@ -253,7 +253,7 @@ class MeasureFormulas:
 
     @cached_property
     def _hopeful(self) -> set[str]:
-        return self._reachability.hopeful()
+        return self._reachability.reaching_event()
 
     def _is_certain(self) -> bool:
         self._require_ends()
@@ -291,7 +291,7 @@ class MeasureFormulas:
         if node in self._kernel.inside:
             lasting = lowest_terms((1 - sp.Add(*map(self._edge_transform, self._leaving[node]))) / s)
             return self._kernel.inside[node] * lasting
-        return self._closed(self._kernel.stays.get(node, sp.S.Zero))
+        return self._closed(self._kernel.rewards.get(node, sp.S.Zero))
 
     def _duration(self, node: str) -> sp.Expr:
         return self._row_moment(node, 1) if self._leaving[node] else sp.S.One
@@ -299,7 +299,7 @@ class MeasureFormulas:
     def _time_inside(self, node: str) -> sp.Expr:
         if node in self._kernel.inside:
             return self._kernel.inside[node] * self._duration(node)
-        return self._moment(self._kernel.stays.get(node, sp.S.Zero), 0)
+        return self._moment(self._kernel.rewards.get(node, sp.S.Zero), 0)
 
     def _mean_occurrences(self, node: str) -> sp.Expr:
         ending = (edge.hits * self._moment(edge.gain, 0) for edge in self._leaving[node] if edge.is_hit)

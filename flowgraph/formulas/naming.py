@@ -40,7 +40,7 @@ from flowgraph.trees import names_in, unused_stem
 
 _LONGEST_UNNAMED = 2  # a name is of no help for 1/mu or 1 - p
 LONGEST_INDEX = 24  # characters
-_LONGEST_HEADING = len("unavailability(t) = ")
+_LONGEST_HEADING = len("unavailability(t) = ")  # the room that is left for the name of a result
 _MOST_STEPS_TO_FIT = 100  # a longer list is for a machine
 
 
@@ -63,7 +63,7 @@ class Names:
         self.taken, self._written = set(taken), written
         self._step_stem = unused_stem("t", self.taken - {"t"})
         self._numbers = {"w": count(1), "root": count(1), self._step_stem: count(1)}
-        self._spelled: dict[str, Definition] = {}  # the parts and what holds an integral, with no such name in them
+        self._expanded: dict[str, Definition] = {}  # the parts and what holds an integral, with no such name in them
         self._integrals: dict[sp.Expr, sp.Expr] = {}  # the name of each value that holds one
         self._steps: dict[sp.Expr, sp.Expr] = {}  # the name of each part, and of each step of a gain
         self._known: dict[tuple[str, sp.Expr], sp.Expr] = {}  # by the letter and the state, and the value
@@ -77,11 +77,11 @@ class Names:
         if stem in self._numbers and stem != name.name:
             self._steps[value] = name
         parts = [x for x in self._called_in(value) if is_part(x)]
-        has_integral = holds_integral(value) or any(holds_integral(self._spelled[x.name][1]) for x in parts)
+        has_integral = holds_integral(value) or any(holds_integral(self._expanded[x.name][1]) for x in parts)
         if has_integral or is_part(name):
-            self._spelled[name.name] = name, self._whole(value)
+            self._expanded[name.name] = name, self._whole(value)
         if has_integral and name.args in ((), (s,)):
-            known = self._integrals.get(whole := self._spelled[name.name][1])
+            known = self._integrals.get(whole := self._expanded[name.name][1])
             self._integrals[whole] = name if known is None or is_part(known) else known
 
     def number(self, states: Iterable[str]) -> None:
@@ -92,7 +92,7 @@ class Names:
                 self.numbered.setdefault(state, f"S{len(self.numbered)}")
 
     def number_if_used(self, subject: str) -> None:
-        """Do the same for the words of a subject, once a name needs them."""
+        """Give the words of a subject a number as `number` does, once a name needs them."""
         self._subjects.add(subject)
 
     def index(self, state: str) -> str:
@@ -126,14 +126,14 @@ class Names:
             name = head(label)
             if label not in self.taken:
                 self.taken.add(label)
-                self._add(name, self._fitted(value, f"let {name} = "))
+                self._add(name, self._fit(value, f"let {name} = "))
                 break
             if name in self.values and self._whole(self.values[name]) == whole:
                 break
         return name
 
-    def joined(self, expr: sp.Expr) -> sp.Expr:
-        """Write each sum of named chances as a number, one integral or one name, if that is what it comes to."""
+    def join_sums(self, expr: sp.Expr) -> sp.Expr:
+        """Return an expression with each sum of names as a number, one integral or one name, if it comes to that."""
         changes = {}
         for total in outer_parts(expr):
             if total.is_Add and all(term in self.values for term in total.args):
@@ -143,29 +143,29 @@ class Names:
                     changes[total] = self._integrals.get(value, value)
         return substitute(expr, changes)
 
-    def adopted(self, formula: Formula) -> sp.Expr:
-        """Take in the steps of a gain, in one sequence with those so far and with no repeats. Return its expression."""
+    def adopt(self, formula: Formula) -> sp.Expr:
+        """Return the expression of a gain, whose steps join those so far in one sequence with no repeats."""
         self.taken |= names_in(value for _, value in formula.definitions) - {x.name for x, _ in formula.definitions}
         renamed: dict[sp.Expr, sp.Expr] = {}
         for name, value in formula.definitions:
             value = self._written(value.xreplace(renamed))
             if len(formula.definitions) <= _MOST_STEPS_TO_FIT:
-                value = self._fitted(value, f"let {name} = ")
+                value = self._fit(value, f"let {name} = ")
             renamed[name] = self._numbered_name(self._step_stem, value, [])
         return formula.expression.xreplace(renamed)
 
     def root(self, value: sp.Expr) -> sp.Expr:
         """Return the name of a pole of a transform."""
-        return self._numbered_name("root", self._fitted(value, "let root10 = "), [])
+        return self._numbered_name("root", self._fit(value, "let root10 = "), [])
 
-    def fitted(self, value: sp.Expr, arguments: Sequence[sp.Symbol]) -> sp.Expr:
+    def fit_result(self, value: sp.Expr, arguments: Sequence[sp.Symbol]) -> sp.Expr:
         """Return a result that fits on a line, in the names that its integrals have, and with parts w1, w2, ...
 
         These are functions of s and of the result's own `arguments`.
         """
-        return self._fitted(value, " " * _LONGEST_HEADING, *arguments)
+        return self._fit(value, " " * _LONGEST_HEADING, *arguments)
 
-    def _fitted(self, value: sp.Expr, heading: str, *arguments: sp.Symbol) -> sp.Expr:
+    def _fit(self, value: sp.Expr, heading: str, *arguments: sp.Symbol) -> sp.Expr:
         value = rewrite(value, self._as_renewal_function) if contains(value, Invert) else value
         outer = (node for node in outer_parts(value) if isinstance(node, Integral))
         known = {node: name for node in outer if (name := self._integrals.get(_in_one_letter(node))) is not None}
@@ -175,7 +175,7 @@ class Names:
         return LineFitter(partial(self._numbered_name, "w")).fit(short, room, (s, *arguments))
 
     def _as_renewal_function(self, node: sp.Basic) -> sp.Basic:
-        """Write the inverse of F(s)/(s (1 - F(s))) as H_F(t)."""
+        """Return H_F(t) for the inverse of F(s)/(s (1 - F(s))), and any other node as it is."""
         t = sp.Symbol("t")
         if not isinstance(node, Invert) or depends(node.body, t):
             return node
@@ -184,7 +184,7 @@ class Names:
             value = Invert.over(transform(law, s) / (s * (1 - transform(law, s))), s, t)
             if node.body == value.body and (name.name not in self.taken or self.values.get(name) == value):
                 self._add(name, value)
-                self._spelled[name.name] = name, value
+                self._expanded[name.name] = name, value
                 return name.func(node.point)
         return node
 
@@ -198,11 +198,11 @@ class Names:
 
     def _whole(self, value: sp.Expr) -> sp.Expr:
         """Return a value with its integrals written out, as it was before it was fitted."""
-        whole = expand_names(value, self._spelled) if self._called_in(value) else value
+        whole = expand_names(value, self._expanded) if self._called_in(value) else value
         return _in_one_letter(whole) if holds_integral(whole) else whole
 
     def _called_in(self, value: sp.Expr) -> list[sp.Expr]:
-        return [self._spelled[label][0] for label in _labels(value) if label in self._spelled]
+        return [self._expanded[label][0] for label in _labels(value) if label in self._expanded]
 
     def needed_for(self, expr: sp.Expr) -> list[Definition]:
         """Return in order the definitions that an expression uses."""

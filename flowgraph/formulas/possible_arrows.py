@@ -60,7 +60,7 @@ def _support(law: Law, conditions: Conditions) -> list[TimeSpan]:
     knots = [sp.S.Zero, *_knots(law, survival, t, conditions), sp.oo]
     if len(knots) == 2:
         return [TimeSpan(*knots)]
-    levels = [conditions.settled(substitute(survival, {t: knot})) for knot in knots[:-1]]
+    levels = [conditions.decide_extremes(substitute(survival, {t: knot})) for knot in knots[:-1]]
     drops = [before - after for before, after in zip(levels, [*levels[1:], sp.S.Zero])]
     return [TimeSpan(low, high) for low, high, drop in zip(knots, knots[1:], drops) if _is_positive(drop, conditions)]
 
@@ -117,7 +117,7 @@ class _Entry(NamedTuple):
 
 
 class Timeline:
-    """`routes` has each arrow that is possible in the cycle from `origin`, with the weights on one way to it."""
+    """Finds the possible arrows of a cycle whose clocks start together. `routes` has the weights on one way to each."""
 
     def __init__(self, table: Table, laws: Mapping[str, Law], origin: int, conditions: Conditions) -> None:
         self._table, self._laws, self._origin, self._conditions = table, laws, origin, conditions
@@ -168,7 +168,7 @@ class Timeline:
         return all(lasts(clock) for clock in clocks if clock != arrow.clock)
 
     def _check_ties(self, state: int) -> None:
-        """Fixed times that are equal at the model's values must become one expression."""
+        """Require the fixed times of a state to differ. Equal ones become one expression, as a special case."""
         earlier: list[sp.Expr] = []
         for clock in self._table.speeds[state]:
             times = [span.low for span in self._spans(state, clock) if span.low == span.high]

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import networkx as nx
 import sympy as sp
-from sympy.core.relational import Relational
 
 from flowgraph.errors import SolveError
 from flowgraph.expressions import (
@@ -33,9 +32,16 @@ from flowgraph.expressions import (
 )
 from flowgraph.expressions.conditions import Negation
 from flowgraph.expressions.derivative import differentiate
-from flowgraph.formulas.assumptions import Conditions, Notes, SpecialCase, divisors, is_plainly_positive
+from flowgraph.formulas.assumptions import (
+    Conditions,
+    Notes,
+    SpecialCase,
+    derive_at_values,
+    divisors,
+    is_plainly_positive,
+)
 from flowgraph.formulas.closed_forms import closed_forms
-from flowgraph.formulas.gains import BY_HAND, Solve, at_its_values, in_named_branches, is_gain, solved, transfer_of
+from flowgraph.formulas.gains import BY_HAND, Solve, gain_at_values, in_named_branches, is_gain, solve_gain, transfer_of
 from flowgraph.formulas.integral_sums import with_integrals_joined
 from flowgraph.formulas.inverse import inverse_rational, short_inverse
 from flowgraph.formulas.kernels import NoFormula
@@ -46,9 +52,9 @@ from flowgraph.formulas.measures import Workbench
 from flowgraph.formulas.naming import Names, typeset
 from flowgraph.formulas.tidying import (
     WORTH_TIDYING,
-    chances_of,
+    factor_out,
     in_survivals,
-    nested,
+    probability_parameters,
     readable,
     shortest,
     tidy,
@@ -100,25 +106,23 @@ class Formulas:
 
     def of(self, expr: sp.Expr) -> Formula:
         """Return the formula that holds at the model's values, with the conditions under which it holds elsewhere."""
-        equalities: list[Relational] = []
-        while True:  # each special case does away with a symbol
-            self._conditions = Conditions(self._valued, chances_of(self._model))
-            taken = self._avoid | {x.name for x in symbols_in(expr)}
-            self._names = Names(taken, self._earlier, self._readable, self._numbered)
-            self.notes = Notes()
-            self._depth = 0  # inside binders, definitions cannot be used
-            try:
-                formula = self._formula(expr)
-                break
-            except SpecialCase as case:
-                if symbols_in(expr).isdisjoint(case.replacements):
-                    return Formula(self._readable(self._leave(expr, NoFormula("it is a special case"))))
-                expr = substitute(expr, case.replacements)
-                equalities += [sp.Eq(x, value, evaluate=False) for x, value in case.replacements.items()]
+        try:
+            formula, equalities = derive_at_values(lambda values: self._attempt(substitute(expr, values)), {})
+        except SpecialCase:
+            return Formula(self._readable(self._leave(expr, NoFormula("it is a special case"))))
         used = {name for name, _ in formula.definitions}
         inherited = (c for output in self._printed if output.head in used for c in output.formula.conditions)
         formula.conditions = list(dict.fromkeys([*equalities, *inherited, *self._conditions.relations(formula)]))
         return formula
+
+    def _attempt(self, expr: sp.Expr) -> Formula:
+        """Return the formula, derived with none of the conditions, names and notes of an earlier attempt."""
+        self._conditions = Conditions(self._valued, probability_parameters(self._model))
+        taken = self._avoid | {x.name for x in symbols_in(expr)}
+        self._names = Names(taken, self._earlier, self._readable, self._numbered)
+        self.notes = Notes()
+        self._depth = 0  # inside binders, definitions cannot be used
+        return self._formula(expr)
 
     def _formula(self, expr: sp.Expr) -> Formula:
         if is_gain(expr) and not self._model.laws and not contains(expr, Law):
@@ -126,9 +130,9 @@ class Formulas:
                 formula = self._gain(expr)
                 if not (formula.definitions and self._earlier):
                     return formula
-                value = self._names.adopted(formula)
+                value = self._names.adopt(formula)
                 return Formula(value, self._names.needed_for(value))
-        value = self._resolved(self._with_complements(self._in_outputs(expr)))
+        value = self._resolve(self._with_complements(self._in_outputs(expr)))
         for output in self._printed:  # a name may keep factors from cancelling
             value = min(value, substitute(value, {output.head: output.formula.expression}), key=written_length)
         if value in self._names.values and value.name not in {x.name for x, _ in self._earlier}:
@@ -145,7 +149,7 @@ class Formulas:
         value = self._readable(value)
         if self._form == "shared" or (self._names.needed_for(value) and (self._by_states or not is_gain(expr))):
             arguments = sorted(symbols_in(expr) - self._model.parameters.keys() - {s}, key=str)
-            value = self._names.fitted(nested(value) if size_of(value) <= _MOST_TO_NEST else value, arguments)
+            value = self._names.fit_result(factor_out(value) if size_of(value) <= _MOST_TO_NEST else value, arguments)
         formula = Formula(value, self._names.needed_for(value))
         if formula.definitions:
             formula.numbered_states = self._names.numbered
@@ -168,7 +172,7 @@ class Formulas:
         return abbreviate(expr, {output.expression: output.head for output in self._printed})
 
     def _with_complements(self, expr: sp.Expr) -> sp.Expr:
-        """Work out 1 - prob(down) as the long-run chance of the other states, which needs no subtraction."""
+        """Return an expression with 1 - prob(down) as the probability of the other states, with no subtraction."""
         sums = (node for node in outer_parts(expr) if node.is_Add)
         changes = {}
         for total in (total for total in sums if len(total.args) == 2 and isinstance(1 - total, Measure)):
@@ -182,7 +186,8 @@ class Formulas:
                     changes[total] = self._measure(Measure(Measure.asking(question, ()).args[0], node.args[1]))
         return substitute(expr, changes)
 
-    def _closed(self, expr: sp.Expr) -> sp.Expr:
+    def _work_out(self, expr: sp.Expr) -> sp.Expr:
+        """Return an expression with its integrals worked out, and record that its new divisors are not 0."""
         closed = with_integrals_joined(with_laws_by_name(with_integrals_joined(expr), self._model))
         if closed is not expr:
             # The user's own divisors show in the formula, and need no word.
@@ -194,12 +199,12 @@ class Formulas:
             )
         return closed
 
-    def _closed_in_order(self, expr: sp.Expr) -> sp.Expr:
-        """Also put the fixed times and the ends of supports in order. The user's own minima and maxima stay."""
+    def _work_out_in_order(self, expr: sp.Expr) -> sp.Expr:
+        """Return `_work_out`, with the fixed times and the ends of supports put in order, but not the user's minima."""
         written = frozenset(node for node in walk(expr) if isinstance(node, (sp.Min, sp.Max)))
-        settled = self._conditions.settled(with_laws_by_name(with_integrals_joined(expr), self._model), written)
+        settled = self._conditions.decide_extremes(with_laws_by_name(with_integrals_joined(expr), self._model), written)
         self._conditions.check_divisors(settled, expr)
-        return in_survivals(self._closed(settled))
+        return in_survivals(self._work_out(settled))
 
     def _leave(self, node: sp.Expr, reason: Exception) -> sp.Expr:
         self.notes.leave(str(self._readable(node)), str(reason))
@@ -209,10 +214,11 @@ class Formulas:
     def _keeps_definitions(self) -> bool:
         return not self._depth and (self._form == "shared" or self._by_states)
 
-    def _resolved(self, expr: sp.Expr, *, closed: bool = True) -> sp.Expr:
+    def _resolve(self, expr: sp.Expr, *, closed: bool = True) -> sp.Expr:
+        """Return an expression with its measures, gains and calculus worked out, and if `closed` its integrals."""
         tops = [node for node in outer_parts(expr) if isinstance(node, Node)]
         expr = substitute(expr, {node: self._node(node) for node in dict.fromkeys(tops)})
-        return self._closed(expr) if closed else expr
+        return self._work_out(expr) if closed else expr
 
     def _node(self, node: Node) -> sp.Expr:
         try:
@@ -225,7 +231,7 @@ class Formulas:
                 return self._binder(node)
         except NoFormula as reason:
             return self._leave(node, reason)
-        return node.func(*(self._resolved(arg) if isinstance(arg, sp.Expr) else arg for arg in node.args))
+        return node.func(*(self._resolve(arg) if isinstance(arg, sp.Expr) else arg for arg in node.args))
 
     @contextmanager
     def _without_definitions(self) -> Iterator[None]:
@@ -239,12 +245,12 @@ class Formulas:
         body, x = node.opened()
         near = self._conditions.near(x, node.point) if isinstance(node, Diff) else nullcontext()
         with self._without_definitions():
-            outer = [self._resolved(arg) if isinstance(arg, sp.Expr) else arg for arg in node.args[2:]]
+            outer = [self._resolve(arg) if isinstance(arg, sp.Expr) else arg for arg in node.args[2:]]
             with near:
-                body = self._resolved(body, closed=not isinstance(node, Integral))  # an integral's rules need its laws
+                body = self._resolve(body, closed=not isinstance(node, Integral))  # an integral's rules need its laws
         value = None
         if isinstance(node, Diff):
-            value = substitute(tidy(self._closed(differentiate(body, x))), {x: outer[0]})
+            value = substitute(tidy(self._work_out(differentiate(body, x))), {x: outer[0]})
             value = None if is_undefined(value) else value
         elif isinstance(node, Limit):
             value = limit(closed_forms(body), x, outer[0])
@@ -255,7 +261,7 @@ class Formulas:
         return node.over(body, x, *outer) if value is None else value
 
     def _inverse(self, node: Invert, body: sp.Expr, x: sp.Symbol, t: sp.Expr) -> sp.Expr:
-        """Return the function of time whose transform is the body, which is the node's own, worked out."""
+        """Return the node's function of time. `body` is its transform, worked out."""
         value = None
         if not t.could_extract_minus_sign() and not t.is_Add:  # the closed form holds from time 0 on
             value = inverse_rational(body, x, t, self._conditions.value)
@@ -263,17 +269,17 @@ class Formulas:
             name_root = self._names.root if self._keeps_definitions else None
             short = short_inverse(body, x, t, self._conditions.value, name_root)
             if not (self._form == "shared" or self._by_states) or written_length(short) <= _LONGEST_INVERSE:
-                self._conditions.check_divisors(value, tidy(body, only_if=WORTH_TIDYING), are_lasting=True)
+                self._conditions.check_divisors(value, tidy(body, only_if=WORTH_TIDYING), are_permanent=True)
                 return short
         if self._keeps_definitions:
-            named = self._resolved(self._in_outputs(substitute(node.body, {node.variable: s})))
+            named = self._resolve(self._in_outputs(substitute(node.body, {node.variable: s})))
             definitions = self._names.needed_for(named)
             if definitions and not any(name.is_Symbol and depends(own, s) for name, own in definitions):
                 return Invert.over(named, s, t)
         return Invert.over(shortest(body), x, t)
 
     def _require_convergence(self, node: sp.Expr) -> None:
-        """An integral to infinity converges only on one side of the poles of its closed form."""
+        """Record that an integral to infinity converges, which it does on one side of the poles of its closed form."""
         closed = with_laws_by_name(node, self._model)
         poles = [pole for pole in divisors(closed) - divisors(node) if not is_plainly_positive(pole)]
         if poles and all(law.support[1] == sp.oo for law in walk(node) if isinstance(law, Law)):
@@ -284,15 +290,17 @@ class Formulas:
 
     def _solve(self, graph: nx.MultiDiGraph, source: Hashable, sink: Hashable) -> Formula:
         is_by_hand = self._depth and graph.number_of_edges() <= BY_HAND
-        return solved(graph, source, sink, "auto" if self._form == "shared" and is_by_hand else self._form, self._avoid)
+        return solve_gain(
+            graph, source, sink, "auto" if self._form == "shared" and is_by_hand else self._form, self._avoid
+        )
 
-    def _embedded(self, formula: Formula) -> sp.Expr:
-        return formula.inline() if self._depth else self._names.adopted(formula)
+    def _embed(self, formula: Formula) -> sp.Expr:
+        return formula.inline() if self._depth else self._names.adopt(formula)
 
     def _gain(self, node: sp.Expr, solve: Solve | None = None) -> Formula:
         transfer = transfer_of(node, self._model, self._conditions)
-        closed = self._closed_in_order if self._model.has_clocks else self._closed
-        return at_its_values(transfer, closed, solve or self._solve, self._model)
+        closed = self._work_out_in_order if self._model.has_clocks else self._work_out
+        return gain_at_values(transfer, closed, solve or self._solve, self._model)
 
     def _inner_gain(self, node: sp.Expr) -> sp.Expr:
         """Return a gain that has laws in it, or is a part of an expression."""
@@ -303,27 +311,18 @@ class Formulas:
                 named = in_named_branches(graph, str(source), str(sink), self._names)
                 formula = formula if named is None else Formula(named)
             if formula.definitions and graph.number_of_edges() <= BY_HAND:
-                whole = solved(graph, source, sink, "auto", self._avoid)
+                whole = solve_gain(graph, source, sink, "auto", self._avoid)
                 formula = whole if written_length(whole.inline()) <= _LONGEST_WHOLE_GAIN else formula
             return formula
 
-        return self._embedded(self._gain(node, solve))
+        return self._embed(self._gain(node, solve))
 
     def _measure(self, node: Measure) -> sp.Expr:
-        bench = Workbench(
-            self._model,
-            self._conditions,
-            self._names,
-            lambda *g: self._embedded(self._solve(*g)),
-            self._closed_in_order,
-        )
+        def solve(graph: nx.MultiDiGraph, source: Hashable, sink: Hashable) -> sp.Expr:
+            return self._embed(self._solve(graph, source, sink))
+
+        bench = Workbench(self._model, self._conditions, self._names, solve, self._work_out_in_order)
+        is_kept, may_be_kept = self._keeps_definitions, not self._depth
         return MeasureDerivation(
-            node,
-            bench,
-            self._form,
-            self._keeps_definitions,
-            not self._depth,
-            self.notes,
-            self._resolved,
-            self._without_definitions,
+            node, bench, self._form, is_kept, may_be_kept, self.notes, self._resolve, self._without_definitions
         ).formula()

@@ -43,11 +43,11 @@ WORTH_TIDYING = 0.8  # a formula keeps the form of its derivation unless its low
 _WORTH_CHANGING = 0.85  # the same for taking out common factors
 _LEAST_SAVING = 2  # symbols, for the same in a short formula
 _WORTH_GATHERING = 24  # symbols; the lowest terms of a shorter formula are read at a glance, with no brackets
-_WORTH_GATHERING_LOWEST = 2  # lowest terms that are at most this much longer may yet be gathered into less
+_WORTH_GATHERING_LOWEST = 2  # lowest terms that are at most this much longer may yet be gather_factors into less
 _MOST_TO_GATHER = 2000  # symbols; a longer one is not read at all
 _COMPLEMENTS = {"sf": "cdf", "cdf": "sf"}
 _MAX_PHASES = 3  # each phase adds a term to every integral over a range
-_MOST_TO_TURN = 120  # subexpressions; a longer polynomial is slow to expand, and stays long
+_LARGEST_IN_COMPLEMENT = 120  # subexpressions; a longer polynomial is slow to expand, and stays long
 
 
 @lru_cache(maxsize=256)
@@ -61,7 +61,7 @@ def tidy(expr: sp.Expr, only_if: float = 1.0) -> sp.Expr:
     if size_of(expr) > MAX_SIZE:
         return expr
     lowest = signs_outside(lowest_terms(expr))
-    best = min([lowest, *_grouped(lowest)], key=written_length)
+    best = min([lowest, *_groupings(lowest)], key=written_length)
     return best if written_length(best) <= only_if * written_length(expr) else expr
 
 
@@ -70,20 +70,20 @@ def shortest(expr: sp.Expr) -> sp.Expr:
     if size_of(expr) > MAX_SIZE or written_length(expr) > _MOST_TO_GATHER:
         return tidy(expr, WORTH_TIDYING)
     if written_length(expr) <= _WORTH_GATHERING:
-        best, other = tidy(expr, WORTH_TIDYING), gathered(expr)
+        best, other = tidy(expr, WORTH_TIDYING), gather_factors(expr)
         return other if written_length(other) + _LEAST_SAVING <= written_length(best) else best
     lowest, best = tidy(expr, only_if=_WORTH_GATHERING_LOWEST), expr
     for form in dict.fromkeys([expr, lowest]):
-        short = gathered(without_leading_minus(form))
+        short = gather_factors(without_leading_minus(form))
         best = short if written_length(short) <= _WORTH_CHANGING * written_length(best) else best
     return best
 
 
-def gathered(expr: sp.Expr) -> sp.Expr:
-    """Take common factors out of sums, and clear fractions of fractions, where that is shorter. Nothing is expanded.
+def gather_factors(expr: sp.Expr) -> sp.Expr:
+    """Return an expression with common factors outside its sums and no nested fractions, where that is shorter.
 
     >>> a, b, c, m = sp.symbols("a b c m")
-    >>> gathered((m + m*a/c) / (b + a/c + 1/c))
+    >>> gather_factors((m + m*a/c) / (b + a/c + 1/c))
     m*(a + c)/(a + b*c + 1)
     """
 
@@ -94,7 +94,7 @@ def gathered(expr: sp.Expr) -> sp.Expr:
         if node.is_Add and (polynomial := _by_powers_of_s(node)) is not None:
             return polynomial
         if node.is_Add:
-            return min(node, nested(node), _over_one_denominator(node), key=written_length)
+            return min(node, factor_out(node), _over_one_denominator(node), key=written_length)
         powers = (factor.as_base_exp() for factor in sp.Mul.make_args(node))
         cleared = sp.Mul(*((_over_one_denominator(x) if k.is_Integer else x) ** k for x, k in powers))
         return _with_complements(min(node, cleared, key=written_length))
@@ -110,14 +110,14 @@ def _by_powers_of_s(total: sp.Expr) -> sp.Expr | None:
     groups = sp.sift(total.args, lambda term: _powers(term).get(x, 0))
     if min(groups) < 0 or max(groups) < 2:
         return None
-    return sp.Add(*(x**k * nested(sp.Add(*(_divided(term, x, k) for term in terms))) for k, terms in groups.items()))
+    return sp.Add(*(x**k * factor_out(sp.Add(*(_divide(term, x, k) for term in terms))) for k, terms in groups.items()))
 
 
 def _with_complements(product: sp.Expr) -> sp.Expr:
-    """Write a factor g - 1 as -(1 - g), where g is a chance or a transform."""
+    """Return a product with each factor g - 1 as -(1 - g), where g is a probability or a transform."""
     factors = sp.Mul.make_args(product)
-    turned = [f for f in factors if f.is_Add and isinstance(f + 1, (Node, sp.exp))]
-    return sp.Mul((-1) ** len(turned), *(-f if f in turned else f for f in factors)) if turned else product
+    rewritten = [f for f in factors if f.is_Add and isinstance(f + 1, (Node, sp.exp))]
+    return sp.Mul((-1) ** len(rewritten), *(-f if f in rewritten else f for f in factors)) if rewritten else product
 
 
 def _over_one_denominator(total: sp.Expr) -> sp.Expr:
@@ -127,7 +127,7 @@ def _over_one_denominator(total: sp.Expr) -> sp.Expr:
     for base, power in (pair for term in total.args for pair in _powers(term).items()):
         below[base] = max(below[base], -power)
     scale = sp.Mul(*(base**power for base, power in below.items()))
-    return total if scale == 1 else nested(sp.Add(*(term * scale for term in total.args))) / scale
+    return total if scale == 1 else factor_out(sp.Add(*(term * scale for term in total.args))) / scale
 
 
 def _powers(term: sp.Expr) -> dict[sp.Expr, int]:
@@ -139,11 +139,11 @@ def _powers(term: sp.Expr) -> dict[sp.Expr, int]:
     return powers
 
 
-def nested(expr: sp.Expr) -> sp.Expr:
-    """Take common factors out of the terms of a sum, first the one that saves most, as Horner's rule does.
+def factor_out(expr: sp.Expr) -> sp.Expr:
+    """Return a sum with common factors taken out, first the one that saves most, as Horner's rule does.
 
     >>> a, b, c, d = sp.symbols("a b c d")
-    >>> nested(a*b + a*c/d + 1)
+    >>> factor_out(a*b + a*c/d + 1)
     a*(b + c/d) + 1
     """
     terms = {term: _powers(term) for term in sorted(sp.Add.make_args(expr), key=sp.default_sort_key)}
@@ -154,26 +154,26 @@ def nested(expr: sp.Expr) -> sp.Expr:
     having = {term: powers[base] for term, powers in terms.items() if base in powers and (powers[base] > 0) == is_above}
     power = min(having.values(), key=abs)
     others = sp.Add(*(term for term in terms if term not in having))
-    return base**power * nested(sp.Add(*(_divided(term, base, power) for term in having))) + nested(others)
+    return base**power * factor_out(sp.Add(*(_divide(term, base, power) for term in having))) + factor_out(others)
 
 
-def _divided(term: sp.Expr, base: sp.Expr, power: int) -> sp.Expr:
-    """Divide by a power of a factor. SymPy's own division would leave exp(a + b) * exp(-a - b)."""
+def _divide(term: sp.Expr, base: sp.Expr, power: int) -> sp.Expr:
+    """Return a term over a power of one factor. SymPy's own division would leave exp(a + b) * exp(-a - b)."""
     numbers = (factor for factor in sp.Mul.make_args(term) if factor.is_number)
     return sp.Mul(*numbers, *(x ** (k - power * (x == base)) for x, k in _powers(term).items()))
 
 
 def without_leading_minus(expr: sp.Expr) -> sp.Expr:
-    """Take the sign of a product into a difference among its factors, and there write -(g - 1) as 1 - g.
+    """Return a product with its sign taken into a difference among its factors, where -(g - 1) becomes 1 - g.
 
     >>> a, b, c, g = sp.symbols("a b c g")
     >>> without_leading_minus(-1 / c * (a * (g - 1) - b))
     (a*(1 - g) + b)/c
     """
-    turned = _sign_taken_in(expr, lambda term: term.as_coeff_Mul()[0].is_negative)
-    if turned is expr:
+    rewritten = _sign_taken_in(expr, lambda term: term.as_coeff_Mul()[0].is_negative)
+    if rewritten is expr:
         return expr
-    factors = (sp.Add.make_args(factor) for factor in sp.Mul.make_args(turned))
+    factors = (sp.Add.make_args(factor) for factor in sp.Mul.make_args(rewritten))
     return sp.Mul(*(sp.Add(*(_sign_taken_in(term, lambda x: x == -1) for term in terms)) for terms in factors))
 
 
@@ -187,21 +187,21 @@ def _sign_taken_in(product: sp.Expr, is_wanted: Callable[[sp.Expr], bool]) -> sp
 
 
 def in_survivals(expr: sp.Expr) -> sp.Expr:
-    """Write 1 - F.sf(t) as F.cdf(t), and the reverse, and F.sf(t) + F.cdf(t) as 1."""
+    """Return an expression with 1 - F.sf(t) as F.cdf(t), and the reverse, and F.sf(t) + F.cdf(t) as 1."""
 
     def shorter(node: sp.Basic) -> sp.Basic:
         if node.is_Add:
             factors = (factor for term in node.args for factor in sp.Mul.make_args(term))
             for value in [f for f in factors if isinstance(f, LawValue) and f.kind in _COMPLEMENTS]:
                 other = LawValue(_COMPLEMENTS[value.kind], value.law, value.time)
-                turned = sp.Add(*(_replaced(term, value, other) for term in sp.Add.make_args(node)))
-                node = turned if len(sp.Add.make_args(turned)) < len(sp.Add.make_args(node)) else node
+                rewritten = sp.Add(*(_in_complement_of(term, value, other) for term in sp.Add.make_args(node)))
+                node = rewritten if len(sp.Add.make_args(rewritten)) < len(sp.Add.make_args(node)) else node
         return node
 
     return rewrite(expr, shorter) if size_of(expr) <= MAX_SIZE else expr
 
 
-def _replaced(term: sp.Expr, value: sp.Expr, complement: sp.Expr) -> sp.Expr:
+def _in_complement_of(term: sp.Expr, value: sp.Expr, complement: sp.Expr) -> sp.Expr:
     return term / value - term / value * complement if value in sp.Mul.make_args(term) else term
 
 
@@ -215,8 +215,8 @@ def written_length(expr: sp.Basic) -> int:
     return 1 if expr.is_Atom else sum(map(written_length, expr.args))
 
 
-def _grouped(expr: sp.Expr) -> list[sp.Expr]:
-    """Split the longest sum of the numerator into the terms that hold a given node, and the others."""
+def _groupings(expr: sp.Expr) -> list[sp.Expr]:
+    """Return forms in which the longest sum of the numerator is split into the terms with one node, and the rest."""
     longest = max(sp.Mul.make_args(expr), key=lambda factor: len(factor.args) if factor.is_Add else 0)
     if not longest.is_Add or len(longest.args) > _MAX_TERMS_TO_GROUP:
         return []
@@ -243,7 +243,7 @@ def with_laws_by_name(expr: sp.Expr, model: Declarations | None = None) -> sp.Ex
 
 
 def readable(expr: sp.Expr, model: Declarations) -> sp.Expr:
-    """Make a formula parse back: a changed law loses its name, and a measure's own values are not spelt out."""
+    """Return a formula that parses back: a changed law has no name, and a measure's own values are not written."""
     changes = {}
     has_derivative = contains(expr, Diff)
     for node in walk(expr):
@@ -254,32 +254,32 @@ def readable(expr: sp.Expr, model: Declarations) -> sp.Expr:
         elif isinstance(node, Measure):
             values = [x if model.valued(x) == value else value for x, value in zip(node.question.symbols, node.args[1])]
             changes[node] = Measure(node.args[0], sp.Tuple(*values), *node.arguments)
-    expr, chances = substitute(expr, changes), chances_of(model) & symbols_in(expr)
-    for p in sorted(chances, key=str):
+    expr, probabilities = substitute(expr, changes), probability_parameters(model) & symbols_in(expr)
+    for p in sorted(probabilities, key=str):
         expr = rewrite(expr, partial(_in_complement, p))
     return expr
 
 
 @lru_cache(maxsize=2)
-def chances_of(model: Declarations) -> frozenset[sp.Symbol]:
-    """Return the parameters that are the chance of an arrow, and so lie between 0 and 1."""
+def probability_parameters(model: Declarations) -> frozenset[sp.Symbol]:
+    """Return the parameters that are the probability of an arrow, and so lie between 0 and 1."""
     written = {arrow.probability for arrow in model.arrows}
-    return frozenset(x for chance in written for x in (chance, 1 - chance) if x.is_Symbol)
+    return frozenset(x for probability in written for x in (probability, 1 - probability) if x.is_Symbol)
 
 
 def _in_complement(p: sp.Symbol, node: sp.Basic) -> sp.Basic:
-    """Write a polynomial in a chance p in powers of 1 - p if that is shorter, as the chance of "at least one" is."""
+    """Return a polynomial in p in powers of 1 - p if that is shorter, as the probability of "at least one" is."""
     sums = [part for part in sp.Mul.make_args(node) if part.is_Add and depends(part, p)] if node.is_Mul else [node]
-    if not (node.is_Add or node.is_Mul) or not sums or size_of(written := sp.Mul(*sums)) > _MOST_TO_TURN:
+    if not (node.is_Add or node.is_Mul) or not sums or size_of(written := sp.Mul(*sums)) > _LARGEST_IN_COMPLEMENT:
         return node
     if contains(written, Node, sp.Function) or not written.is_polynomial(p) or sp.degree(written, p) < 2:
         return node
     coefficients = sp.Poly(substitute(written, {p: 1 - p}), p).all_coeffs()[::-1]
     sign = -1 if node.is_Mul and coefficients[0].could_extract_minus_sign() else 1
-    turned = sp.Add(*(sign * c * (1 - p) ** k for k, c in enumerate(coefficients)))
-    if written_length(turned) >= written_length(written) and not (sign < 0 and turned == -written):
+    rewritten = sp.Add(*(sign * c * (1 - p) ** k for k, c in enumerate(coefficients)))
+    if written_length(rewritten) >= written_length(written) and not (sign < 0 and rewritten == -written):
         return node
-    return sp.Mul(sign, turned, *(part for part in sp.Mul.make_args(node) if part not in sums))
+    return sp.Mul(sign, rewritten, *(part for part in sp.Mul.make_args(node) if part not in sums))
 
 
 def _is_declared(law: Law, model: Declarations | None) -> bool:

@@ -50,9 +50,9 @@ class Formula:
         functions: dict[type, tuple[Expr, Expr]] = {}
         extents: dict[Expr, tuple[int, int]] = {}
 
-        def substituted(expr: Expr) -> Expr:
+        def expand(expr: Expr) -> Expr:
             calls = [call for call in expr.atoms(AppliedUndef) if call.func in functions] if functions else []
-            whole = expr.xreplace(values | {call: _called(*functions[call.func], call) for call in calls})
+            whole = expr.xreplace(values | {call: _body_at(*functions[call.func], call) for call in calls})
             size, depth = fold(whole, operands, _extent, extents)
             if size > MAX_INLINE_SIZE or depth > MAX_INLINE_DEPTH:
                 raise LimitError(
@@ -64,13 +64,13 @@ class Formula:
 
         for symbol, value in self.definitions:
             if isinstance(symbol, AppliedUndef):
-                functions[symbol.func] = symbol, substituted(value)
+                functions[symbol.func] = symbol, expand(value)
             else:
-                values[symbol] = substituted(value)
-        return substituted(self.expression)
+                values[symbol] = expand(value)
+        return expand(self.expression)
 
 
-def _called(head: Expr, body: Expr, call: Expr) -> Expr:
+def _body_at(head: Expr, body: Expr, call: Expr) -> Expr:
     return body.xreplace(dict(zip(head.args, call.args)))
 
 

@@ -94,7 +94,7 @@ class _Grid:
         return total % self.moduli
 
     def invert(self, values: Residues) -> Residues:
-        """Invert the products of pairs instead, which takes three multiplications for each value in all."""
+        """Return the inverses, from those of the products of pairs, at three multiplications for each value in all."""
         count = values.shape[1]
         if count == 1:
             if not values.all():

@@ -68,7 +68,7 @@ class Mason:
 
     @cached_property
     def determinant(self) -> Expr:
-        """1, less the loop gains, plus the products of non-touching pairs, less those of triples, and so on."""
+        """Delta: 1, less the loop gains, plus the products of non-touching pairs, less those of triples, and so on."""
         return Add(*self._terms())
 
     @cached_property
@@ -116,12 +116,12 @@ def list_steps(part: nx.DiGraph, source: Hashable, sink: Hashable, limits: Limit
     numbered = nx.convert_node_labels_to_integers(part)
     if _fewest_loops(numbered) > limits.loops:
         raise _too_many(limits.loops, "loops")
-    loops = _ordered(map(from_first, nx.simple_cycles(numbered)), limits.loops, "loops")
+    loops = _shortest_first(map(from_first, nx.simple_cycles(numbered)), limits.loops, "loops")
     nontouching = _nontouching(loops, limits.sets)
     # Paths are found as loops through one more node, since a plain search can spend for ever in dead ends.
     numbered.add_edges_from([(nodes.index(sink), -1), (-1, nodes.index(source))])
     closed = (from_first(cycle)[1:] for cycle in nx.simple_cycles(numbered) if -1 in cycle)
-    paths = _ordered(closed, limits.paths, "forward paths")
+    paths = _shortest_first(closed, limits.paths, "forward paths")
 
     def route(visited: list[int], back: Sequence[int] = ()) -> Route:
         gains = (numbered[tail][head]["gain"] for tail, head in pairwise([*visited, *back]))
@@ -147,7 +147,7 @@ def _fewest_loops(graph: nx.DiGraph) -> int:
     return inner - len(graph) + len(components)
 
 
-def _ordered(routes: Iterable[list[int]], limit: int, what: str) -> list[list[int]]:
+def _shortest_first(routes: Iterable[list[int]], limit: int, what: str) -> list[list[int]]:
     found: list[list[int]] = []
     with progress(f"listing {what}", limit) as report:
         for route in routes:

@@ -14,7 +14,7 @@ linear programming", Management Science 3 (1957).
 """
 
 import heapq
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -75,53 +75,58 @@ def _first_success(stage: Stage) -> list[Pivot] | None:
     return None
 
 
+class _MarkowitzQueue:
+    """The nodes that are left, by their pairs of branches in and out. Node 0 is last, and ties go to the earliest."""
+
+    def __init__(self, rows: list[dict[int, Number]], columns: list[set[int]]) -> None:
+        self._rows, self._columns, self._clock = rows, columns, count()
+        self._heap: list[tuple[bool, int, int, int]] = []
+        self.latest: dict[int, int] = {}  # the stamp of each node's newest entry; older ones are skipped
+        self.update(range(len(rows)))
+
+    def update(self, nodes: Iterable[int]) -> None:
+        for node in nodes:
+            self.latest[node] = next(self._clock)
+            pairs = (len(self._columns[node]) - 1) * (len(self._rows[node]) - 1)
+            heapq.heappush(self._heap, (node == 0, pairs, self.latest[node], node))
+
+    def __iter__(self) -> Iterator[int]:
+        while self.latest:
+            *_, stamp, node = heapq.heappop(self._heap)
+            if self.latest.get(node) == stamp:
+                del self.latest[node]
+                yield node
+
+
 def _trial(rows: list[dict[int, Number]], sample: Sample) -> list[Pivot] | None:
-    size = len(rows)
-    columns: list[set[int]] = [set() for _ in range(size + 1)]
+    """Return the pivots of an elimination on these numbers, or None if some column has none that is nonzero."""
+    columns: list[set[int]] = [set() for _ in range(len(rows) + 1)]
     for i, row in enumerate(rows):
         for j in row:
             columns[j].add(i)
-    clock = count()
-    queue: list[tuple[bool, int, int, int]] = []
-    latest: dict[int, int] = {}
-
-    def enqueue(node: int) -> None:
-        latest[node] = next(clock)
-        heapq.heappush(queue, (node == 0, (len(columns[node]) - 1) * (len(rows[node]) - 1), latest[node], node))
-
-    for node in range(size):
-        enqueue(node)
+    queue, updates = _MarkowitzQueue(rows, columns), 0
     pivots: list[Pivot] = []
-    updates = 0
-    with progress("ordering nodes", size) as report:
-        while latest:
-            *_, stamp, column = heapq.heappop(queue)
-            if latest.get(column) != stamp:
-                continue
-            del latest[column]
+    with progress("ordering nodes", len(rows)) as report:
+        for column in queue:
             candidates = sorted((i != column, len(rows[i]), i) for i in columns[column])
             chosen = next((i for *_, i in candidates if sample.is_nonzero(rows[i][column])), None)
             if chosen is None:
                 return None
             row, rows[chosen] = rows[chosen], {}
-            for j in row:
-                columns[j].remove(chosen)
-            pivot, targets = row.pop(column), sorted(columns[column])
-            updates += len(targets) * len(row)
-            if updates > MAX_UPDATES:
+            pivot, targets = row.pop(column), sorted(columns[column] - {chosen})
+            if (updates := updates + len(targets) * len(row)) > MAX_UPDATES:
                 raise LimitError(
                     f"a formula for this gain takes more than the limit of {MAX_UPDATES:,} operations",
                     hint="give every parameter a value, and ask for a number",
                 )
-            for i in targets:
-                target = rows[i]
+            for target in (rows[i] for i in targets):
                 ratio = target.pop(column) / pivot
                 for j, entry in row.items():
                     target[j] = target.get(j, 0) - ratio * entry
             for j in row:
+                columns[j].remove(chosen)
                 columns[j].update(targets)
-            for node in sorted({*targets, *row} & latest.keys()):
-                enqueue(node)
+            queue.update(sorted({*targets, *row} & queue.latest.keys()))
             pivots.append(Pivot(chosen, column, targets, len(row)))
             report(len(pivots))
     return pivots

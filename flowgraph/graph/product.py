@@ -13,7 +13,7 @@ from flowgraph.graph.ring import READABLE, Polynomial, Ring, lowest_degree
 from flowgraph.graph.sampling import is_zero
 from flowgraph.trees import operands, walk
 
-# Up to this size a polynomial is factored, and printed through SymPy.
+# Up to this size a polynomial is factorization, and printed through SymPy.
 _SMALL_TERMS = 200
 _SMALL_DEGREE = 64
 
@@ -25,7 +25,7 @@ class Power(NamedTuple):
     exponent: int
 
 
-def _factored(base: Polynomial) -> tuple[flint.fmpz, list[tuple[Polynomial, int]]] | None:
+def _factor(base: Polynomial) -> tuple[flint.fmpz, list[tuple[Polynomial, int]]] | None:
     """Return the content and the irreducible factors of a small polynomial, or else None."""
     if len(base) > 1 and not _is_small(base):
         return None
@@ -54,13 +54,13 @@ class Product:
 
     def multiply(self, polynomial: Polynomial, exponent: int) -> None:
         """Multiply by a power of a polynomial, and cancel."""
-        pending = [Power(self.ring.reduced(polynomial), exponent)]
+        pending = [Power(self.ring.reduce_roots(polynomial), exponent)]
         while pending:
             base, exponent = pending.pop()
             if exponent == 0 or base.is_one():
                 continue
-            if factored := _factored(base):
-                content, factors = factored
+            if factorization := _factor(base):
+                content, factors = factorization
                 self.coefficient *= flint.fmpq(content) ** exponent
                 for factor, multiplicity in factors:
                     pending += self._include_irreducible(Power(factor, exponent * int(multiplicity)))
@@ -143,7 +143,7 @@ def _shorter(ring: Ring, powers: list[Power]) -> list[Power]:
     if len(sums) < 2 or sum(len(base) * exponent for base, exponent in sums) > _SMALL_TERMS:
         return powers
     try:
-        whole = Power(ring.reduced(reduce(ring.times, (ring.power(*power) for power in sums))), 1)
+        whole = Power(ring.reduce_roots(reduce(ring.times, (ring.power(*power) for power in sums))), 1)
     except LimitError:
         return powers
     if len(whole.base) > _SMALL_TERMS or _length(whole) >= sum(map(_length, sums)):

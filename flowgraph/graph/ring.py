@@ -151,8 +151,8 @@ class Ring:
         self.budget.check(terms, exponent * (norm(base) - 1).bit_length(), len(self.generators))
         return base**exponent
 
-    def reduced(self, polynomial: Polynomial) -> Polynomial:
-        """Apply I^2 = -1, and the like for roots of whole numbers."""
+    def reduce_roots(self, polynomial: Polynomial) -> Polynomial:
+        """Return a polynomial reduced by I^2 = -1, and by the like for roots of whole numbers."""
         for generator, variable in self._variables.items():
             if generator is S.ImaginaryUnit:
                 polynomial %= variable**2 + 1

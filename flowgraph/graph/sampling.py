@@ -44,7 +44,7 @@ def exact(number: Expr) -> Expr:
 
 
 class Sample:
-    """A random point modulo a 62-bit prime. A nonzero value of degree d vanishes there with chance d / 2^62."""
+    """A random point modulo a 62-bit prime. A nonzero value of degree d vanishes there with probability d / 2^62."""
 
     precision = 53
 

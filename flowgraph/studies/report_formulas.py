@@ -99,7 +99,7 @@ class Derivations:
         for name, (formula, remarks) in found.items():
             output = self._solver.model.outputs[name]
             variables = variables_of(formula, [x.name for x in output.arguments])
-            short = fitter.fitted(formula, name_of(name, variables))
+            short = fitter.fit_formula(formula, name_of(name, variables))
             self._shown += [short.expression, *(value for _, value in short.definitions)]
             self._defined += [defined for defined, _ in formula.definitions]
             blocks.append(_block(latex_heading(name, variables), as_asked(output), short, remarks, fitter))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from flowgraph.display.grids import aligned, coordinate
+from flowgraph.display.grids import coordinate, text_table
 from flowgraph.errors import FlowgraphError, SolveError
 from flowgraph.expressions import symbols_in
 from flowgraph.expressions.derivative import differentiate
@@ -53,7 +53,7 @@ class Sensitivity:
 
     def __str__(self) -> str:
         rows = [[e.parameter, coordinate(e.value), str(e.derivative), str(e.elasticity or "none")] for e in self]
-        table = [aligned([["parameter", "value", "derivative", "elasticity"], *rows])] if rows else []
+        table = [text_table([["parameter", "value", "derivative", "elasticity"], *rows])] if rows else []
         lines = table + [f"{name} cannot vary alone: {reason}" for name, reason in self.fixed.items()]
         return "\n".join(lines) or "it depends on no parameter"
 

@@ -66,7 +66,7 @@ def test_naming_the_parts_of_a_wide_formula_keeps_its_value():
         Formula(sp.Add(*x) / (k + sp.Add(*(y**2 for y in x)) / sp.Add(*(y**3 for y in x)))) for k in (1, 2)
     )
     fitter = Fitter([first, second])
-    short, again = fitter.fitted(first), fitter.fitted(second)
+    short, again = fitter.fit_formula(first), fitter.fit_formula(second)
     assert short.definitions and not again.definitions
     assert short.inline() == first.expression
     assert Formula(again.expression, short.definitions).inline() == second.expression
@@ -88,7 +88,7 @@ WAVE = " + ".join(f"{k}*exp(-{k}*a*u - b*t)" for k in range(1, 7))
 def test_parts_inside_integrals_and_transforms_are_functions_of_their_variables(text):
     formula = Formula(read(text))
     fitter = Fitter([formula], room=25)
-    short = fitter.fitted(formula)
+    short = fitter.fit_formula(formula)
     for value in (short.expression, *dict(short.definitions).values()):
         sizes = [extent(fitter.latex(term)) for term in sp.Add.make_args(value)]
         assert all(size.width <= 25 and size.fractions <= 2 for size in sizes)
@@ -100,8 +100,8 @@ def test_a_name_is_not_taken_for_the_same_formula_in_a_bound_variable():
     body = "(a + t)^2*(b + t)^3 + cf*t"
     first, second = Formula(read(body)), Formula(read(f"integral({body}, t, 0, T)"))
     fitter = Fitter([first, second])
-    fitter.fitted(first, sp.Symbol("y"))
-    assert fitter.fitted(second).expression == second.expression
+    fitter.fit_formula(first, sp.Symbol("y"))
+    assert fitter.fit_formula(second).expression == second.expression
 
 
 def printed(*words):
