@@ -63,16 +63,16 @@ class Recipe:
             return FlatModel(system_of(self.solver, self.bindings, self.origin))
 
     @cached_property
-    def _packed(self) -> bytes:
+    def _pickle(self) -> bytes:
         return pickle.dumps((self.solver, self.bindings, self.origin))
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Recipe"], tuple[bytes]]:
-        return _unpack, (self._packed,)
+        return _unpickle, (self._pickle,)
 
 
 @lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> Recipe:
-    return Recipe(*pickle.loads(packed))
+def _unpickle(data: bytes) -> Recipe:
+    return Recipe(*pickle.loads(data))
 
 
 class Stream(NamedTuple):

@@ -12,11 +12,7 @@ from flowgraph.measures import MEASURES, Argument, Meaning
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation import statistics
 from flowgraph.simulation.simulable import Simulable, number_of
-from flowgraph.simulation.statistics import (
-    NamedSubject,
-    RunQuery,
-    Statistic,
-)
+from flowgraph.simulation.statistics import NamedSubject, RunQuery, Statistic
 from flowgraph.solver import Solver
 
 
@@ -40,11 +36,11 @@ class RunStatistics:
         self.queries: dict[sp.Symbol, RunQuery[Statistic]] = {}
 
     def expectation(self, *, power: float = 0.0, discount: float = 0.0, by: float = math.inf) -> sp.Expr:
-        """E[T^power exp(-discount T); T <= by]. With no arguments, this is the probability of an occurrence."""
+        """Return E[T^power exp(-discount T); T <= by]. With no arguments, this is the probability of an occurrence."""
         return self._symbol(statistics.PassageExpectation(power, discount, by))
 
     def moment(self, order: float) -> sp.Expr:
-        """E[T^order], which is infinite if the subject may never occur."""
+        """Return E[T^order], which is infinite if the subject may never occur."""
         return self._symbol(statistics.PassageMoment(order))
 
     def variance(self) -> sp.Expr:
@@ -57,26 +53,26 @@ class RunStatistics:
         return self._symbol(statistics.PassageQuantile(p))
 
     def risk(self, t: float, age: float = 0.0) -> sp.Expr:
-        """The probability of an occurrence in (age, age + t]."""
+        """Return the probability of an occurrence in (age, age + t]."""
         # An occurrence at time 0 does not count. Where there can be none, a run may end at the first.
         if not age and not self._system.may_take_no_time:
             return self.expectation(by=t)
         return self._symbol(statistics.IntervalRisk(t, age))
 
     def occupancy(self, t: float) -> sp.Expr:
-        """The probability of being in the subject's states at t, or the mean of its reward then."""
+        """Return the probability of being in the subject's states at t, or the mean of its reward then."""
         return self._symbol(statistics.Occupancy(t))
 
     def total(self, reward: Watch, t: float, discount: float = 0.0) -> sp.Expr:
-        """The expected reward up to t: the occurrences for `Watch.EVERY`, or the time inside for `Watch.STAY`."""
+        """Return the expected reward up to t: occurrences for `Watch.EVERY`, or the time inside for `Watch.STAY`."""
         return self._symbol(statistics.TotalReward(self._check_reward(reward), t, discount))
 
     def rate(self, reward: Watch) -> sp.Expr:
-        """The reward per unit time in the long run."""
+        """Return the reward per unit time in the long run."""
         return self._symbol(statistics.RewardRate(self._check_reward(reward)))
 
     def variance_rate(self) -> sp.Expr:
-        """The variance of the number of occurrences per unit time in the long run."""
+        """Return the variance of the number of occurrences per unit time in the long run."""
         return self._symbol(statistics.VarianceRate())
 
     def _check_reward(self, reward: Watch) -> Watch:

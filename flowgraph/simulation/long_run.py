@@ -66,7 +66,7 @@ class LongRunExperiment(Experiment[LongRunStatistic]):
 
     def batch(self, system: Simulable, rng: np.random.Generator, size: int) -> tuple[Columns, int]:
         tallies = list(dict.fromkeys(map(_tally, self._queries)))
-        runs = system.runs(rng, size, tallies)
+        runs = system.runs(rng, size, tallies, self._queries[0], is_trial=False)
         lengths = rng.standard_gamma(_SHAPE, (_STRETCHES, size)) / _SHAPE
         edges = lengths.cumsum(axis=0) * self._stretch
         totals = _totals_at(runs, np.array([edges + span / system.unit for span in self._spans]))

@@ -77,19 +77,12 @@ class Simulable(Protocol):
         """Return the value if it needs no runs."""
 
     def runs(
-        self,
-        rng: np.random.Generator,
-        size: int,
-        tallies: Sequence[Tally],
-        *,
-        until: NamedSubject | None = None,
-        is_open_ended: bool = False,
-        is_trial: bool = False,
+        self, rng: np.random.Generator, size: int, tallies: Sequence[Tally], query: RunQuery[Statistic], is_trial: bool
     ) -> TallyRuns:
-        """Start runs that end at `until`. Open-ended ones may also end where they can earn no more."""
+        """Return new runs that end at the query's `until`. For the whole future, they may end once nothing can earn."""
 
     def passages(self, rng: np.random.Generator, size: int, query: RunQuery[Statistic], is_trial: bool) -> PassageRuns:
-        """Start runs that end at the query's subject, or at its rival."""
+        """Return new runs that end at the query's subject, or at its `until`."""
 
     def settling_time(self, rng: np.random.Generator) -> tuple[float, float]:
         """Return the time in which it forgets its start, and a run's number of events in such a time."""

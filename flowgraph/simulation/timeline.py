@@ -59,10 +59,8 @@ class TimelineExperiment(Experiment[TimelineStatistic]):
     def batch(
         self, system: Simulable, rng: np.random.Generator, size: int, *, is_trial: bool = False
     ) -> tuple[Columns, int]:
-        tallies, first = list(dict.fromkeys(filter(None, map(_tally, self._queries)))), self._queries[0]
-        runs = system.runs(
-            rng, size, tallies, until=first.until, is_open_ended=first.is_whole_future, is_trial=is_trial
-        )
+        tallies = list(dict.fromkeys(filter(None, map(_tally, self._queries))))
+        runs = system.runs(rng, size, tallies, self._queries[0], is_trial)
         columns: Columns = {}
         totals = {}
         for time in sorted({end for query in self._queries for end in _interval(query)}):

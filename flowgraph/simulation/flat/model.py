@@ -50,17 +50,10 @@ class FlatModel:
         return known_value(self._system, query)
 
     def runs(
-        self,
-        rng: np.random.Generator,
-        size: int,
-        tallies: Sequence[Tally],
-        *,
-        until: NamedSubject | None = None,
-        is_open_ended: bool = False,
-        is_trial: bool = False,
+        self, rng: np.random.Generator, size: int, tallies: Sequence[Tally], query: RunQuery[Statistic], is_trial: bool
     ) -> Runs:
-        system = stopped_at(self._system, until)
-        if is_open_ended:
+        system = stopped_at(self._system, query.until)
+        if query.is_whole_future:
             system = halted_after_rewards(system, tuple(tallies))
         return Runs(system, rng, size, tallies, is_trial=is_trial)
 

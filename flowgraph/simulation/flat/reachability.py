@@ -127,18 +127,18 @@ class Reachability:
         return stalls
 
     @cached_property
-    def lasting(self) -> np.ndarray:
+    def may_recur(self) -> np.ndarray:
         """Whether each state may still be visited in the long run."""
         leaves = np.array([self._classes[m.source] != self._classes[m.target] for m in self.system.moves], bool)
         exits = [move.source for move, is_exit in zip(self.system.moves, leaves & self.certain) if is_exit]
         return self.reachable & ~_reachable_from(self._links(self.certain & ~leaves).T, exits)
 
     @cached_property
-    def recurring(self) -> np.ndarray:
+    def recurrent_moves(self) -> np.ndarray:
         """Whether each move may still happen in the long run."""
         classes, moves = self._classes, self.system.moves
         return self.possible & np.array(
-            [self.lasting[m.source] and classes[m.source] == classes[m.target] for m in moves], bool
+            [self.may_recur[m.source] and classes[m.source] == classes[m.target] for m in moves], bool
         )
 
     @property
@@ -238,7 +238,7 @@ def _total(system: System, tally: Tally, is_unbounded: bool = False) -> float | 
         return None
     if tally.reward is Watch.EVERY:
         return math.inf
-    signs = np.unique(np.sign(system.levels(tally.subject)[may_earn & reachability.lasting]))
+    signs = np.unique(np.sign(system.levels(tally.subject)[may_earn & reachability.may_recur]))
     return float(signs[0]) * math.inf if len(signs) == 1 else None
 
 
@@ -247,6 +247,6 @@ def _long_run(system: System, subject: NamedSubject, statistic: Statistic) -> fl
     if reachability.timeless.any():
         return None
     if statistic == RewardRate(Watch.STAY):
-        levels = np.unique(system.levels(subject)[reachability.lasting & ~reachability.instant])
+        levels = np.unique(system.levels(subject)[reachability.may_recur & ~reachability.instant])
         return None if len(levels) > 1 else float(levels.sum())
-    return None if (system.hits(subject) & reachability.recurring).any() else 0.0
+    return None if (system.hits(subject) & reachability.recurrent_moves).any() else 0.0

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -98,16 +98,7 @@ class System:
 def system_of(solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> System:
     """Return the model with these values for its parameters, started in `origin` if that is given."""
     model = solver.model
-    number = cache(lambda expr: number_of(solver, substitute(expr, bindings)))
-
-    def amount(branch: Branch, role: str, expr: sp.Expr) -> float:
-        value = number(expr)
-        if value.imag or not 0 <= value.real < math.inf:
-            shown = f"{value if value.imag else value.real:g}"
-            message = f"in state {branch.source}, a {role} must be 0 or more, and finite, but it is {shown}"
-            raise SolveError(message, branch.place)
-        return value.real
-
+    amount = partial(_amount, cache(lambda expr: number_of(solver, substitute(expr, bindings))))
     used = dict.fromkeys(branch.clock for branch in model.branches if branch.clock)
     laws = {name: solver.evaluator.distribution(substitute(model.laws[name], bindings)) for name in used}
     rates = {name: constant_rate(law) for name, law in laws.items()}
@@ -139,6 +130,16 @@ def system_of(solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str
             moves.append(Move(source, target, weight, clock_index.get(branch.clock or ""), kept, branch.event, target))
     clocks = [Clock(name, laws[name], unit) for name in clock_index]
     return System(list(state_index), state_index[origin or model.start or ""], moves, clocks, speeds, unit)
+
+
+def _amount(number: Callable[[sp.Expr], complex], branch: Branch, role: str, expr: sp.Expr) -> float:
+    """Return a branch's rate, probability or speed, or refuse one that is negative, complex or infinite."""
+    value = number(expr)
+    if value.imag or not 0 <= value.real < math.inf:
+        shown = f"{value if value.imag else value.real:g}"
+        message = f"in state {branch.source}, a {role} must be 0 or more, and finite, but it is {shown}"
+        raise SolveError(message, branch.place)
+    return value.real
 
 
 def _check_probabilities(branches: list[Branch], amount: Callable[[Branch, str, sp.Expr], float]) -> None:

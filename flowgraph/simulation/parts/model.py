@@ -20,14 +20,7 @@ from flowgraph.simulation.settling import (
     settling_time,
 )
 from flowgraph.simulation.simulable import Tally, may_be_infinite, tail_too_long, trivial_value
-from flowgraph.simulation.statistics import (
-    NamedSubject,
-    Occupancy,
-    RewardRate,
-    RunQuery,
-    Statistic,
-    TotalReward,
-)
+from flowgraph.simulation.statistics import NamedSubject, Occupancy, RewardRate, RunQuery, Statistic, TotalReward
 from flowgraph.simulation.timing import POWER_ROUNDING
 
 _SLOTS_PER_BATCH = 1_000_000  # about 60 MB
@@ -75,16 +68,9 @@ class PartsModel:
         return float(PartRuns(layout, np.random.default_rng(0), 1).level(subject)[0])
 
     def runs(
-        self,
-        rng: np.random.Generator,
-        size: int,
-        tallies: Sequence[Tally],
-        *,
-        until: NamedSubject | None = None,
-        is_open_ended: bool = False,
-        is_trial: bool = False,
+        self, rng: np.random.Generator, size: int, tallies: Sequence[Tally], query: RunQuery[Statistic], is_trial: bool
     ) -> PartRuns:
-        return PartRuns(self._layout, rng, size, tallies, [until] if until else [], is_trial=is_trial)
+        return PartRuns(self._layout, rng, size, tallies, [query.until] if query.until else [], is_trial=is_trial)
 
     def passages(self, rng: np.random.Generator, size: int, query: RunQuery[Statistic], is_trial: bool) -> PartPassages:
         ends = [query.subject, query.until] if query.until else [query.subject]

@@ -16,12 +16,9 @@ from flowgraph.simulation.parts.layout import RATES, Layout
 from flowgraph.simulation.timing import SAME_INSTANT, snap_to_whole
 
 _ROUNDING = 1e-12  # what a sum of probabilities, or two ways to work out one speed, may be off by
-_LAST = np.iinfo(np.int64).max
-
-ABSENT = -1.0  # in place of the speed of a clock that has no arrow
-
-_NOT_WAITING = np.iinfo(np.int64).max
+_LAST = np.iinfo(np.int64).max  # a ticket later than any, as that of a copy that does not wait
 _RANK = 2**48  # more than any ticket, so that a part's priority comes before the order of arrival
+ABSENT = -1.0  # in place of the speed of a clock that has no arrow
 
 
 class Taken(NamedTuple):
@@ -360,11 +357,11 @@ class ClockBank:
             (own,) = ((clocks == index) & is_used).nonzero()
             lives[own] = layout.clocks[index].draw_beyond(self._rng, now[own], ages[own])
             if np.isnan(lives[own]).any():
-                raise self._outlived(layout.clocks[index].name, ages[own][np.isnan(lives[own])][0])
+                raise self._no_life_left(layout.clocks[index].name, ages[own][np.isnan(lives[own])][0])
         self._life[slots], self.drawn_at[slots] = ages + lives, now
         return lives
 
-    def _outlived(self, clock: str, age: float) -> SolveError:
+    def _no_life_left(self, clock: str, age: float) -> SolveError:
         return SolveError(
             f"the clock {clock} is kept at age {age * self._layout.unit:.6g}, where its law leaves no life to draw",
             next((arrow.place for arrow in self._layout.arrows if clock in dict(arrow.keep)), None),
@@ -381,7 +378,7 @@ class ResourceQueue:
         self._ranks = layout.owner_of_copy.astype(np.int64) * (_RANK * resource.by_priority)
         self._busy_row = layout.rows[resource.busy]
         self._index = index
-        self._tickets, self._waiting = np.full(holds.shape[1], _NOT_WAITING), np.zeros(values.shape[1])
+        self._tickets, self._waiting = np.full(holds.shape[1], _LAST), np.zeros(values.shape[1])
 
     def asks_in(self, states: np.ndarray) -> np.ndarray:
         return self._asks[states]
@@ -394,14 +391,14 @@ class ResourceQueue:
         held, runs = holds[self._index][cells].astype(float), cells // self._copies
         np.subtract.at(values[self._busy_row], runs, held)
         np.subtract.at(self._waiting, runs, 1 - held)
-        holds[self._index][cells], self._tickets[cells] = False, _NOT_WAITING
+        holds[self._index][cells], self._tickets[cells] = False, _LAST
 
     def serve(self, runs: np.ndarray, holds: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
         """Hand out the free units, and return the cells that get one."""
         busy, served = values[self._busy_row], []
         while len(runs := runs[(busy[runs] < self._units) & (self._waiting[runs] > 0)]):
             cells = runs * self._copies + self._tickets.reshape(-1, self._copies)[runs].argmin(axis=1)
-            holds[self._index][cells], self._tickets[cells] = True, _NOT_WAITING
+            holds[self._index][cells], self._tickets[cells] = True, _LAST
             busy[runs] += 1
             self._waiting[runs] -= 1
             served.append(cells)

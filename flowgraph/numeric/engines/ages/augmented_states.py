@@ -78,7 +78,7 @@ class Axis(NamedTuple):
     def clocks(self) -> list[str]:
         return [clock for clock, _ in (*self.parts, *self.members)]
 
-    def keeping(self, clocks: Collection[str]) -> "Axis":
+    def with_only(self, clocks: Collection[str]) -> "Axis":
         """Return the axis with only these clocks, on the same grid."""
         members = tuple(member for member in self.members if member[0] in clocks)
         parts = tuple(part for part in self.parts if part[0] in clocks)
@@ -238,7 +238,7 @@ class AugmentedStates:
         kept = self.table.kept(arrow)
         after = _Instant(
             arrow.target,
-            tuple((axis.keeping(kept), k) for axis, k in now.axes),
+            tuple((axis.with_only(kept), k) for axis, k in now.axes),
             frozenset(deadline for deadline in now.scheduled if deadline[0] in kept),
             {clock: left for clock, left in now.fresh.items() if clock in kept},
             {clock: part for clock, part in now.starting.items() if clock in kept},
@@ -349,7 +349,7 @@ def _expire_timer(now: _Instant, k: int, *, rigid: bool) -> _Instant:
     """Return the instant at which the timer of axis k ends. Its fixed clocks are timed afresh from then."""
     axis, _ = now.axes[k]
     fresh = {clock: time - axis.length for clock, time in axis.members if rigid or time == axis.length}
-    staying = axis.keeping([clock for clock in axis.clocks if clock not in fresh])
+    staying = axis.with_only([clock for clock in axis.clocks if clock not in fresh])
     staying = staying._replace(length=min((time for _, time in staying.members), default=Fraction(0)))
     return replace(now, axes=(*now.axes[:k], (staying, k), *now.axes[k + 1 :]), fresh=fresh)
 

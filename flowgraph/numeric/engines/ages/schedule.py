@@ -90,12 +90,9 @@ class Schedule:
             first, done = done, bisect_left(stops, due, done)
             length = float(min(due, stops[-1]) - now)
             lags = [float(stop - now) for stop in stops[first:done]]
-            moved: Cohorts = {}
-            rewards[first:done] = total
-            for deadlines, mass in cohorts.items():
-                values, moved[deadlines] = self._advance(mass, lags, length, needs_mass or done < len(stops))
-                rewards[first:done] += values[:-1]
-                total += values[-1] * self._summed
+            values, moved = self._advance(cohorts, lags, length, needs_mass or done < len(stops))
+            rewards[first:done] = total + values[:-1]
+            total = total + values[-1] * self._summed
             if done == len(stops):
                 self._chain.work += self._propagator.work
                 return rewards, moved
@@ -156,22 +153,23 @@ class Schedule:
         now, total = Fraction(0), np.zeros(self._count)
         while now < period:
             due = min([period, *(time for deadlines in cohorts for _, time in deadlines)])
-            moved: Cohorts = {}
-            for deadlines, mass in cohorts.items():
-                gained, moved[deadlines] = self._propagator.across(mass, float(due - now))
-                total += gained * self._summed
+            values, moved = self._advance(cohorts, [], float(due - now), True)
             cohorts, score = self._pass_deadline(moved, due)
-            now, total = due, total + score
+            now, total = due, total + values[-1] * self._summed + score
         return _shift_deadlines(cohorts, -period), total
 
     def _advance(
-        self, mass: np.ndarray, lags: list[float], length: float, needs_mass: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rewards after each lag and after the whole length, and the mass then."""
-        if lags:
-            return self._propagator.along(mass, np.array([*lags, length]), needs_mass=needs_mass)
-        gained, mass = self._propagator.across(mass, length)
-        return gained[None], mass
+        self, cohorts: Cohorts, lags: list[float], span: float, needs_mass: bool
+    ) -> tuple[np.ndarray, Cohorts]:
+        """Return the rewards after each lag and after the whole span, and the cohorts then."""
+        rewards, moved = np.zeros((len(lags) + 1, self._count)), {}
+        for deadlines, mass in cohorts.items():
+            if lags:
+                values, moved[deadlines] = self._propagator.along(mass, np.array([*lags, span]), needs_mass=needs_mass)
+            else:
+                values, moved[deadlines] = self._propagator.across(mass, span)
+            rewards += values
+        return rewards, moved
 
     def _pass_deadline(self, cohorts: Cohorts, now: Fraction) -> tuple[Cohorts, float]:
         """Return the cohorts just after a deadline, and the occurrences at it."""

@@ -21,11 +21,7 @@ from scipy import sparse
 from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.engines.regenerative.stepping import Firings, GalerkinStepper
 from flowgraph.numeric.engines.regenerative.subordinated import Sink, SubordinatedChain
-from flowgraph.numeric.engines.regenerative.time_mesh import (
-    DEEPEST_SURVIVAL,
-    LEAST_SURVIVAL,
-    CycleMesh,
-)
+from flowgraph.numeric.engines.regenerative.time_mesh import DEEPEST_SURVIVAL, LEAST_SURVIVAL, CycleMesh
 from flowgraph.numeric.engines.semi_markov.kernel import Role
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laws.panels import PANEL_NODES, Panels, halve_panels, panel_rule

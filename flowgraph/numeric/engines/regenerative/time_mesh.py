@@ -14,12 +14,7 @@ from scipy import special
 
 from flowgraph.numeric.arithmetic.approx import EPS
 from flowgraph.numeric.arithmetic.times import exact_time
-from flowgraph.numeric.engines.regenerative.stepping import (
-    ROUNDED_UP,
-    Firings,
-    GalerkinStepper,
-    fixed_times_of,
-)
+from flowgraph.numeric.engines.regenerative.stepping import ROUNDED_UP, Firings, GalerkinStepper, fixed_times_of
 from flowgraph.numeric.engines.regenerative.subordinated import ClockFactors, SubordinatedChain
 from flowgraph.numeric.laws.law import Density, Distribution
 from flowgraph.numeric.laws.panels import fit_density, panel_rule

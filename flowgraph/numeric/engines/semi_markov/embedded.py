@@ -56,6 +56,7 @@ class InfiniteMoment(NumericError):
 
 
 def _has_underflowed(masses: Approx) -> np.ndarray:
+    """Return which masses are 0 only for lack of range."""
     return masses.is_zero() & (masses.error > 0) & (masses.error < _UNDERFLOW_ERROR)
 
 
@@ -95,11 +96,11 @@ class EmbeddedChain:
         self.is_unresolved = (self.moments[0].is_zero().T & self.is_edge).T  # above 0, but of unknown size
 
     def by_node(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """Add up, for each node, the values of its chosen flows."""
+        """Return, for each node, the sum of the values of its chosen flows."""
         return summed_by(self.sources[chosen], self.size, values[chosen])
 
     def weighted_by_node(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Add up, for each node, the values of its flows times their weights."""
+        """Return, for each node, the sum of the values of its flows times their weights."""
         chosen = weights > 0
         return summed_by(self.sources[chosen], self.size, (values[chosen].T * weights[chosen]).T)
 

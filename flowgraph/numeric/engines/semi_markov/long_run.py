@@ -50,7 +50,7 @@ class RenewalReward:
         self.inner = self.chain.is_edge & ~self.returns
 
     def choose_references(self) -> None:
-        """Refer each class to its node with the most discounted visits, at the first of the parameters' values."""
+        """Take as references the nodes with the most discounted visits, at the first of the parameters' values."""
         chain, is_edge = self.chain, self.chain.is_edge
         if not is_edge.any():
             return
