@@ -136,6 +136,7 @@ def _span(*times: Reals) -> tuple[np.ndarray, np.ndarray]:
 def _first_edges(low: Reals, high: Reals, marks: Sequence[Reals], shape: tuple[int, ...]) -> np.ndarray:
     least, greatest = _span(*marks, low, high)
     edges = [low, high, least, *marks]
+    edges.append(np.minimum(np.maximum(least, EARLIEST) * _LATEST, greatest))  # so that no panel's ratio overflows
     edges += [least / step for step in _TAIL_STEPS] + [greatest * step for step in _TAIL_STEPS]
     if IS_COSTLY.get():
         low = np.maximum(low, np.minimum(least / _COSTLY_REACH, high))

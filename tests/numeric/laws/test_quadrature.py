@@ -72,6 +72,10 @@ def test_every_time_scale_is_alike(shape, decades, order):
     assert_covers(found, special.gamma(1 + order / shape))
 
 
+def test_limits_may_span_the_whole_range_of_floats():
+    assert_covers(integrate(lambda t: 1 / t, None, 1e-280, 1e280), 560 * np.log(10))
+
+
 def test_a_mark_shows_a_narrow_peak():
     narrow = families.lognormal_law("F", 7, 1e-4)
     assert_covers(integrate(narrow.pdf, None, 0, np.inf, marks=[narrow]), 1.0, aim=1e-9)
