@@ -29,6 +29,51 @@ class Grid:
         """Return the coordinates of all points. The last name changes fastest."""
         return list(product(*(values.tolist() for values in self.over.values())))
 
+    def __str__(self) -> str:
+        """Return a row for each point. A value shows only the digits that its error leaves it, and at most ten."""
+        columns = [
+            [
+                "failed" if np.isnan(value) else earned_digits(value, max(error, _tenth_digit(value)))
+                for value, error in zip(values.ravel().tolist(), self.errors[text].ravel().tolist())
+            ]
+            for text, values in self.values.items()
+        ]
+        rows = [[*map(coordinate, point), *cells] for point, *cells in zip(self.points(), *columns)]
+        return text_table([[*self.over, *map(one_line, self.values)], *rows])
+
+    def csv(self) -> str:
+        """Return a row for each point, with all digits. A complex number takes two columns, and a failure is empty."""
+        points = self.points()
+        columns: list[tuple[str, list[str]]] = []
+        for name, values in zip(self.over, np.meshgrid(*self.over.values(), indexing="ij")):
+            columns += _number_columns(name, values)
+        for text, values in self.values.items():
+            columns += _number_columns(text, values) + _number_columns(f"{text} error", self.errors[text])
+            if failures := self.failures[text]:
+                columns.append((f"{text} failure", [_as_cell(failures.get(point, "")) for point in points]))
+        table = io.StringIO()
+        writer = csv.writer(table, lineterminator="\n")
+        writer.writerow(_as_cell(heading) for heading, _ in columns)
+        writer.writerows(zip(*(cells for _, cells in columns)))
+        return table.getvalue()
+
+    def as_json(self) -> dict[str, Json]:
+        """Return the names' values, and for each expression nested lists with null where a point failed."""
+        return {
+            "over": {name: _json_entries(values.tolist()) for name, values in self.over.items()},
+            "results": {
+                text: {
+                    "values": _json_entries(values.tolist()),
+                    "errors": _json_entries(self.errors[text].tolist()),
+                    "failures": [
+                        {"at": dict(zip(self.over, map(json_number, point))), "reason": reason}
+                        for point, reason in self.failures[text].items()
+                    ],
+                }
+                for text, values in self.values.items()
+            },
+        }
+
 
 def one_line(text: str) -> str:
     return " ".join(text.split())
@@ -54,38 +99,8 @@ def text_table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def as_text(grid: Grid) -> str:
-    """Return a row for each point. A value shows only the digits that its error leaves it, and at most ten."""
-    columns = [
-        [
-            "failed" if np.isnan(value) else earned_digits(value, max(error, _tenth_digit(value)))
-            for value, error in zip(values.ravel().tolist(), grid.errors[text].ravel().tolist())
-        ]
-        for text, values in grid.values.items()
-    ]
-    rows = [[*map(coordinate, point), *cells] for point, *cells in zip(grid.points(), *columns)]
-    return text_table([[*grid.over, *map(one_line, grid.values)], *rows])
-
-
 def _tenth_digit(value: complex) -> float:
     return 1e-9 * abs(value) if np.isfinite(value) else 0.0
-
-
-def as_csv(grid: Grid) -> str:
-    """Return a row for each point, with all digits. A complex number takes two columns, and a failure empty cells."""
-    points = grid.points()
-    columns: list[tuple[str, list[str]]] = []
-    for name, values in zip(grid.over, np.meshgrid(*grid.over.values(), indexing="ij")):
-        columns += _number_columns(name, values)
-    for text, values in grid.values.items():
-        columns += _number_columns(text, values) + _number_columns(f"{text} error", grid.errors[text])
-        if failures := grid.failures[text]:
-            columns.append((f"{text} failure", [_as_cell(failures.get(point, "")) for point in points]))
-    table = io.StringIO()
-    writer = csv.writer(table, lineterminator="\n")
-    writer.writerow(_as_cell(heading) for heading, _ in columns)
-    writer.writerows(zip(*(cells for _, cells in columns)))
-    return table.getvalue()
 
 
 def _number_columns(heading: str, values: np.ndarray) -> list[tuple[str, list[str]]]:
@@ -101,24 +116,6 @@ def _as_cell(text: str) -> str:
     """Return text that a spreadsheet will not run as a formula."""
     text = one_line(text)
     return "'" + text if text.startswith(_FORMULA_STARTS) else text
-
-
-def as_json(grid: Grid) -> dict[str, Json]:
-    """Return the names' values, and for each expression nested lists with null where a point failed."""
-    return {
-        "over": {name: _json_entries(values.tolist()) for name, values in grid.over.items()},
-        "results": {
-            text: {
-                "values": _json_entries(values.tolist()),
-                "errors": _json_entries(grid.errors[text].tolist()),
-                "failures": [
-                    {"at": dict(zip(grid.over, map(json_number, point))), "reason": reason}
-                    for point, reason in grid.failures[text].items()
-                ],
-            }
-            for text, values in grid.values.items()
-        },
-    }
 
 
 def _json_entries(entry: complex | list[complex] | list[list[complex]]) -> Json:

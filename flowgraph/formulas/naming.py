@@ -1,4 +1,8 @@
-"""Definitions named by their states, as in `p_idle_repair` and `m_idle`."""
+"""Definitions named by their states, as in `p_idle_repair` and `m_idle`. `display/legend.py` lists the letters.
+
+Quantities that are the same integral share the first one's name. A reward that is more than a name has the index
+`reward`, and the arrows that `until` cuts short lead to `the_end`.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence

@@ -16,7 +16,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from scipy.stats import qmc
 
 from flowgraph.progress import progress
-from flowgraph.studies.landscape import Landscape, Point, Trial, moved
+from flowgraph.studies.landscape import Landscape, Point, Trial, by_rank, moved
 from flowgraph.studies.line_search import (
     CHEAP,
     COSTLY,
@@ -80,8 +80,8 @@ class _Box:
     def __init__(
         self, landscape: Landscape, spans: Sequence[Span], base: Point, free: Sequence[int], effort: Effort
     ) -> None:
-        self._landscape, self._spans, self._base, self._free, self._effort = landscape, spans, base, list(free), effort
-        self._low, self._high = np.array([spans[axis][:2] for axis in free]).T
+        self.landscape, self._spans, self._base, self.free, self._effort = landscape, spans, base, list(free), effort
+        self.low, self.high = np.array([spans[axis][:2] for axis in free]).T
         self._smallest = np.array([spans[axis].smallest for axis in free])
 
     def optima(self) -> list[Trial]:
@@ -90,121 +90,134 @@ class _Box:
         with progress("refining", len(starts)) as report:
             for start in starts:
                 report(len(found))
-                found.append(self._descent(start, _WIDE, _ROUGH))
-        finalists = sorted(found, key=lambda trial: trial.rank)[:_FINALISTS]
-        best, *others = sorted((self._descent(trial, _ROUGH) for trial in finalists), key=lambda trial: trial.rank)
+                found.append(self._descend(start, _WIDE, _ROUGH))
+        finalists = sorted(found, key=by_rank)[:_FINALISTS]
+        best, *others = sorted((self._descend(trial, _ROUGH) for trial in finalists), key=by_rank)
         for _ in range(_ROUNDS):  # a descent stops on a plateau, such as that of a maintenance that is never due
             scanned = best
-            for axis in self._free:
+            for axis in self.free:
                 along = self._best_along(scanned.point, axis)
                 scanned = along if along.beats(scanned) else scanned
             if scanned is best:
                 break
-            best = self._descent(scanned, _WIDE)
+            best = self._descend(scanned, _WIDE)
         return [best, *others]
 
     def _best_along(self, point: Point, axis: int) -> Trial:
-        """Scan one axis. The best teeth may change places once the other names have moved along their jumps."""
-        others = [other for other in self._free if other != axis]
-        dips = _along(self._landscape, self._spans, point, axis, self._effort)[: COSTLY.dips]
-        followed = (_along_jump(self._landscape, self._spans, dip, axis, others) for dip in dips)
-        return min(followed, key=lambda trial: trial.rank)
+        """Return the best point on one axis, once the other names have moved along the jumps at its best dips."""
+        others = [other for other in self.free if other != axis]
+        dips = _along(self.landscape, self._spans, point, axis, self._effort)[: COSTLY.dips]
+        followed = (_along_jump(self.landscape, self._spans, dip, axis, others) for dip in dips)
+        return min(followed, key=by_rank)
 
-    def _point(self, coordinates: np.ndarray | Point) -> Point:
+    def point(self, coordinates: np.ndarray | Point) -> Point:
         point = np.array(self._base)
-        point[self._free] = np.clip(coordinates, self._low, self._high)
+        point[self.free] = np.clip(coordinates, self.low, self.high)
         return tuple(point.tolist())
 
     def _starts(self) -> list[Trial]:
-        count = len(self._free)
+        count = len(self.free)
         shares = qmc.Halton(2 * count, scramble=False).random(self._effort.per_name * count + 1)[1:]
-        low, high = np.arcsinh(self._low / self._smallest), np.arcsinh(self._high / self._smallest)
+        low, high = np.arcsinh(self.low / self._smallest), np.arcsinh(self.high / self._smallest)
         on_log = self._smallest * np.sinh(low + shares[:, :count] * (high - low))
-        on_linear = self._low + shares[:, :count] * (self._high - self._low)
-        corners = list(product(*zip(self._low, self._high))) if 2**count <= _MOST_CORNERS else []
-        points = list(map(self._point, [*np.where(shares[:, count:] < 0.5, on_log, on_linear), *corners]))
+        on_linear = self.low + shares[:, :count] * (self.high - self.low)
+        corners = list(product(*zip(self.low, self.high))) if 2**count <= _MOST_CORNERS else []
+        points = list(map(self.point, [*np.where(shares[:, count:] < 0.5, on_log, on_linear), *corners]))
         trials: list[Trial] = []
         with progress("scanning", len(points)) as report:
             while len(trials) < len(points):
-                trials += self._landscape.at_each(points[len(trials) : len(trials) + self._effort.batch])
+                trials += self.landscape.at_each(points[len(trials) : len(trials) + self._effort.batch])
                 report(len(trials))
 
         def distance(one: Trial, other: Trial) -> float:
-            a, b = (np.array(trial.point)[self._free] for trial in (one, other))
+            a, b = (np.array(trial.point)[self.free] for trial in (one, other))
             in_log = (np.arcsinh(a / self._smallest) - np.arcsinh(b / self._smallest)) / (high - low)
-            return max(np.abs(in_log).max(), np.abs((a - b) / (self._high - self._low)).max())
+            return max(np.abs(in_log).max(), np.abs((a - b) / (self.high - self.low)).max())
 
         starts: list[Trial] = []
-        for trial in sorted(trials, key=lambda trial: trial.rank):
+        for trial in sorted(trials, key=by_rank):
             if len(starts) < self._effort.dips and all(distance(trial, start) > _APART for start in starts):
                 starts.append(trial)
         return starts
 
-    def _descent(self, start: Trial, first_step: float, last_step: float = _FINEST) -> Trial:
-        """Run COBYQA, which needs no derivatives, in coordinates that are logarithmic far from 0."""
+    def _descend(self, start: Trial, first_step: float, last_step: float = _FINEST) -> Trial:
         if start.failure or not math.isfinite(start.cost):
             return start
-        origin = np.array(start.point)[self._free]
-        crosses_zero = (self._low < 0) & (self._high > 0)
-        unit = np.maximum(
-            np.abs(origin), np.where(crosses_zero, (self._high - self._low) / _UNITS_IN_RANGE, self._smallest)
-        )
-        unit = np.where(origin == 0, (self._high - self._low) / _UNITS_IN_RANGE, unit)
-        low, high = np.arcsinh(self._low / unit), np.arcsinh(self._high / unit)
-        stretch = np.minimum(high - low, 1.0)
-        seen = [start]
+        origin, by_range = np.array(start.point)[self.free], (self.high - self.low) / _UNITS_IN_RANGE
+        unit = np.maximum(np.abs(origin), np.where((self.low < 0) & (self.high > 0), by_range, self._smallest))
+        return _Descent(self, start, np.where(origin == 0, by_range, unit)).run(first_step, last_step)
 
-        def trial_at(u: np.ndarray) -> Trial:
-            seen.append(self._landscape.at(self._point(unit * np.sinh(u * stretch))))
-            return seen[-1]
 
-        # The method's tolerances are absolute, so each function is measured by how much it changes nearby.
-        first = np.arcsinh(origin / unit) / stretch
-        near = [trial_at(first + step) for step in _PROBE * np.vstack([np.eye(len(first)), -np.eye(len(first))])]
-        table = np.array([_cost_and_rooms(trial) for trial in (start, *near) if not trial.failure])
-        with np.errstate(invalid="ignore"):
-            changes = np.abs(np.nan_to_num(table - table[0], posinf=0, neginf=0)).max(axis=0)
-        sizes = np.where(changes > 0, changes, 1.0)
+class _Descent:
+    """One run of COBYQA, in u = asinh(x/unit). A range that is shorter than 1 in u is stretched to that."""
+
+    def __init__(self, box: _Box, start: Trial, unit: np.ndarray) -> None:
+        self._box, self._start, self._unit, self._seen = box, start, unit, [start]
+        low, high = np.arcsinh(box.low / unit), np.arcsinh(box.high / unit)
+        self._stretch = np.minimum(high - low, 1.0)
+        self._bounds = Bounds(low / self._stretch, high / self._stretch)
+
+    def run(self, first_step: float, last_step: float) -> Trial:
+        """Return the best point that was met."""
+        start, sizes = self._start, self._sizes()
 
         def scaled(u: np.ndarray) -> np.ndarray:
-            trial = trial_at(u)
-            if trial.failure:
+            if (trial := self._trial_at(u)).failure:
                 return np.array([_FAILURE_COST, *[-1.0] * len(start.margins)])
-            return np.clip(
-                (_cost_and_rooms(trial) - np.eye(len(sizes))[0] * start.cost) / sizes, -_LARGEST_SCALED, _LARGEST_SCALED
-            )
+            values = _cost_and_slacks(trial)
+            values[0] -= start.cost
+            return np.clip(values / sizes, -_LARGEST_SCALED, _LARGEST_SCALED)
 
         finest = float(np.clip(math.sqrt(start.error / sizes[0]) / _BELOW_NOISE, last_step, max(last_step, _COARSEST)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             end = minimize(
                 lambda u: scaled(u)[0],
-                first,
+                self._coordinates(start),
                 method="COBYQA",
-                bounds=Bounds(low / stretch, high / stretch),
+                bounds=self._bounds,
                 constraints=[NonlinearConstraint(lambda u: scaled(u)[1:], 0, np.inf)] if start.margins else [],
                 options={
                     "initial_tr_radius": first_step,
                     "final_tr_radius": finest,
                     "feasibility_tol": _FEASIBLE,
-                    "maxfev": _EVALUATIONS_PER_NAME * len(first),
+                    "maxfev": _EVALUATIONS_PER_NAME * len(self._unit),
                 },
             ).x
-        # The method may end just outside a constraint, so the way back to the best point inside is searched.
-        inside, outside = min(seen, key=lambda trial: trial.rank), trial_at(end)
-        back = np.arcsinh(np.array(inside.point)[self._free] / unit) / stretch - end
+        self._search_back_from(end)
+        return min(self._seen, key=by_rank)
+
+    def _coordinates(self, trial: Trial) -> np.ndarray:
+        return np.arcsinh(np.array(trial.point)[self._box.free] / self._unit) / self._stretch
+
+    def _trial_at(self, u: np.ndarray) -> Trial:
+        self._seen.append(self._box.landscape.at(self._box.point(self._unit * np.sinh(u * self._stretch))))
+        return self._seen[-1]
+
+    def _sizes(self) -> np.ndarray:
+        """Return how much the cost and each constraint change near the start. COBYQA's tolerances are absolute."""
+        first, axes = self._coordinates(self._start), np.eye(len(self._unit))
+        near = [self._trial_at(first + step) for step in _PROBE * np.vstack([axes, -axes])]
+        table = np.array([_cost_and_slacks(trial) for trial in (self._start, *near) if not trial.failure])
+        with np.errstate(invalid="ignore"):
+            changes = np.abs(np.nan_to_num(table - table[0], posinf=0, neginf=0)).max(axis=0)
+        return np.where(changes > 0, changes, 1.0)
+
+    def _search_back_from(self, end: np.ndarray) -> None:
+        """Find the edge of each constraint that the end just misses, on the way back to the best feasible point."""
+        inside, outside = min(self._seen, key=by_rank), self._trial_at(end)
+        back = self._coordinates(inside) - end
         for k, margin in enumerate(outside.margins if inside.is_feasible else ()):
-            if margin.room < 0 and trial_at(end + back).is_feasible:
-                find_edge(lambda share: trial_at(end + share * back), 0, 1, k)
-        return min(seen, key=lambda trial: trial.rank)
+            if margin.slack < 0 and self._trial_at(end + back).is_feasible:
+                find_edge(lambda share: self._trial_at(end + share * back), 0, 1, k)
 
 
-def _cost_and_rooms(trial: Trial) -> np.ndarray:
-    return np.array([trial.cost, *(margin.room - margin.doubt for margin in trial.margins)])
+def _cost_and_slacks(trial: Trial) -> np.ndarray:
+    return np.array([trial.cost, *(margin.slack - margin.error for margin in trial.margins)])
 
 
 def _along_jump(landscape: Landscape, spans: Sequence[Span], start: Trial, axis: int, others: Sequence[int]) -> Trial:
-    """Search each of the other names, while the name of `axis` keeps to the same side of the same jump."""
+    """Return the best point over each other name, while that of `axis` keeps to one side of the same jump."""
     jump, best = jump_at(landscape, spans[axis], start, axis), start
     if jump is None:
         return start
@@ -213,7 +226,7 @@ def _along_jump(landscape: Landscape, spans: Sequence[Span], start: Trial, axis:
 
     def on_jump(point: Point) -> Point:
         line = jump_line(landscape, spans[axis], point, axis)
-        shifted = line.following(jump) if line else None
+        shifted = line.locate_same(jump) if line else None
         return moved(point, axis, spans[axis].clip(shifted.sides[side])) if shifted else point
 
     def search(base: Point, other: int) -> Trial:

@@ -10,7 +10,17 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.errors import AccuracyWarning, FlowgraphError, SolveError
-from flowgraph.expressions import Invert, Law, LawValue, Measure, depends, integral, s, state_symbols, substitute, walk
+from flowgraph.expressions import (
+    Invert,
+    LawValue,
+    Measure,
+    depends,
+    s,
+    state_symbols,
+    substitute,
+    transform,
+    walk,
+)
 from flowgraph.formulas.gains import is_gain
 from flowgraph.language.declarations import Output
 from flowgraph.measures import Meaning
@@ -53,19 +63,19 @@ def curve(solver: Solver, output: Output) -> Sweep:
         raise SolveError(f"there is no value for {', '.join(open_arguments)}")
     ages_at_0 = {name: np.zeros(1) for name in open_arguments}
 
-    def drawn(points: np.ndarray) -> Sweep:
+    def sweep_over(points: np.ndarray) -> Sweep:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the sweep keeps them, for the caption
             return replace(sweep(solver, [output.name], {first.name: points} | ages_at_0), title=None)
 
     if first.name == "z" and not (others or solver.model.has_clocks or solver.model.laws):
         angles = _ANGLES[:-1]  # on the unit circle; a zero at -1 would have no phase
-        return replace(drawn(np.exp(1j * angles)), over={"angle of z": angles})
+        return replace(sweep_over(np.exp(1j * angles)), over={"angle of z": angles})
     points = _range(solver, output.expression, first)
     for _ in range(_MOST_ZOOMS + 1 if points[0] == 0 and points is not _ANGLES else 1):
         points = _with_jumps(solver, points) if _may_jump(output.expression, first) else points
-        result = drawn(points)
-        settled = _settled(result.values[output.name].ravel())
+        result = sweep_over(points)
+        settled = _settling_index(result.values[output.name].ravel())
         if settled >= len(points) or abs(points[settled]) > _ZOOM_BELOW * abs(points[-1]):
             break
         points = np.linspace(0, _round(_ZOOM_MARGIN * abs(points[settled])), _POINTS)
@@ -73,13 +83,16 @@ def curve(solver: Solver, output: Output) -> Sweep:
 
 
 def _may_jump(expr: sp.Expr, x: sp.Symbol) -> bool:
-    """Whether it is a count or a chance at the time x. A first passage has small jumps, and is slow to find at them."""
+    """Whether an expression has a count or a probability at the time x. A first passage has only small jumps.
+
+    It is also slow to find at them, so it gets no further points.
+    """
     timed = (node for node in walk(expr) if x in _arguments(node, Meaning.TIME))
     return any(node.kind.watch is not Watch.FIRST for node in timed)
 
 
 def _with_jumps(solver: Solver, times: np.ndarray) -> np.ndarray:
-    """Add a pair of times at each multiple of a fixed time, so that a jump is drawn upright."""
+    """Return the times with a pair more at each multiple of a fixed time, so that a jump is drawn upright."""
     fixed = {_positive(solver, law.atom) for law in solver.model.laws.values() if law.atom is not None} - {0}
     for period in sorted(x for x in fixed if times[-1] <= _MOST_JUMPS * x):
         jumps = period * np.arange(1, times[-1] // period + 1)
@@ -87,7 +100,7 @@ def _with_jumps(solver: Solver, times: np.ndarray) -> np.ndarray:
     return times
 
 
-def _settled(values: np.ndarray) -> int:
+def _settling_index(values: np.ndarray) -> int:
     """Return the index from which a curve no longer moves to the eye, or its length if that cannot be told."""
     if not np.isfinite(values).all():
         return len(values)
@@ -105,15 +118,13 @@ def _arguments(node: sp.Basic, meaning: Meaning) -> list[sp.Expr]:
 
 def _range(solver: Solver, expr: sp.Expr, x: sp.Symbol) -> np.ndarray:
     users = [node for node in walk(expr) if isinstance(node, (Measure, Invert, LawValue)) and depends(node, x)]
-    if any(depends(chance, x) for node in users for chance in _arguments(node, Meaning.PROBABILITY)):
+    if any(depends(probability, x) for node in users for probability in _arguments(node, Meaning.PROBABILITY)):
         return _QUANTILES
     if x == s:
-        corners = _corners(solver, expr, s)
+        lowest, highest = _corners(solver, expr, s)
         if solver.model.has_clocks or solver.model.laws:  # the transform of a law is read on the real axis
-            return np.linspace(0, _round(_PAST_REAL_CORNER * corners[0]), _POINTS)[1:]
-        return 1j * np.geomspace(
-            _round(corners[0] / _PAST_CORNERS), _round(corners[1] * _PAST_CORNERS), _RESPONSE_POINTS
-        )
+            return np.linspace(0, _round(_PAST_REAL_CORNER * lowest), _POINTS)[1:]
+        return 1j * np.geomspace(_round(lowest / _PAST_CORNERS), _round(highest * _PAST_CORNERS), _RESPONSE_POINTS)
     if all(map(is_gain, users)) and any(node in (sp.exp(sp.I * x), sp.exp(-sp.I * x)) for node in walk(expr)):
         return _ANGLES
     if x in solver.model.values and x in solver.model.parameters and (value := _positive(solver, x)):
@@ -128,7 +139,7 @@ def _horizon(solver: Solver, node: sp.Expr) -> float:
     if isinstance(node, Invert):
         return _TIME_CONSTANTS_SHOWN / _corners(solver, *node.opened())[0]
     if isinstance(node, LawValue):
-        return _MEANS_SHOWN * _positive(solver, _mean(node.law))
+        return _MEANS_SHOWN * _positive(solver, transform(node.law, sp.S.Zero, order=1))
     question, is_bare = node.question, not any(_scales(solver))
     is_passage_curve = node.kind.watch is Watch.FIRST and node.kind.takes(Meaning.TIME)
     if is_passage_curve or (is_bare and node.kind.watch is not Watch.NODE):
@@ -147,7 +158,7 @@ def _first_gain(solver: Solver) -> sp.Expr:
 
 
 def _scales(solver: Solver) -> Iterator[float]:
-    """Yield the means of the distributions, and of the times that the states with only rates last."""
+    """Yield the means of the laws, and the mean sojourns in the states that have only rates."""
     model = solver.model
     timed = {branch.source for branch in model.branches if branch.rate is None}
     rates: dict[str, sp.Expr] = {}
@@ -157,13 +168,9 @@ def _scales(solver: Solver) -> Iterator[float]:
     for arrow in model.system.arrows[:_RATES_READ] if model.system else ():
         if arrow.rate is not None:  # a heuristic: its rate where each count and variable is 1
             rates[str(len(rates))] = substitute(arrow.rate, dict.fromkeys(state_symbols(arrow.rate), sp.S.One))
-    means = [*map(_mean, model.laws.values()), *dict.fromkeys(1 / rate for rate in rates.values())]
+    means = [transform(law, sp.S.Zero, order=1) for law in model.laws.values()]
+    means += dict.fromkeys(1 / rate for rate in rates.values())
     return filter(None, (_positive(solver, mean) for mean in means))
-
-
-def _mean(law: Law) -> sp.Expr:
-    t = sp.Dummy("t")
-    return integral(t, t, law)
 
 
 def _positive(solver: Solver, expr: sp.Expr) -> float:
@@ -175,11 +182,11 @@ def _positive(solver: Solver, expr: sp.Expr) -> float:
     return float(value) if not isinstance(value, complex) and 0 < value < math.inf else 0.0
 
 
-def _corners(solver: Solver, transform: sp.Expr, x: sp.Symbol) -> tuple[float, float]:
+def _corners(solver: Solver, expr: sp.Expr, x: sp.Symbol) -> tuple[float, float]:
     """Return the lowest and the highest rate at which a transform bends, as seen on log scales."""
     rates = _PROBED_RATES
     try:
-        sizes = np.abs(solver.evaluate(transform, {x: rates}).value)
+        sizes = np.abs(solver.evaluate(expr, {x: rates}).value)
     except FlowgraphError:
         return 1.0, 1.0
     known = np.isfinite(sizes) & (sizes > _SMALLEST_SIZE)

@@ -39,7 +39,7 @@ from flowgraph.solver import Solver
 from flowgraph.studies.points import numbers_of
 from flowgraph.table import explored
 
-_MOST_SUMS = 300  # conditions on sums of times; the shortest sums come first, since their chances tend to be largest
+_MOST_SUMS = 300  # conditions on sums of times; the shortest sums come first, since they tend to be the most probable
 _MOST_LOOKED_AT = 20_000  # sums that are written down in the search for those, since most may not vary
 SIDE = 1e-9  # the relative step to each side of a jump, well beyond what the engines take for a tie
 _SECANT_STEPS = 12  # a cell is a few percent wide, and each step gains about two digits
@@ -50,7 +50,7 @@ _MOST_MULTIPLES = 1e7  # beyond this, jumps lie too close for their sides to be 
 
 
 class JumpCondition(NamedTuple):
-    """It holds where sum(weight * term)/unit is a whole number from `lowest` to `highest`.
+    """A result may jump where sum(weight * term)/unit is a whole number from `lowest` to `highest`.
 
     `order` counts the further fixed times in the sum. On the jump itself, the result is that of the greater ratios,
     as for `floor`, unless `rounds_up`.
@@ -211,20 +211,20 @@ class JumpLine:
         which = np.searchsorted(ends, picks, side="right")
         cell, row = cell[which], row[which]
         levels = first[row, cell] + picks - (ends[which] - counts[row, cell])
-        found = self._located(rows[row], levels, places[cell], places[cell + 1])
+        found = self._locate(rows[row], levels, places[cell], places[cell + 1])
         if len(found) <= most:
             return found, bool(is_all)
         return [found[int((k + 0.5) * len(found) / most)] for k in range(most)], False
 
-    def following(self, jump: Jump) -> Jump | None:
+    def locate_same(self, jump: Jump) -> Jump | None:
         """Return where a jump of a neighbouring line lies on this one."""
         excess = self._ratios(np.array([jump.condition]), self._grid)[0] - jump.level
         cells = np.flatnonzero(excess[:-1] * excess[1:] <= 0)
         rows, levels = np.full(len(cells), jump.condition), np.full(len(cells), jump.level)
-        found = self._located(rows, levels, self._grid[cells], self._grid[cells + 1]) if cells.size else []
+        found = self._locate(rows, levels, self._grid[cells], self._grid[cells + 1]) if cells.size else []
         return min(found, key=lambda other: abs(other.place - jump.place), default=None)
 
-    def stand_in(self, jump: Jump) -> float:
+    def float_on(self, jump: Jump) -> float:
         """Return a float that gives the result on the jump itself, whose place no float may hold."""
         below, above = self._ratios(np.array([jump.condition]), np.array(jump.sides))[0]
         is_upward = (above > below) != self._rounds_up[jump.condition]
@@ -260,7 +260,7 @@ class JumpLine:
         used = {x.name: columns[x.name] for x in symbols_in(part)}
         return numbers_of(self._solver, part, "a fixed time", used, len(places)).values.real
 
-    def _located(self, rows: np.ndarray, levels: np.ndarray, a: np.ndarray, b: np.ndarray) -> list[Jump]:
+    def _locate(self, rows: np.ndarray, levels: np.ndarray, a: np.ndarray, b: np.ndarray) -> list[Jump]:
         """Return the distinct places, in rising order, at which each row's ratio meets its level in its cell."""
         distinct, row_of = np.unique(rows, return_inverse=True)
 
@@ -291,10 +291,10 @@ class JumpLine:
 def _spread(ends: np.ndarray, cells: np.ndarray, most: int) -> np.ndarray:
     """Return the running numbers of some crossings, spread evenly over the cells that have any."""
     starts = np.concatenate([[0], ends[:-1]])
-    opening = starts[np.unique(cells, return_index=True)[1]]
-    bounds = np.append(opening, ends[-1])
+    firsts = starts[np.unique(cells, return_index=True)[1]]
+    bounds = np.append(firsts, ends[-1])
     shares = (np.arange(most) + 0.5) / most
-    return np.unique(np.interp(shares * len(opening), np.arange(len(bounds)), bounds).astype(np.int64))
+    return np.unique(np.interp(shares * len(firsts), np.arange(len(bounds)), bounds).astype(np.int64))
 
 
 def _without_noise(x: float) -> float:

@@ -13,25 +13,26 @@ from flowgraph.studies.variables import Variables
 
 Point: TypeAlias = tuple[float, ...]
 
-_ROUNDING = 2 * float(np.finfo(float).eps)
+_ROUNDING = 2 * float(np.finfo(float).eps)  # relative; added to each error, so that no point wins by rounding
 _EQUAL = 1e-10  # the relative difference that == lets pass
-_LEAST_DOUBT = 1e-300  # keeps > apart from >= where both sides are exactly 0
+_LEAST_ERROR = 1e-300  # keeps > apart from >= where both sides are exactly 0
 
 
 def moved(point: Point, axis: int, x: float) -> Point:
+    """Return the point with one coordinate changed."""
     return (*point[:axis], float(x), *point[axis + 1 :])
 
 
 class Margin(NamedTuple):
-    """By how much a constraint holds, negative if it does not, and the `doubt` in that."""
+    """By how much a constraint holds, negative if it does not, and the `error` of that."""
 
-    room: float
-    doubt: float
+    slack: float
+    error: float
     constraint: str
 
     @property
     def is_active(self) -> bool:
-        return 0 <= self.room <= 2 * self.doubt
+        return 0 <= self.slack <= 2 * self.error
 
 
 class Trial(NamedTuple):
@@ -46,7 +47,7 @@ class Trial(NamedTuple):
 
     @property
     def violation(self) -> float:
-        return math.inf if self.failure else sum(max(-margin.room, 0.0) for margin in self.margins)
+        return math.inf if self.failure else sum(max(-margin.slack, 0.0) for margin in self.margins)
 
     @property
     def is_feasible(self) -> bool:
@@ -54,7 +55,7 @@ class Trial(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Sorts feasible points by cost, then the others by how far they miss, then those that failed."""
+        """A key that sorts feasible points by cost, then the others by how far they miss, then those that failed."""
         return self.violation, self.cost
 
     def beats(self, other: "Trial") -> bool:
@@ -63,11 +64,15 @@ class Trial(NamedTuple):
             return self.violation < other.violation
         if self.is_feasible:
             return self.cost + self.error + other.error < other.cost
-        return self.violation + sum(margin.doubt for margin in self.margins if margin.room < 0) < other.violation
+        return self.violation + sum(margin.error for margin in self.margins if margin.slack < 0) < other.violation
+
+
+def by_rank(trial: Trial) -> tuple[float, float]:
+    return trial.rank
 
 
 class Landscape:
-    """`sign` is 1 to minimize the objective and -1 to maximize it."""
+    """Evaluates points, and keeps them in `tried`. `sign` is 1 to minimize the objective and -1 to maximize it."""
 
     def __init__(
         self, solver: Solver, objective: str, sign: int, constraints: Sequence[str], sample: Mapping[str, float]
@@ -95,18 +100,14 @@ class Landscape:
         known = {}
         for term, numbers in found.items():
             value, error = complex(numbers.values[k]), float(numbers.errors[k])
-            if failure := numbers.failures[k] or (
-                f"{term.text} is complex; abs() gives its size" if value.imag else ""
-            ):
+            if numbers.failures[k] or value.imag:
+                failure = numbers.failures[k] or f"{term.text} is complex; abs() gives its size"
                 return Trial(point, math.inf, 0.0, failure=failure)
             known[term] = value.real, error + (_ROUNDING * abs(value) if math.isfinite(value.real) else 0.0)
-        margins = [
-            Margin(room, doubt, text)
-            for text, side, relation in self._links
-            for room, doubt in _rooms(
-                *known[StudiedExpression(text, side)], relation, *known[StudiedExpression(text, side + 1)]
-            )
-        ]
+        margins: list[Margin] = []
+        for text, side, relation in self._links:
+            left, right = known[StudiedExpression(text, side)], known[StudiedExpression(text, side + 1)]
+            margins += [Margin(slack, error, text) for slack, error in _slacks(*left, relation, *right)]
         value, error = known[self._objective]
         return Trial(point, self._sign * value, error, tuple(margins), "", bool(found[self._objective].is_accurate[k]))
 
@@ -124,12 +125,12 @@ def _relations(solver: Solver, text: str, sample: Mapping[str, float]) -> list[t
     return list(enumerate(relations))
 
 
-def _rooms(
+def _slacks(
     left: float, left_error: float, relation: str, right: float, right_error: float
 ) -> list[tuple[float, float]]:
-    """Return the room and its doubt for each inequality. The doubt counts for >= and against >."""
-    excess, doubt = 0.0 if left == right else left - right, left_error + right_error + _LEAST_DOUBT
+    """Return the slack and its error for each inequality. The error counts for >= and against >."""
+    excess, error = 0.0 if left == right else left - right, left_error + right_error + _LEAST_ERROR
     if relation == "==":
-        doubt += _EQUAL * (min(abs(left), abs(right)) or 1.0) if math.isfinite(excess) and excess else 0.0
-        return [(doubt + excess, doubt), (doubt - excess, doubt)]
-    return [((excess if ">" in relation else -excess) + (doubt if "=" in relation else -doubt), doubt)]
+        error += _EQUAL * (min(abs(left), abs(right)) or 1.0) if math.isfinite(excess) and excess else 0.0
+        return [(error + excess, error), (error - excess, error)]
+    return [((excess if ">" in relation else -excess) + (error if "=" in relation else -error), error)]

@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 from flowgraph.display.grids import coordinate
 from flowgraph.progress import progress
 from flowgraph.studies.jumps import SIDE, Jump, JumpLine
-from flowgraph.studies.landscape import Landscape, Point, Trial, moved
+from flowgraph.studies.landscape import Landscape, Point, Trial, by_rank, moved
 
 _DECADES_TO_ZERO = 9  # how far below its width a range is scanned towards 0 at first
 _GOLDEN = (3 - math.sqrt(5)) / 2
@@ -59,6 +59,8 @@ CHEAP = Effort(linear=513, per_decade=24, per_name=512, dips=8, batch=256, jumps
 
 
 class Span(NamedTuple):
+    """The range of one name."""
+
     low: float
     high: float
     is_whole: bool = False
@@ -119,8 +121,8 @@ class Line:
         with progress("refining", len(dips)) as report:
             for low, high in dips:
                 report(len(found))
-                found.append(self._refined(low, high))
-        return sorted(found, key=lambda trial: trial.rank)
+                found.append(self._refine(low, high))
+        return sorted(found, key=by_rank)
 
     def _visit(self, places: Sequence[float]) -> None:
         self._tried |= zip(places, self._evaluate(places))
@@ -142,13 +144,13 @@ class Line:
         search = JumpSearch(jumps, self._span.low, self._span.high, visit)
         search.run(self._effort.jumps, self._effort.batch)
         self.saw_all_jumps = search.is_complete
-        # A tooth may be lowest in its middle. Where points are costly, only the teeth beside the best jumps are tried.
+        # The lowest point may lie between two jumps. If points are costly, only the gaps beside the best are tried.
         ranks = {jump.place: trial.rank for jump, trial in search.seen.items()}
-        teeth = sorted(pairwise(sorted(ranks)), key=lambda ends: min(ranks[end] for end in ends))
-        self._visit([(a + b) / 2 for a, b in teeth[: self._effort.dips * self._effort.batch]])
+        gaps = sorted(pairwise(sorted(ranks)), key=lambda ends: min(ranks[end] for end in ends))
+        self._visit([(a + b) / 2 for a, b in gaps[: self._effort.dips * self._effort.batch]])
 
     def _is_across_jump(self, a: float, b: float) -> bool:
-        """Tell whether only a jump lies between two places, so that there is nothing to narrow down."""
+        """Whether only a jump lies between two places, so that there is nothing to narrow down."""
         is_close = 0 < abs(a - b) <= _ACROSS_JUMP * abs(a)
         return is_close and (a in self._jump_sides or b in self._jump_sides)
 
@@ -171,13 +173,13 @@ class Line:
             (min(first.cost, second.cost), a, b, k)
             for (a, first), (b, second) in pairwise(sorted(self._tried.items()))
             for k, (one, other) in enumerate(zip(first.margins, second.margins))
-            if (one.room < 0) != (other.room < 0) and not self._is_across_jump(a, b)
+            if (one.slack < 0) != (other.slack < 0) and not self._is_across_jump(a, b)
         ]
         for _, a, b, k in sorted(gaps)[: _EDGES_PER_DIP * self._effort.dips]:
             find_edge(self._at, a, b, k)
 
     def _dips(self) -> list[tuple[float, float]]:
-        """Return the neighbours of the best place, and of the next best that noise cannot explain."""
+        """Return the neighbours of each dip: the best place, and the next local minima that noise cannot explain."""
         places = sorted(self._tried)
         best, dips = self._best(places), []
         for k, x in enumerate(places):
@@ -188,7 +190,7 @@ class Line:
                 dips.append((here.rank, around))
         return [around for _, around in sorted(dips)[: self._effort.dips]]
 
-    def _refined(self, low: float, high: float) -> Trial:
+    def _refine(self, low: float, high: float) -> Trial:
         for step in range(_MOST_STEPS):
             places = sorted(x for x in self._tried if low <= x <= high)
             k = places.index(x := self._best(places))
@@ -242,15 +244,15 @@ class _NoValue(Exception):
 def find_edge(trial_at: Callable[[float], Trial], a: float, b: float, k: int) -> None:
     """Try places between a and b until one lies where the margin k, whose signs differ there, is just met."""
 
-    def room(x: float) -> float:
+    def slack(x: float) -> float:
         trial = trial_at(x)
         if trial.failure:
             raise _NoValue
         margin = trial.margins[k]
-        return 0.0 if margin.is_active else min(max(margin.room - margin.doubt, -_HUGE), _HUGE)
+        return 0.0 if margin.is_active else min(max(margin.slack - margin.error, -_HUGE), _HUGE)
 
     with suppress(_NoValue):
-        brentq(room, a, b, xtol=_TINY, disp=False)
+        brentq(slack, a, b, xtol=_TINY, disp=False)
 
 
 class JumpSearch:
@@ -309,7 +311,7 @@ class JumpSearch:
         sides = [min(max(x, self._low), self._high) for jump in new for x in jump.sides]
         trials = self._visit(sides)
         for jump, below, above in zip(new, trials[::2], trials[1::2]):
-            self.seen[jump] = min(below, above, key=lambda trial: trial.rank)
+            self.seen[jump] = min(below, above, key=by_rank)
 
 
 def jump_line(landscape: Landscape, span: Span, point: Point, axis: int) -> JumpLine | None:
@@ -330,7 +332,7 @@ def jump_at(landscape: Landscape, span: Span, trial: Trial, axis: int) -> Jump |
     reach = _NEAR * span.size_at(x) if x == 0 else _NEAR * abs(x)
     for jump in line.between(x - reach, x + reach, _ANY_ORDER, most=1)[0]:
         below, above = (trial_along(landscape, span, trial, axis, side) for side in jump.sides)
-        near, far = sorted((below, above), key=lambda side: side.rank)
+        near, far = sorted((below, above), key=by_rank)
         beyond = trial_along(landscape, span, trial, axis, 2 * near.point[axis] - far.point[axis])
         drift = abs(beyond.cost - near.cost) if beyond.is_feasible else 0.0
         if near.beats(far) and (not far.is_feasible or far.cost - near.cost > _SLOPE_STEPS * drift):
@@ -338,14 +340,14 @@ def jump_at(landscape: Landscape, span: Span, trial: Trial, axis: int) -> Jump |
     return None
 
 
-def settled(landscape: Landscape, span: Span, best: Trial, axis: int, jump: Jump) -> tuple[Trial, str]:
+def move_onto_jump(landscape: Landscape, span: Span, best: Trial, axis: int, jump: Jump) -> tuple[Trial, str]:
     """Return the point, moved onto the jump if the best value is had there, and a note that says which."""
     name, place = landscape.variables.names[axis], coordinate(jump.place)
     below, above = (trial_along(landscape, span, best, axis, x) for x in jump.sides)
     (good, side), (bad, other) = sorted([(below, "below"), (above, "above")], key=lambda pair: pair[0].rank)
     can_be_typed = float(f"{jump.place:.{_SHORT_DIGITS}g}") == jump.place
     line = jump_line(landscape, span, best.point, axis)
-    on = trial_along(landscape, span, best, axis, jump.place if can_be_typed or not line else line.stand_in(jump))
+    on = trial_along(landscape, span, best, axis, jump.place if can_be_typed or not line else line.float_on(jump))
     is_reached = on.is_feasible and (not bad.is_feasible or abs(on.cost - good.cost) < abs(on.cost - bad.cost))
     if not is_reached:
         return good, f"the best value is only approached, as {name} nears a jump at {place} from {side}"
@@ -353,4 +355,5 @@ def settled(landscape: Landscape, span: Span, best: Trial, axis: int, jump: Jump
 
 
 def trial_along(landscape: Landscape, span: Span, trial: Trial, axis: int, x: float) -> Trial:
+    """Return the trial with one coordinate changed, and kept within its span."""
     return landscape.at(moved(trial.point, axis, span.clip(x)))

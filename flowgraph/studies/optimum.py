@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from flowgraph.display.grids import coordinate, one_line, point_text
 from flowgraph.errors import AccuracyWarning, SolveError, UsageError
@@ -12,7 +13,7 @@ from flowgraph.solver import Solver
 from flowgraph.studies.box_search import optima
 from flowgraph.studies.jumps import SIDE
 from flowgraph.studies.landscape import Landscape, Trial, moved
-from flowgraph.studies.line_search import Span, jump_at, settled
+from flowgraph.studies.line_search import Span, jump_at, move_onto_jump
 from flowgraph.studies.location import along_kinks, level_reach, newton_step, onto_bounds
 from flowgraph.studies.variables import by_model_name
 
@@ -92,13 +93,47 @@ def optimize(
 
     free = [axis for axis, span in enumerate(spans) if span.width]
     best, *others = optima(landscape, spans, tuple(span.low for span in spans), free)
+    _require_feasible(objective, names, best)
+    best, sides, jumps, active, reaches = _locate(landscape, spans, best, free)
+
+    places = (_place_note(landscape, objective, spans[k], best, k, sides.get(k), reaches[k]) for k in free)
+    notes = [*filter(None, places), *jumps.values()]
+    notes += [f"{names[axis]} has many jumps, and not all were tried" for axis in landscape.unseen_jumps]
+    notes += [f"the constraint {one_line(text)} is active" for text in active]
+    notes += _rival_notes(landscape, spans, best, others, sign) + _failure_notes(landscape, spans)
+    if not best.is_accurate:
+        doubt = f"{objective} is only known as {Result(sign * best.cost, best.error, '')} at the best point"
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+    at = {name: int(x) if span.is_whole else x for name, x, span in zip(names, best.point, spans)}
+    at_error = {name: reaches[axis] for axis, name in enumerate(names)}
+    on_bound, at_jump = [names[axis] for axis in sides], [names[axis] for axis in jumps]
+    value, evaluations = sign * best.cost, len(landscape.tried)
+    return Optimum(objective, at, value, best.error, at_error, on_bound, active, notes, evaluations, at_jump)
+
+
+def _require_feasible(objective: str, names: Sequence[str], best: Trial) -> None:
     if best.failure:
         raise SolveError(f"{objective} has no value anywhere within the bounds: {best.failure}")
     if not best.is_feasible:
         missed = min(best.margins)
-        hint = f"the nearest is {point_text(names, best.point)}, which misses {missed.constraint} by {-missed.room:.3g}"
+        hint = (
+            f"the nearest is {point_text(names, best.point)}, which misses {missed.constraint} by {-missed.slack:.3g}"
+        )
         raise SolveError("found no point within the bounds that meets the constraints", hint=hint)
 
+
+class _Location(NamedTuple):
+    """The best point, and what holds it there. The keys are axes."""
+
+    best: Trial
+    sides: dict[int, str]  # "lower" or "upper", for a name on its bound
+    jumps: dict[int, str]  # the note for a name at a jump
+    active: list[str]  # constraints
+    reaches: dict[int, float]  # how far each name may be from its best value
+
+
+def _locate(landscape: Landscape, spans: Sequence[Span], best: Trial, free: Sequence[int]) -> _Location:
+    """Return the point moved onto the bounds and jumps that it lies at, and polished in the other names."""
     best, jumps = _onto_jumps(landscape, spans, onto_bounds(landscape, spans, best), free)
     sides = {axis: side for axis in free if (side := _bound_reached(landscape, spans[axis], best, axis))}
     reaches = {axis: level_reach(landscape, spans[axis], best, axis) for axis in range(len(spans))}
@@ -111,24 +146,7 @@ def optimize(
     elif len(inner) > 1:
         best = best if active else along_kinks(landscape, spans, best, list(inner))
         reaches |= {axis: max(reach, _valley_reach(landscape, spans, best, axis)) for axis, reach in inner.items()}
-
-    notes = [
-        note
-        for axis in free
-        if (note := _place_note(landscape, objective, spans[axis], best, axis, sides.get(axis), reaches[axis]))
-    ]
-    notes += jumps.values()
-    notes += [f"{names[axis]} has many jumps, and not all were tried" for axis in landscape.unseen_jumps]
-    notes += [f"the constraint {one_line(text)} is active" for text in active]
-    notes += _rival_notes(landscape, spans, best, others, sign) + _failure_notes(landscape, spans)
-    if not best.is_accurate:
-        doubt = f"{objective} is only known as {Result(sign * best.cost, best.error, '')} at the best point"
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
-    at = {name: int(x) if span.is_whole else x for name, x, span in zip(names, best.point, spans)}
-    at_error = {name: reaches[axis] for axis, name in enumerate(names)}
-    on_bound, at_jump = [names[axis] for axis in sides], [names[axis] for axis in jumps]
-    value, evaluations = sign * best.cost, len(landscape.tried)
-    return Optimum(objective, at, value, best.error, at_error, on_bound, active, notes, evaluations, at_jump)
+    return _Location(best, sides, jumps, active, reaches)
 
 
 def _checked_bounds(solver: Solver, over: Mapping[str, Iterable[float]]) -> dict[str, tuple[float, float]]:
@@ -164,7 +182,7 @@ def _onto_jumps(
     notes = {}
     for axis in free:
         if jump := jump_at(landscape, spans[axis], best, axis):
-            best, notes[axis] = settled(landscape, spans[axis], best, axis, jump)
+            best, notes[axis] = move_onto_jump(landscape, spans[axis], best, axis, jump)
     return best, notes
 
 
@@ -187,19 +205,18 @@ def _active(landscape: Landscape, spans: Sequence[Span], best: Trial, inner: Map
     for axis in inner if best.margins else ():
         span, x = spans[axis], best.point[axis]
         for y in (x - _NEAR * span.size_at(x), x + _NEAR * span.size_at(x)):
-            near = landscape.at(moved(best.point, axis, min(max(y, span.low), span.high)))
-            margins += [margin for margin in near.margins if margin.room < 0]
+            near = landscape.at(moved(best.point, axis, span.clip(y)))
+            margins += [margin for margin in near.margins if margin.slack < 0]
     return list(dict.fromkeys(margin.constraint for margin in margins))
 
 
 def _valley_reach(landscape: Landscape, spans: Sequence[Span], best: Trial, axis: int) -> float:
-    """Allow for a valley or a constraint's edge that runs across the axes, which steps along them cannot see."""
+    """Return a name's error, allowing for a valley or a constraint's edge that runs across the axes."""
     x = best.point[axis]
     level = max(abs(trial.point[axis] - x) for trial in landscape.tried.values() if not best.beats(trial))
     relative = best.error / abs(best.cost) if best.cost else 0.0
-    return max(
-        level, _VALLEY_SAFETY * math.sqrt(min(max(relative, _LEAST_ERROR), _MOST_ERROR)) * spans[axis].size_at(x)
-    )
+    share = _VALLEY_SAFETY * math.sqrt(min(max(relative, _LEAST_ERROR), _MOST_ERROR))
+    return max(level, share * spans[axis].size_at(x))
 
 
 def _place_note(
@@ -223,7 +240,7 @@ def _place_note(
 def _rival_notes(
     landscape: Landscape, spans: Sequence[Span], best: Trial, others: Sequence[Trial], sign: int
 ) -> list[str]:
-    """Tell of the next best optimum, if a ridge parts it from the best."""
+    """Return a note on the next best optimum, if a ridge parts it from the best."""
     for other in others:
         middle = [(x + y) / 2 for x, y in zip(best.point, other.point)]
         if not other.is_feasible or any(span.is_whole for span in spans):
@@ -241,6 +258,5 @@ def _failure_notes(landscape: Landscape, spans: Sequence[Span]) -> list[str]:
     if all(any(x in span[:2] for x, span in zip(trial.point, spans)) for trial in failed):
         return []  # a bound such as T = 0 often has no value, and nothing is lost by that
     where = point_text(landscape.variables.names, failed[0].point)
-    return [
-        f"{len(failed)} of the {len(landscape.tried)} points tried have no value, as at {where}: {failed[0].failure}"
-    ]
+    share = f"{len(failed)} of the {len(landscape.tried)}"
+    return [f"{share} points tried have no value, as at {where}: {failed[0].failure}"]

@@ -1,6 +1,6 @@
 """An expression at many points: as arrays where that works, with each failure kept to its own point."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,7 +31,7 @@ class StudiedExpression(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """An entry for each point. A failure is a message, or "" where there is a value."""
+    """A value and an error for each point. A failure is a message, or "" where there is a value."""
 
     values: np.ndarray
     errors: np.ndarray
@@ -61,7 +61,7 @@ def numbers_at(solver: Solver, term: StudiedExpression, columns: Mapping[str, np
     for value in np.unique(columns[name]):
         where = np.flatnonzero(columns[name] == value)
         try:
-            shaped = _shaped(solver, name, value.item())
+            shaped = _solver_at(solver, name, value.item())
         except FlowgraphError as error:
             numbers.failures[where] = error.message
         else:
@@ -71,17 +71,12 @@ def numbers_at(solver: Solver, term: StudiedExpression, columns: Mapping[str, np
 
 
 @lru_cache(maxsize=8)
-def _shaped(solver: Solver, name: str, value: complex) -> Solver:
+def _solver_at(solver: Solver, name: str, value: complex) -> Solver:
     return solver.changed({name: value})
 
 
-@lru_cache(maxsize=8)
-def _regions(solver: Solver, term: StudiedExpression) -> "Regions":
-    return Regions(solver, lambda reading: term.read(reading).expression)
-
-
 def _by_formula(solver: Solver, term: StudiedExpression, columns: Mapping[str, np.ndarray], count: int) -> Numbers:
-    """Evaluate the expression's formulas, and leave to the engines only the points that they leave in doubt."""
+    """Return the term from its formulas, and from the engines only at the points where those are in doubt."""
     numbers, expr, text = Numbers.failed(count), term.read(solver).expression, term.text
     with suppress(FlowgraphError), solver.blaming(text):  # the engines will meet the same fault
         numbers.values[:], numbers.errors[:] = _regions(solver, term)(columns, count)
@@ -112,12 +107,12 @@ class Regions:
     """The formulas of one expression for the regions of its parameters, as on each side of the end of a law's support.
 
     The first is that for the model's own values. Once enough points have fallen outside all the known ones, another is
-    derived at one of those points. `read` gives the expression as a solver reads it.
+    derived at one of those points.
     """
 
-    def __init__(self, solver: Solver, read: Callable[[Solver], sp.Expr]) -> None:
-        self._solver, self._read = solver, read
-        self._formulas = [first] if (first := solver.shortcut(read(solver))) else []
+    def __init__(self, solver: Solver, term: StudiedExpression) -> None:
+        self._solver, self._term = solver, term
+        self._formulas = [first] if (first := solver.shortcut(term.read(solver).expression)) else []
         self._may_grow = bool(first and not first.validity.is_complete)
         self._missed = 0
 
@@ -149,5 +144,8 @@ class Regions:
         settings = {name: x.real.item() for name, x in point.items() if sp.Symbol(name) in parameters}
         with suppress(FlowgraphError):  # the engines will meet the same fault
             solver = self._solver.changed(settings, general=self._solver.general)
-            return solver.shortcut(self._read(solver)) if settings else None
+            return solver.shortcut(self._term.read(solver).expression) if settings else None
         return None
+
+
+_regions = lru_cache(maxsize=8)(Regions)  # they grow over all the batches of a study

@@ -12,7 +12,7 @@ from flowgraph.display.answers import latex_heading
 from flowgraph.display.diagram import GraphvizUnavailable, render
 from flowgraph.display.page import Html, note, or_note, tag
 from flowgraph.errors import FlowgraphError, LimitError, SolveError
-from flowgraph.expressions import Law, s
+from flowgraph.expressions import s
 from flowgraph.expressions.latex import latex_name
 from flowgraph.expressions.printing import to_text
 from flowgraph.language import Source
@@ -88,20 +88,13 @@ def _parameters(solver: Solver) -> Iterator[Html]:
         yield page.table(["Parameter", "Value", "Meaning", "Note"], rows)
     if len(model.parameters) > MOST_ROWS:
         yield note(f"{len(model.parameters) - MOST_ROWS:,} more parameters are not shown.")
-    laws = [
-        [
-            page.mathml(latex_name(name)),
-            tag("code", "general" if law.is_general else _law_text(law)),
-            "set for this report" if name in solver.settings else "",
-        ]
-        for name, law in islice(model.laws.items(), MOST_ROWS)
-    ]
+    laws = []
+    for name, law in islice(model.laws.items(), MOST_ROWS):
+        shown = "general" if law.is_general else to_text(law.renamed(""), decimals=True)
+        mark = "set for this report" if name in solver.settings else ""
+        laws.append([page.mathml(latex_name(name)), tag("code", shown), mark])
     if laws:
         yield page.table(["Distribution", "Law", "Note"], laws)
-
-
-def _law_text(law: Law) -> str:
-    return to_text(law.renamed(""), decimals=True)
 
 
 def _values(solver: Solver) -> Iterator[Html]:
@@ -122,13 +115,8 @@ def _values(solver: Solver) -> Iterator[Html]:
         digits, _, error_text = str(result).partition(" ± ")
         method = result.method + ("" if result.is_accurate else "; it misses the accuracy that the method aims for")
         cells = tag("code", digits), tag("code", f"± {error_text or 0}"), tag("small", method)
-        rows.append(
-            [
-                page.mathml(latex_heading(name, [x.name for x in output.arguments])),
-                tag("small", asked) if (asked := as_asked(output)) else "",
-                *cells,
-            ]
-        )
+        heading = page.mathml(latex_heading(name, [x.name for x in output.arguments]))
+        rows.append([heading, tag("small", asked) if (asked := as_asked(output)) else "", *cells])
     if rows:
         yield page.table(["Output", "Definition", "Value", "Error", "Method"], rows)
     yield from notes

@@ -68,7 +68,7 @@ def as_asked(output: Output) -> str:
 
 
 class Derivations:
-    """The two sections share their names for states and parts, so `formulas` is to be read first."""
+    """Writes the formulas, and then Mason's steps, which take their names for states and parts from those."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, model = solver, solver.model
@@ -94,7 +94,7 @@ class Derivations:
             yield note(f"No formula for {', '.join(headings)}: {reason}.")
 
     def _blocks(self, solver: Solver, names: Iterable[str]) -> list[Html]:
-        found = dict(self._worked_out(solver, names))
+        found = dict(self._formulas_of(solver, names))
         fitter, blocks = Fitter([formula for formula, _ in found.values()], self._taken, _ROOM), []
         for name, (formula, remarks) in found.items():
             output = self._solver.model.outputs[name]
@@ -106,7 +106,7 @@ class Derivations:
         self._taken = fitter.taken
         return blocks
 
-    def _worked_out(self, solver: Solver, names: Iterable[str]) -> Iterator[tuple[str, tuple[Formula, list[str]]]]:
+    def _formulas_of(self, solver: Solver, names: Iterable[str]) -> Iterator[tuple[str, tuple[Formula, list[str]]]]:
         """Yield each output's formula in the parameters, with the notes on it."""
         defined: dict[sp.Expr, sp.Expr] = {}
         for output in [solver.model.outputs[name] for name in names]:
@@ -148,14 +148,8 @@ class Derivations:
             clocks: dict[str, dict[str, None]] = defaultdict(dict)
             for branch in (branch for branch in model.branches if branch.clock):
                 clocks[branch.source][latex_name(str(branch.clock))] = None
-            rows = [
-                [
-                    page.mathml(latex_name(state)),
-                    label or "",
-                    page.mathml(r",\ ".join(clocks[state])) if clocks[state] else "",
-                ]
-                for state, label in model.states.items()
-            ]
+            running = {state: page.mathml(r",\ ".join(names)) for state, names in clocks.items()}
+            rows = [[page.mathml(latex_name(x)), label or "", running.get(x, "")] for x, label in model.states.items()]
             yield page.table(["State", "Meaning", "Clocks that run"], rows)
 
     def _legend(self, shown: Collection[sp.Expr], defined: Collection[sp.Expr] = ()) -> Iterator[Html]:
@@ -168,7 +162,7 @@ class Derivations:
         if not model.arrows or self._too_deep or (model.has_clocks and arrow_count(model) > _MOST_ARROWS):
             return  # the formulas for general laws have the derived gains already
         require_small(self._solver, "explain")
-        if (steps := _explained(self._solver)) is None:
+        if (steps := _explanation_to_show(self._solver)) is None:
             return
         fitter = Fitter([], self._taken | names_in(branch[3] for branch in steps.branches), _ROOM)
         if model.has_clocks:
@@ -245,7 +239,7 @@ def _in_order(formula: Formula) -> list[Definition]:
     return list(ordered.values())
 
 
-def _explained(solver: Solver) -> Explanation | None:
+def _explanation_to_show(solver: Solver) -> Explanation | None:
     """Return the steps between the usual ends, or else those to a state further on if these say nothing.
 
     A clock model may have no graph, or one with a single branch or unknown gains. Its formulas then say all there is.

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from flowgraph.display import grids
+from flowgraph.display.grids import Grid, point_text
 from flowgraph.errors import AccuracyWarning, FlowgraphError, ModelError, ModelWarning, SolveError, UsageError
 from flowgraph.files import write_whole
 from flowgraph.language import Declarations
@@ -27,7 +27,7 @@ from flowgraph.language.namespace import Namespace
 from flowgraph.language.settings import read_text_setting
 from flowgraph.parallel import run_jobs
 from flowgraph.progress import progress
-from flowgraph.results import Json, Result
+from flowgraph.results import Result
 from flowgraph.solver import Solver
 from flowgraph.studies.points import Numbers, StudiedExpression, numbers_at
 from flowgraph.studies.variables import Variables, by_model_name
@@ -46,7 +46,7 @@ _TIDY_DECIMALS = 14  # after the leading digit; one fewer than the digit that ro
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sweep(grids.Grid):
+class Sweep(Grid):
     """The `values`, `errors` and `failures` by expression. It prints as a table.
 
     `warnings` has a line for each expression that misses the accuracy that its method aims for.
@@ -56,18 +56,9 @@ class Sweep(grids.Grid):
     title: str | None
     descriptions: Mapping[str, str]
 
-    def __str__(self) -> str:
-        return grids.as_text(self)
-
     def __repr__(self) -> str:
         sizes = " and ".join(f"{len(values)} values of {name}" for name, values in self.over.items())
         return f"<sweep of {', '.join(self.values)} over {sizes}>"
-
-    def csv(self) -> str:
-        return grids.as_csv(self)
-
-    def as_json(self) -> dict[str, Json]:
-        return grids.as_json(self)
 
     def figure(self) -> "Figure":
         """Return curves or heat maps, as a Matplotlib figure."""
@@ -113,7 +104,7 @@ def sweep(
         if not variables.is_used(name):
             warnings.warn(f"no result of this sweep depends on {name}", ModelWarning, stacklevel=3)
     columns = {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"))}
-    found = _evaluated(variables, terms, columns, executor)
+    found = _evaluate(variables, terms, columns, executor)
     if all(numbers.failures.all() for numbers in found.values()):
         raise SolveError(f"no point of the sweep has a value: {found[terms[0].text].failures[0]}")
 
@@ -129,7 +120,7 @@ def sweep(
         if not numbers.is_accurate.all():
             worst = np.argmax(np.where(numbers.is_accurate, -1, numbers.errors))
             doubts.append(
-                f"{text} misses the accuracy that its method aims for: at {grids.point_text(list(axes), point(worst))}"
+                f"{text} misses the accuracy that its method aims for: at {point_text(list(axes), point(worst))}"
                 f" it is only known as {Result(flat[worst].item(), numbers.errors[worst].item(), '')}"
             )
             warnings.warn(doubts[-1], AccuracyWarning, stacklevel=3)
@@ -172,7 +163,7 @@ class _Job(NamedTuple):
     size: int
 
 
-def _evaluated(
+def _evaluate(
     variables: Variables,
     terms: Sequence[StudiedExpression],
     columns: Mapping[str, np.ndarray],
@@ -204,26 +195,25 @@ def _batches(variables: Variables, columns: Mapping[str, np.ndarray], count: int
         yield from np.split(order, np.flatnonzero(ranked[1:] != ranked[:-1]) + 1)
     else:
         is_one_process = not any(map(variables.is_in_branches, columns))
-        size = (
-            _LARGEST_ARRAY if is_one_process or variables.has_formulas else max(_SMALLEST_ARRAY, count // _ARRAY_JOBS)
-        )
+        is_cheap = is_one_process or variables.has_formulas
+        size = _LARGEST_ARRAY if is_cheap else max(_SMALLEST_ARRAY, count // _ARRAY_JOBS)
         yield from np.array_split(everything, math.ceil(count / size))
 
 
 def _run(job: _Job) -> list[Numbers]:
-    solver = _unpickled(job.solver, threading.get_ident()) if isinstance(job.solver, bytes) else job.solver
+    solver = _unpickle(job.solver, threading.get_ident()) if isinstance(job.solver, bytes) else job.solver
     return [numbers_at(solver, term, job.columns, job.size) for term in job.terms]
 
 
 @lru_cache(maxsize=32)
-def _unpickled(solver: bytes, thread: int) -> Solver:
-    """Read the model once in each thread of each worker. A solver's caches are not safe to share."""
+def _unpickle(solver: bytes, thread: int) -> Solver:
+    """Return the solver, read once in each thread of each worker, since its caches are not safe to share."""
     return pickle.loads(solver)
 
 
 @dataclass(frozen=True)
 class Range:
-    """The `numbers` are two ends, or with `is_list` all the values."""
+    """The values of one name, as `--over` gives them. The `numbers` are two ends, or with `is_list` all the values."""
 
     name: str
     numbers: Sequence[complex]
@@ -244,11 +234,11 @@ class Range:
         if is_whole:
             return np.array(list(dict.fromkeys(np.round(values.real))))
         # 0.30000000000000004 would lie on the wrong side of a jump at 0.3.
-        values[1:-1] = [_tidied(x, abs(x) if is_log else max(abs(low), abs(high))) for x in values[1:-1].tolist()]
+        values[1:-1] = [_round_off(x, abs(x) if is_log else max(abs(low), abs(high))) for x in values[1:-1].tolist()]
         return values
 
 
-def _tidied(x: complex, size: float) -> complex:
+def _round_off(x: complex, size: float) -> complex:
     decimals = _TIDY_DECIMALS - int(np.floor(np.log10(size)))
     return complex(round(x.real, decimals), round(x.imag, decimals)) if x.imag else round(x.real, decimals)
 

@@ -86,11 +86,10 @@ class Variables:
             return True
         nodes = [node for expr in self._without_formula() for node in walk(expr)]
         measures = [node for node in nodes if isinstance(node, Measure)]
-        in_time = any(node.is_in_time for node in measures)
-        is_slow = (
-            in_time or (measures and self.solver.model.has_clocks) or any(type(n) in (Invert, Limit) for n in nodes)
+        is_slow = any(self.solver.model.has_clocks or node.is_in_time for node in measures)
+        return (is_slow or any(type(node) in (Invert, Limit) for node in nodes)) and any(
+            map(self.is_in_branches, names)
         )
-        return bool(is_slow) and any(map(self.is_in_branches, names))
 
     def _without_formula(self) -> list[sp.Expr]:
         return [expr for expr in self._expressions.values() if not self.solver.shortcut(expr)]

@@ -1,4 +1,4 @@
-"""Optima at jumps, against the best of all teeth worked out by hand."""
+"""Optima at jumps, against the best of all jumps in closed form."""
 
 import math
 
@@ -19,7 +19,7 @@ def time_failed(k):
     return k * (100 / k + math.expm1(-1 / k) / 0.01)
 
 
-def test_the_best_tooth_of_periodic_tests():
+def test_the_best_jump_of_periodic_tests():
     best = flowgraph.loads(SAW.format("")).optimize(minimize="cost", over={"T": (1, 50)})
     assert best.value == pytest.approx(min(k - 1 + 5 * time_failed(k) for k in range(2, 101)), abs=1e-7)
     assert 100 / 15 < float(str(best).split()[2]) < 100 / 15 + 1e-7
@@ -49,7 +49,7 @@ def test_one_fixed_time_against_another():
 
 @settings(max_examples=6, derandomize=True, deadline=None)
 @given(st.integers(100, 100_000), st.integers(11, 99))
-def test_among_countless_teeth(horizon, price):
+def test_among_countless_jumps(horizon, price):
     best = PLAIN.optimize(minimize=f"floor({horizon}/x) + {price}*x/10", over={"x": (0, horizon)})
     assert best.value == pytest.approx(min(k - 1 + price * horizon / (10 * k) for k in range(2, 5000)), rel=2e-9)
     assert "only approached" in best.notes[0]
