@@ -17,7 +17,7 @@ from flowgraph.display.diagram_labels import EdgeData, Labels
 from flowgraph.display.typeset import FONT_SIZE
 from flowgraph.errors import FlowgraphError, UsageError, suggest
 
-_PNG_DPI = 200
+_PNG_DPI = 200  # sharp in print
 
 # The bundled engine gets a process of its own, like `dot`: Ctrl-C stops it, and its C code cannot write to our stderr.
 _BUNDLED = """

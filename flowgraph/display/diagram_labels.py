@@ -26,8 +26,9 @@ from flowgraph.display.typeset import (
 from flowgraph.expressions import StateSymbol
 from flowgraph.expressions.names import split_name
 
-_NOTE_SIZE = 11
-_LONGEST_ON_ARROW = 18  # characters
+_NOTE_SIZE = 11  # points
+# Widths in characters, which keep the labels small beside the states and the arrows.
+_LONGEST_ON_ARROW = 18  # a longer formula goes to the legend
 _NOTE_WIDTH = 18
 _CLAUSE_WIDTH = 30  # a longer condition or update is broken, from half of this on
 _LONGEST_CLAUSE = 90  # a longer one goes to the legend

@@ -25,7 +25,7 @@ _WIDTH = 6.8  # inches, the text width of a page
 _CURVES_MARGIN, _CURVES_HEIGHT = 1.6, 2.4  # inches
 _STACKING_POWER = 0.85  # panels get lower as there are more of them
 _MAPS_MARGIN, _MAP_HEIGHT = 0.6, 4.0  # inches
-_DPI = 160
+_DPI = 160  # sharp at the width of a page
 _ACROSS, _UPRIGHT, _IN_LEGEND = 70, 45, 36  # characters on one line of a label
 _BOTTOM, _TOP = 0.03, 0.97  # of the axes' height, where the points that have no finite value are marked
 # Heuristics for the scales.

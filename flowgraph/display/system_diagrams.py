@@ -27,7 +27,7 @@ Item = TypeVar("Item")
 
 _MOST_ALIKE = 2  # of the parts or rules that one loop makes; where there are more, the first stands for all
 _MOST_STATEMENTS = 30  # of one kind
-_MOST_NAMED = 4
+_MOST_NAMED = 4  # of the parts that one stands for; more would widen its frame
 _MOST_IN_ONE_COLUMN = 3  # frames
 _FRAME_ASPECT = 3  # a frame is about this much wider than high, so that a grid of them comes out square
 _FRAME = {"style": "rounded", "color": "#888888", "labeljust": "l", "labelloc": "t", "margin": "12"}

@@ -77,7 +77,7 @@ class _End(NamedTuple):
 
 
 class Conditions:
-    """Decides signs, and records them. `valued` puts in the model's values, and no `probabilities` can pass 1.
+    """Decides signs, and records them. `valued` puts in the model's values. The `probabilities` are symbols up to 1.
 
     >>> T = sp.Symbol("T")
     >>> conditions = Conditions(lambda expr: expr.subs(T, 3))

@@ -23,7 +23,7 @@ from flowgraph.numeric.engines.questions import Watch
 
 BY_HAND = 24  # branches; a paper would write a graph of this size out in its branch gains
 _WORTH_KEEPING_GAINS = 1.2  # a formula stays in its branch gains unless that is this much longer
-_MOST_NAMED = 100  # branches; the order of elimination by states is found by a plain search
+_MOST_NAMED_BRANCHES = 100  # branches; the order of elimination by states is found by a plain search
 
 Solve = Callable[[nx.MultiDiGraph, Hashable, Hashable], Formula]
 
@@ -101,7 +101,9 @@ def solve_gain(graph: nx.MultiDiGraph, source: Hashable, sink: Hashable, form: s
 def in_named_branches(graph: nx.MultiDiGraph, source: str, sink: str, names: Names) -> sp.Expr | None:
     """Return a gain in the transforms q_i_j(s) of its branches, or None if the graph does not suit that."""
     part = on_paths(graph, source, sink)
-    if not 0 < part.number_of_edges() <= _MOST_NAMED or not any(depends(value, s) for value in gains_of(graph)):
+    if not 0 < part.number_of_edges() <= _MOST_NAMED_BRANCHES or not any(
+        depends(value, s) for value in gains_of(graph)
+    ):
         return None
     rows = {i: {j: names.define("q", i, part[i][j]["gain"], j) for j in part[i]} for i in part}
     value = solve_in_steps(rows, {node: sp.Integer(node == sink) for node in part}, {source: sp.S.One}, names, sink)

@@ -24,8 +24,11 @@ from flowgraph.numeric.laws.ranges import KERNEL_TOLERANCE
 _HIT = ("hit",)
 
 
-class Reachability:
-    """Finds which nodes lead where. `leaving` has their edges. With `stop`, an occurrence ends the process."""
+class KernelReachability:
+    """Finds which nodes lead where.
+
+    `leaving` has the edges of each node that can be reached. With `stop`, an occurrence ends the process.
+    """
 
     def __init__(
         self, leaving: Mapping[str, Sequence[Edge]], start: Collection[str], conditions: Conditions, *, stop: bool

@@ -56,9 +56,7 @@ class SymbolicKernel:
     inside: dict[str, sp.Expr] = field(default_factory=dict)
     rewards: dict[str, sp.Expr] = field(default_factory=dict)
     events: dict[str, sp.Expr] = field(default_factory=dict)  # the transform of the occurrences before the next node
-    lengths: dict[str, sp.Expr] = field(
-        default_factory=dict
-    )  # the transform of the probability that the sojourn still lasts
+    lengths: dict[str, sp.Expr] = field(default_factory=dict)  # the transform of the survival of the sojourn
     endless: set[str] = field(default_factory=set)  # nodes that have edges, and yet may never be left
     subject: str = "event"  # as the user wrote it
     is_markov: bool = False

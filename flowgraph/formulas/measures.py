@@ -20,7 +20,7 @@ from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.assumptions import Conditions
 from flowgraph.formulas.integral_sums import merged_integrals
 from flowgraph.formulas.inverse import MAX_DEGREE
-from flowgraph.formulas.kernel_checks import Reachability, checked_row
+from flowgraph.formulas.kernel_checks import KernelReachability, checked_row
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel
 from flowgraph.formulas.laurent_series import taylor_term
 from flowgraph.formulas.naming import Names
@@ -61,7 +61,7 @@ class MeasureFormulas:
                 self._leaving[node] = leaving[node] if self._model.has_clocks else self._possible(node, leaving[node])
                 pending += [e.target for e in self._leaving[node] if not (stop and e.is_hit)]
         self._edges = [edge for edges in self._leaving.values() for edge in edges]
-        self._reachability = Reachability(self._leaving, kernel.start, self._conditions, stop=stop)
+        self._reachability = KernelReachability(self._leaving, kernel.start, self._conditions, stop=stop)
 
     def passage(self, point: sp.Expr = s) -> sp.Expr:
         return self.reach() if point == 0 else substitute(self._passage_transform(), {s: point})

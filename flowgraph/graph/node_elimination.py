@@ -30,8 +30,7 @@ from flowgraph.progress import progress
 from flowgraph.trees import names_in, operands, unused_stem, walk
 
 MAX_UPDATES = 1_000_000  # each becomes a term of a shared formula
-_LOOPS_NAMED = 6
-_NODES_NAMED = 12
+_LOOPS_NAMED, _NODES_NAMED = 6, 12  # in a message
 _LONGEST_UNNAMED_PRODUCT = 8  # factors; a longer one would be copied at each step along a chain
 
 

@@ -23,7 +23,7 @@ from flowgraph.trees import fold, operands
 Polynomial: TypeAlias = flint.fmpz_mpoly
 Fraction: TypeAlias = tuple[Polynomial, Polynomial]
 
-MAX_GENERATORS = 1000
+MAX_GENERATORS = 1000  # each term of a polynomial stores an exponent for every one
 CALL_COST = 1000  # one call into FLINT, in operations on machine words
 _HIGHEST_POWER = 256  # a higher one, such as a long delay z^-48000, is a generator of its own
 _CANONICAL_ORDER = cmp_to_key(Basic.compare)

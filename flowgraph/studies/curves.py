@@ -32,7 +32,7 @@ from flowgraph.studies.sweep import Sweep, sweep
 _POINTS = 81  # 80 intervals, so that the points of a round range are round
 _RESPONSE_POINTS = 4 * _POINTS  # a frequency response is cheap, and may have sharp peaks
 _ANGLES = np.linspace(0, np.pi, _RESPONSE_POINTS)  # of a digital filter
-_MOST_ZOOMS = 6
+_MOST_ZOOMS = 6  # each costs another sweep
 _ZOOM_BELOW = 0.4  # a curve that is flat after this share of its range is drawn again
 _ZOOM_MARGIN = 1.5  # times the time at which it settles
 _MOST_JUMPS, _BEFORE_JUMP = 20, 0.002  # more look like a slope anyway; the share of the range that is a pixel
