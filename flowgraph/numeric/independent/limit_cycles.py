@@ -1,7 +1,7 @@
 """Independent subsystems in the long run.
 
 Their probabilities multiply at each time. Their averages over time do so only if no more than one subsystem is
-periodic, since two periodic ones keep their phases. The product is then as_steady over the common period of their limit
+periodic, since two periodic ones keep their phases. The product is then averaged over the common period of their limit
 cycles. Each cycle is read from the subsystem's curves, at a time so late that they repeat, and average to its long-run
 shares.
 

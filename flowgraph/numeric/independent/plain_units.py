@@ -43,7 +43,7 @@ _STENCIL = 8  # cells through which a polynomial goes, for a time between their 
 _USED = 1 - _STENCIL / 2 / _FEWEST_CELLS  # the share of a grid that leaves room for the stencil
 _REMOVED_POWERS = (2, 4)
 _GRIDS = len(_REMOVED_POWERS) + 3  # for three extrapolations, and so two changes
-_EARLIER_CHANGE = 1 / 32  # its weight; it guards against a last change that is small by probability
+_EARLIER_CHANGE = 1 / 32  # its weight; it guards against a last change that is small by chance
 _GRIDS_KEPT = 64  # a quadrature over time comes back to the same bands
 
 _NODES = 4  # of Gauss's rule in a cell

@@ -57,9 +57,7 @@ _REMOTE = 1e20  # beyond this factor from every mark, an integrand with no value
 _DIVERGENT_SHARE = 1e-3  # an integral with this share of its size far out, or in doubt, is refused
 
 # An integrand with errors of its own
-_PROBES = (
-    40  # about so many panels are probe_errors with error bounds, which cost ten or more times as much as plain values
-)
+_PROBES = 40  # about so many panels are probed with error bounds, which cost ten or more times as much as plain values
 _BELOW_NOISE = 10  # cutting aims this many times below the integrand's own error, since it can do no better
 _LOOSEST_TOLERANCE = 1e-6  # however noisy the integrand, its features must still be found
 _CANCELLED_SHARE = 1e-3  # a sum below this share of its size has cancelled, and is judged by an absolute error

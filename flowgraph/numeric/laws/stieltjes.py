@@ -35,12 +35,7 @@ _NEAR_ONE = 0.1  # a transform this close to 1 is found from its complement, who
 _MAX_JUMPS = 2000  # of each fixed time; the later ones are left to the adaptive quadrature
 _OPEN_JUMPS = 50  # likewise where the integral has no end
 _TIMES = np.geomspace(1e-40, 1e40, 2000)  # at which the weight is scanned, 10% apart
-_WEIGHT_LEFT = (
-    1e-13,
-    1e-26,
-    1e-80,
-    1e-280,
-)  # of the weight's peak; a later one is tried if the curve itself is that small
+_WEIGHT_LEFT = (1e-13, 1e-26, 1e-80, 1e-280)  # of its peak; a later one is tried if the curve itself is that small
 _NEGLIGIBLE_TAIL = 1e-10  # of the integral
 
 _SPENT = 700.0  # a cumulative hazard that leaves nothing a float can hold

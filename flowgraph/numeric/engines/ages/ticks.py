@@ -19,12 +19,13 @@ from collections.abc import Callable
 from enum import Enum, auto
 from fractions import Fraction
 from functools import cache
-from math import ceil, floor, prod
+from math import ceil, floor
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from flowgraph.numeric.arithmetic.extrapolation import lagrange_weights
 from flowgraph.numeric.arithmetic.times import common_step, exact_time
 from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedStates, Axis, Step, has_one_speed
 from flowgraph.numeric.engines.ages.chain import AgeBlocks, Entries
@@ -78,11 +79,11 @@ class AxisNodes:
         length = axis.length / self.spacing(axis)
         if length.denominator == 1 or self.rounding in (Rounding.UP, Rounding.DOWN):
             return {ceil(length): 1.0}
-        middle, offsets = (
-            (floor(length), _NEAR_NODES) if self.rounding is Rounding.SPREAD else (round(length), _FAR_NODES)
-        )
-        nodes = [max(middle, 1 - offsets[0]) + offset for offset in offsets]
-        return {node: float(prod((length - k) / (node - k) for k in nodes if k != node)) for node in nodes}
+        is_near = self.rounding is Rounding.SPREAD
+        offsets = _NEAR_NODES if is_near else _FAR_NODES
+        middle = max(floor(length) if is_near else round(length), 1 - offsets[0])
+        weights = lagrange_weights(offsets, np.array(float(length - middle)))
+        return {middle + offset: weight for offset, weight in zip(offsets, weights.tolist())}
 
     def _count(self, axis: Axis) -> int:
         beyond_reach = self._ticks * self.stride(axis, float(max(self._speeds[axis.unsteady]))) + 1
@@ -121,16 +122,14 @@ class TickChain(AgeBlocks):
     def _make_matrices(self, axis: Axis) -> AgeMatrices:
         size = self._nodes.count(axis)
         at_last = 1.0 * (np.arange(size) == size - 1)
-        probabilities: dict[str, np.ndarray] = {}
+        hazards: dict[str, np.ndarray] = {}
         for clock, part in axis.parts:
-            probabilities[clock] = (
-                at_last if self._ends_by_advance(axis) else np.append(0, self._hazards(axis, part, 1)[:-1])
-            )
+            hazards[clock] = at_last if self._ends_by_advance(axis) else np.append(0, self._hazards(axis, part, 1)[:-1])
         if axis.members:
-            probabilities[TIMER], ends = np.zeros(size), self._nodes.timer_ends(axis)
+            hazards[TIMER], ends = np.zeros(size), self._nodes.timer_ends(axis)
             for node in (node for node in ends if node < size):
-                probabilities[TIMER][node] = ends[node] / (sum(ends[later] for later in ends if later >= node) or 1)
-        firing = {clock: sparse.coo_array(sparse.diags_array(p).tocsr()) for clock, p in probabilities.items()}
+                hazards[TIMER][node] = ends[node] / (sum(ends[later] for later in ends if later >= node) or 1)
+        firing = {clock: sparse.coo_array(sparse.diags_array(p).tocsr()) for clock, p in hazards.items()}
         return AgeMatrices(size, 1, sparse.coo_array((size, size)), firing)
 
     def _make_advance(self, axis: Axis, speed: float) -> Entries:
