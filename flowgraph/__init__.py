@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from flowgraph.graph import Formula, Route
     from flowgraph.model import Model, convert_file, from_networkx, load, loads
     from flowgraph.policies.general import GeneralPolicy, general_policy
-    from flowgraph.results import Result
+    from flowgraph.results import Plan, Result, Step
     from flowgraph.simulation import Estimate
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.sensitivity import Effect, Sensitivity
@@ -42,10 +42,12 @@ __all__ = [
     "ModelError",
     "ModelWarning",
     "Optimum",
+    "Plan",
     "Result",
     "Route",
     "Sensitivity",
     "SolveError",
+    "Step",
     "Sweep",
     "UsageError",
     "convert_file",
@@ -59,12 +61,12 @@ __all__ = [
 _MODULE_OF = {
     **dict.fromkeys(("Model", "convert_file", "from_networkx", "load", "loads"), "model"),
     **dict.fromkeys(("GeneralPolicy", "general_policy"), "policies.general"),
+    **dict.fromkeys(("Plan", "Result", "Step"), "results"),
     "Effect": "studies.sensitivity",
     "Estimate": "simulation",
     "Explanation": "display.explain",
     "Formula": "graph",
     "Optimum": "studies.optimum",
-    "Result": "results",
     "Route": "graph",
     "Sensitivity": "studies.sensitivity",
     "Sweep": "studies.sweep",

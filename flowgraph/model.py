@@ -18,7 +18,7 @@ from flowgraph.graph import Formula
 from flowgraph.language import Source
 from flowgraph.language.names import quote
 from flowgraph.language.settings import Setting
-from flowgraph.results import Result, Value
+from flowgraph.results import Plan, Result, Value
 from flowgraph.solver import Solver
 
 if TYPE_CHECKING:
@@ -176,6 +176,22 @@ class Model:
         if not result.is_accurate:
             warnings.warn(f"{expression} is only known as {result}", AccuracyWarning, stacklevel=2)
         return result.value
+
+    def plan(self, expression: str, /, **values: Setting) -> Plan:
+        """Return how `result` would find the number and why, or raise its refusal. Nothing is solved."""
+        _warn(self._solver.slips_in([expression]))
+        return self._solver.plan(expression, values)
+
+    def state_probabilities(self, /, **values: Setting) -> dict[str, Result]:
+        """Return the probability of each state: in the long run, or at the time `t` if that is among the values.
+
+        >>> round(loads("up -> down rate 1; down -> up rate 3").state_probabilities()["up"].value, 9)
+        0.75
+        """
+        numbers = {name: value for name, value in values.items() if name == "t"}
+        solver = self._solver.setting({name: value for name, value in values.items() if name != "t"})
+        questions = solver.state_questions("t" if numbers else None)
+        return {state: solver.result(text, numbers) for state, text in questions.items()}
 
     def compile(self, expression: str, /) -> Callable[..., Value]:
         """Return a plain function: the output's own arguments first, then the parameters as keywords."""

@@ -1,8 +1,8 @@
-"""A number with its error and its method, and how it prints."""
+"""A number with its error and its method, the plan that leads to one, and how they print."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 if TYPE_CHECKING:
@@ -17,13 +17,48 @@ _ROUNDING_SLACK = 1e-9  # keeps an error of 3.0000000000000004 from being rounde
 
 
 @dataclass(frozen=True)
+class Step:
+    """One choice on the way to a result: a `method`, the `reason` for it, and the number of `states` that it takes."""
+
+    method: str
+    reason: str
+    states: int | None = None
+
+    def __str__(self) -> str:
+        size = "" if self.states is None else f", on {self.states:,} state{'s' * (self.states != 1)}"
+        return self.method + size + f", since {self.reason}" * bool(self.reason)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a result would be found. `parts` has the steps for each measure, integral or the like that it holds."""
+
+    parts: Mapping[str, tuple[Step, ...]]
+
+    @property
+    def route(self) -> tuple[Step, ...]:
+        """The distinct steps of all the parts."""
+        return tuple(dict.fromkeys(step for steps in self.parts.values() for step in steps))
+
+    def __str__(self) -> str:
+        return "\n".join(f"{part}:" + "".join(f"\n    {step}" for step in steps) for part, steps in self.parts.items())
+
+    def as_json(self) -> dict[str, Json]:
+        return {part: [asdict(step) for step in steps] for part, steps in self.parts.items()}
+
+
+@dataclass(frozen=True)
 class Result:
-    """`error` estimates the absolute error. `is_accurate` says whether it meets the aim of the `method`."""
+    """`error` estimates the absolute error. `is_accurate` says whether it meets the aim of the `method`.
+
+    `route` holds the choices that led to the methods of its measures.
+    """
 
     value: Value
     error: "float | np.ndarray"
     method: str
     is_accurate: bool = True
+    route: tuple[Step, ...] = field(default=(), repr=False, compare=False)
 
     def __float__(self) -> float:
         return float(cast(float, self.value))

@@ -2,6 +2,7 @@
 
 import gc
 import keyword
+import shlex
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache, partial
@@ -10,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import sympy as sp
 
-from flowgraph.errors import FlowgraphError, LimitError, ModelError, SolveError, UsageError
-from flowgraph.expressions import Limit, Measure, Node, contains, substitute, symbols_in, walk
+from flowgraph.errors import FlowgraphError, LimitError, ModelError, SolveError, UsageError, suggest
+from flowgraph.expressions import Limit, Measure, Node, contains, substitute, symbols_in, to_text, walk
 from flowgraph.expressions.guarded import MAX_WRITTEN_SIZE, refuse_unwritable, written_size
 from flowgraph.expressions.names import identifier
 from flowgraph.graph import Formula
@@ -21,7 +22,7 @@ from flowgraph.language.networks import Network, NetworkReader
 from flowgraph.language.settings import Setting, exact
 from flowgraph.language.text_reader import TextReader
 from flowgraph.numeric.arithmetic.approx import EPS
-from flowgraph.results import Result
+from flowgraph.results import Plan, Result, Step
 
 if TYPE_CHECKING:
     from flowgraph.codegen.evaluation import Evaluator
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from flowgraph.formulas.resolution import Printed
 
 
+_ARITHMETIC = "arithmetic to 32 digits"
+_RARE = 1e-7  # a long-run probability; the runs that `simulate` takes unasked seldom enter a less likely set
 _MANY_SYMBOLS = 50  # a model with more, and no values, is taken to be symbolic without generating its code
 _FLOAT_DIGITS = 20  # a few more than a float holds
 _MOST_WORKING_DIGITS = 2000  # an exact number whose terms cancel by more is taken to be 0
@@ -144,9 +147,11 @@ class Solver:
         """Return a solver that uses this method's engines alone, or with None the first engine that fits."""
         if method == self.method:
             return self
-        from flowgraph.codegen.engines import engines_of
+        from flowgraph.numeric.engines.registry import ENGINES
 
-        engines_of(method)
+        if method not in (None, *(methods := list(dict.fromkeys(engine.method for engine in ENGINES)))):
+            hint = suggest(str(method), methods) or f"there are {', '.join(methods)}"
+            raise UsageError(f"unknown method '{method}'", hint=hint)
         if not self.model.has_clocks:
             raise SolveError(
                 f"the method {method} does not fit, since it takes clocks and this model has gains",
@@ -239,6 +244,12 @@ class Solver:
             raise UsageError(f"'{name}' cannot be set to {value!r}", hint="give a number or an array of numbers")
         return array
 
+    def state_questions(self, time: str | None = None) -> dict[str, str]:
+        """Return for each state the expression of its probability, in the long run or at a time."""
+        from flowgraph.table import state_conditions
+
+        return {name: f"prob({text}{f', {time}' * bool(time)})" for name, text in state_conditions(self.model).items()}
+
     def has_number(self, text: str) -> bool:
         """Whether every name that the expression needs has a value."""
         expr = self.query(text).expression
@@ -261,25 +272,74 @@ class Solver:
 
     def result(self, text: str, values: Mapping[str, Setting] | None = None) -> Result:
         solver, _, query, numbers = self.request(text, values)
-        with solver.blaming(text):
+        with solver.blaming(text), solver._showing_way_out(text):
             return solver.evaluate(query.expression, numbers, text)
+
+    def plan(self, text: str, values: Mapping[str, Setting] | None = None) -> Plan:
+        """Return how `result` would find the number, or raise its refusal. Nothing is solved."""
+        from flowgraph.codegen.rehearsal import steps_for
+
+        solver, _, query, numbers = self.request(text, values)
+        with solver.blaming(text), solver._showing_way_out(text):
+            lowered = solver.evaluator.lowered(query.expression)
+            if missing := lowered.missing(numbers):
+                return Plan({text: (Step("a formula", f"there is no value for {', '.join(missing)}"),)})
+            parts = steps_for(solver.evaluator, lowered.expression, numbers)
+        return Plan(parts or {text: (Step(_ARITHMETIC, "it is algebra"),)})
+
+    @contextmanager
+    def _showing_way_out(self, text: str) -> Iterator[None]:
+        """Give the refusal of a system that is too large for the engines a command that works."""
+        try:
+            yield
+        except LimitError as error:
+            if self.model.system is None or "simulate" not in f"{error.message} {error.hint}":
+                raise
+            if advice := self._for_a_rare_set(text):
+                error.message, error.hint = error.message.partition("; simulate")[0], advice
+            else:
+                error.hint = "; ".join(filter(None, [error.hint, f"try: {self._command('simulate', text)}"]))
+            raise
+
+    def _for_a_rare_set(self, text: str) -> str | None:
+        """Return what to ask in place of a first passage that runs would never see, if the subsystems give that."""
+        from flowgraph.plan import by_subsystems
+
+        for node in (x for x in walk(self.query(text).expression) if isinstance(x, Measure)):
+            if node.question.condition is None or not by_subsystems(self.model, node.about("frequency")):
+                continue
+            with suppress(FlowgraphError):
+                if float(self.evaluate(node.about("prob"), {})) < _RARE:
+                    near, asked = "the mean time to it is close to that between entries", 1 / node.about("frequency")
+                    if node.is_curve:
+                        near = "the probability of entering it is just under the mean number of entries"
+                        asked = node.about("count", node.arguments[0])
+                    command = self._command("solve", to_text(asked))
+                    return f"{node.question.subject} is too rare for simulation, but then {near}; try: {command}"
+        return None
+
+    def _command(self, verb: str, text: str) -> str:
+        settings = (word for name, value in self.settings.items() for word in ("--set", f"{name}={value}"))
+        return shlex.join(["flowgraph", verb, self.model.file, text, *settings])
 
     def evaluate(self, expr: sp.Expr, values: Mapping[sp.Symbol | str, Setting], name: str = "the result") -> Result:
         """Return the number. Where floats fail on pure algebra, exact arithmetic takes over."""
         from flowgraph.numeric.results import NOT_TRULY_INFINITE
-        from flowgraph.numeric.status import allowed_error
+        from flowgraph.numeric.status import allowed_error, keeping_route
 
         with _no_collection():
             lowered = self.evaluator.lowered(expr)
+            steps = self._first_steps(lowered.expression, values)
             lowered.define()
-        number, methods = lowered(values)
+        with keeping_route() as route:
+            number, methods = lowered(values)
         shape = np.broadcast_shapes(
             number.shape, *(value.shape for value in values.values() if isinstance(value, np.ndarray))
         )
         value, error, low = (np.array(part) for part in number.expanded(shape).parts())
         error = np.where(np.isinf(value) & (error != 0), np.nan, error + abs(low)) + np.zeros(shape)
         error, is_poor = np.array(error), np.array(~(error <= allowed_error(value, methods)) | np.isnan(value))
-        names = [method.name for method in methods] or ["arithmetic to 32 digits"]
+        names = [method.name for method in methods] or [_ARITHMETIC]
         suspects = [] if lowered.givens else list(map(tuple, np.argwhere(is_poor | np.isinf(value))))
         if suspects and all(_is_algebra(node, self.model.has_clocks) for node in walk(lowered.expression)):
             for index in suspects:
@@ -296,7 +356,18 @@ class Solver:
             hint = NOT_TRULY_INFINITE if is_too_large else "it may divide by zero, or diverge, or its parts underflow"
             raise SolveError(f"{name} has no value that can be trusted here", hint=hint)
         method = "; ".join(dict.fromkeys(names))
-        return Result(value if shape else value.item(), error if shape else error.item(), method, not is_poor.any())
+        taken = tuple(dict.fromkeys([*steps, *(Step(*step) for step in route)]))
+        value, error = (value, error) if shape else (value.item(), error.item())
+        return Result(value, error, method, not is_poor.any(), taken)
+
+    def _first_steps(self, expr: sp.Expr, values: Mapping[sp.Symbol | str, Setting]) -> list[Step]:
+        """Return the steps that take a system apart, once it is sure that no sample of it is refused."""
+        if self.model.system is None:
+            return []
+        from flowgraph.codegen.rehearsal import refuse_early, separation_steps
+
+        refuse_early(self.evaluator, expr, values)
+        return separation_steps(self.model, expr)
 
     def _exactly(self, expr: sp.Expr, values: Mapping[sp.Symbol, sp.Expr], name: str) -> complex | None:
         from flowgraph.formulas.resolution import Formulas

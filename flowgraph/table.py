@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from flowgraph.errors import LimitError
-from flowgraph.expressions import Law, Measure, Question
+from flowgraph.expressions import Law, Question
 from flowgraph.language import Branch, Declarations
 from flowgraph.language.declarations import once_per_model
+from flowgraph.language.names import state_text
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 
 if TYPE_CHECKING:
     from flowgraph.systems.exploration import ExploredSystem
-    from flowgraph.systems.separation import Plan
 
+_MOST_ASKED = 2000  # states whose probabilities are listed; each is a question of its own
 _MOST_LISTED = 50_000  # arrows of a system; each becomes several Python objects and a formula
 
 
@@ -41,13 +42,17 @@ def state_names(model: Declarations) -> list[str]:
     return list(explored(model).table.states if model.system else model.states)
 
 
-def separated(model: Declarations, node: Measure, small_chain: int | None = None) -> "Plan | None":
-    """Return how a measure is put to a system's independent subsystems, or None if it is asked of the whole model."""
-    if model.system is None:
-        return None
-    from flowgraph.systems.separation import plan_of
+def state_conditions(model: Declarations) -> dict[str, str]:
+    """Return each state's name, with the text that stands for it in a measure.
 
-    return plan_of(model, node, small_chain)
+    A system's states are those that its counts and variables tell apart.
+    """
+    flat = {state: state_text(state) for state in model.states}
+    conditions = explored(model).conditions(_MOST_ASKED + 1) if model.system else flat
+    if len(conditions) > _MOST_ASKED:
+        message = f"the model has more than {_MOST_ASKED:,} states, which are too many to list"
+        raise LimitError(message, hint="ask for those that matter, with prob(STATES)")
+    return conditions
 
 
 def clock_laws(model: Declarations) -> Mapping[str, Law]:

@@ -14,7 +14,7 @@ from flowgraph.cli import command
 from flowgraph.measures import MEASURES, Argument, Meaning, MeasureKind, T
 from flowgraph.numeric.arithmetic.approx import lift
 from flowgraph.numeric.engines.questions import Watch
-from flowgraph.numeric.measures import cdf, frequency, pdf, prob, quantile
+from flowgraph.numeric.measures import quantile
 from flowgraph.simulation import batches
 from flowgraph.studies.curves import curve
 
@@ -23,38 +23,15 @@ STAGES = "new -> worn rate 1; worn -> failed rate 1"
 UNIT = "param a = 1, b = 3; up -> down rate a; down -> up rate b"
 
 
-def failure_rate(process, subject, times):
-    return pdf(process, subject, times) / (1 - cdf(process, subject, times))
-
-
-def mean_stay(process, subject):
-    return prob(process, subject) / frequency(process, subject)
-
-
 def median(process, subject):
     return quantile(process, subject, lift([0.5]))[0]
 
 
-def b_life(process, subject, chances):
-    return quantile(process, subject, chances)
-
-
 ENTRIES = {
-    "failure_rate": MeasureKind(
-        Watch.FIRST,
-        failure_rate,
-        (T,),
-        formula=lambda gains, t: gains.pdf(t) / (1 - gains.cdf(t)),
-        estimator=lambda runs, t: runs.density(t) / (1 - runs.expectation(by=t)),
-    ),
-    "mean_stay": MeasureKind(
-        Watch.STAY,
-        mean_stay,
-        formula=lambda gains: gains.share() / gains.frequency(),
-        estimator=lambda runs: runs.rate(Watch.STAY) / runs.rate(Watch.EVERY),
-    ),
-    "median": MeasureKind(Watch.FIRST, median),
-    "b_life": MeasureKind(Watch.FIRST, b_life, (Argument("p", Meaning.PROBABILITY),)),
+    "failure_rate": MeasureKind(Watch.FIRST, (T,), lambda of, t: of("pdf", t) / of("reliability", t)),
+    "mean_stay": MeasureKind(Watch.STAY, (), lambda of: of("prob") / of("frequency")),
+    "b_life": MeasureKind(Watch.FIRST, (Argument("p", Meaning.PROBABILITY),), lambda of, p: of("quantile", p)),
+    "median": MeasureKind(Watch.FIRST, number=median),
 }
 
 
@@ -108,7 +85,7 @@ def test_statistics_combine_into_a_mean_residual_life(monkeypatch):
         return (runs.moment(1) - runs.expectation(power=1, by=t)) / (1 - runs.expectation(by=t)) - t
 
     # Only the estimator runs here, so any function will do for the number.
-    monkeypatch.setitem(MEASURES, "life_left", MeasureKind(Watch.FIRST, failure_rate, (T,), estimator=estimator))
+    monkeypatch.setitem(MEASURES, "life_left", MeasureKind(Watch.FIRST, (T,), number=median, estimator=estimator))
     found = flowgraph.loads(STAGES).simulate("life_left(failed, 1)", runs=4000)
     assert abs(found.value - 3 / 2) < 4 * found.error < 0.15
 
@@ -134,7 +111,7 @@ def test_a_report_draws_curves_over_ranges_that_suit_the_arguments():
     assert hazard.values["h"] == pytest.approx(times / (1 + times), abs=1e-8)
     assert 0 < chances[0] < chances[-1] < 1
     assert life.values["life"] == pytest.approx([-math.log1p(-p) for p in chances], rel=1e-6)
-    assert "failure_rate" in model.report()
+    assert "pdf(failed, t)" in model.report()
 
 
 def test_with_no_formula_it_is_printed_as_it_stands(tmp_path):
@@ -145,3 +122,25 @@ def test_with_no_formula_it_is_printed_as_it_stands(tmp_path):
 def test_with_no_estimator_it_is_refused():
     with pytest.raises(SolveError, match="median has no estimator, so it cannot be simulated"):
         flowgraph.loads(UNIT).simulate("median(down)")
+
+
+@pytest.mark.parametrize("name", [name for name, kind in MEASURES.items() if kind.watch is not Watch.NODE])
+def test_no_route_knows_a_measure_by_its_name(name, monkeypatch):
+    """Six independent Weibull units are beyond the engines together, so each route here rests on the traits."""
+    monkeypatch.setitem(MEASURES, "alias", kind := MEASURES[name])
+    subject = "2*unit.down" if kind.has_reward else "unit.down >= 1"
+    arguments = "".join({Meaning.TIME: ", 3", Meaning.ORDER: ", 2"}.get(x.meaning, "") for x in kind.arguments)
+    arguments += ", 0.5" * kind.takes(Meaning.PROBABILITY)
+    units = "part unit times {} {{ up -> down after F; down -> up rate 2 }}; param s = 1; output y = {}"
+
+    def routes(measure):
+        asked = f"{measure}({subject}{arguments})"
+        weibull = flowgraph.loads("dist F = weibull(shape=2, scale=9); " + units.format(6, asked))
+        try:
+            steps = weibull.plan("y").route
+        except flowgraph.LimitError:
+            steps = "refused"
+        chain = flowgraph.loads("dist F = exponential(rate=1); " + units.format(1, asked) + "; param a = 1")
+        return steps, "class ClockProcess" in chain.module()
+
+    assert routes("alias") == routes(name)

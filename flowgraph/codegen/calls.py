@@ -1,11 +1,11 @@
 """Generated code for everything beyond arithmetic: laws, integrals, calculus, gains and measures."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from flowgraph.codegen.arithmetic import Arithmetic, Code, listed
+from flowgraph.codegen.chains import chain_reward
 from flowgraph.codegen.integrands import as_residual, fixed_times, marks_in, transform_terms, weight_of, within_steps
 from flowgraph.codegen.program import ProcessCode, Program
 from flowgraph.codegen.ratios import delayed_ratios
@@ -36,14 +36,12 @@ from flowgraph.expressions.functions import NOT_ANALYTIC, in_decaying_exponentia
 from flowgraph.formulas.gains import is_gain, transfer_of
 from flowgraph.formulas.inverse import is_rational
 from flowgraph.graph import on_paths
-from flowgraph.measures import MEASURES
+from flowgraph.measures import MEASURES, Meaning, MeasureKind
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.laws.derived import scipy_law, survival_law
 from flowgraph.numeric.laws.families import fixed_law, gamma_law, mixture_law, shared_law
-from flowgraph.table import separated, subject_of
-
-if TYPE_CHECKING:
-    from flowgraph.systems.separation import Plan
+from flowgraph.plan import Separation, by_subsystems, small_chain
+from flowgraph.table import subject_of
 
 _DERIVATIVES = 5  # of a function of s that has no rule for series: enough for four moments
 _ARGUMENT = sp.Dummy("argument")
@@ -191,7 +189,9 @@ class Body(Arithmetic):
         return self.call("table_gain", code, self.mapping(terms, "gains"), repr(_node_name(sink)))
 
     def _measure(self, node: Measure) -> Code:
-        if plan := separated(self.program.model, node):
+        if self.program.uses_chains and not self.parent and (code := self._by_chain(node)):
+            return code
+        if plan := by_subsystems(self.program.model, node):
             return self._apart(node, plan)
         program, process = self.program, self.program.process()
         build, values = self._building(process, node)
@@ -208,6 +208,35 @@ class Body(Arithmetic):
             "measure", number, build, values, *words, *([] if program.model.has_clocks else ["takes_arrays=True"])
         )
 
+    def _by_chain(self, node: Measure) -> Code | None:
+        """Return the code that finds a measure from the rates of a small Markov chain, if it is one's."""
+        program, plainer = self.program, node.in_other_measures()
+        if plainer != node:
+            return self.code(plainer) if all(small_chain(program.model, x) for x in plainer.atoms(Measure)) else None
+        if (chain := small_chain(program.model, node)) is None:
+            return None
+        arrows, start, rewards, time, options = chain_reward(node, program.model, chain[0])
+        words = [self._arrows(arrows, chain[1].values()), self.mapping(start), self.mapping(rewards)]
+        words += [] if time == sp.oo else [self.text(time)]
+        return self.call("mean_reward", *words, *(f"{name}={value}" for name, value in options.items()))
+
+    def _arrows(self, arrows: Sequence[tuple[str, str, sp.Expr]], laws: Iterable[Law]) -> str:
+        """Return a call of the function that checks a chain's laws, and lists its arrows with their rates."""
+        program, parts = self.program, [part for law in laws for _, part in law.components()]
+        rates = [program.prepared(rate) for _, _, rate in arrows]
+        externals, symbols = program.needs(sp.Tuple(*rates, *parts))
+        body = Body(program, {x: program.name(x.name) for x in symbols})
+        with program.scope():
+            body.lines += [f"{name} = {program.routine('as_written')}({name})" for name in body.own.values()]
+            for law in parts:
+                own = zip(law.entry.arguments if law.entry else (), law.parameters)
+                checked = {argument: body.text(value) for argument, value in own if not argument.is_law}
+                body.lines += [body._in_range(law, x, {x.name: text for x, text in checked.items()}) for x in checked]
+            rows = [f"({source!r}, {target!r}, {rate})" for (source, target, _), rate in zip(arrows, body.texts(rates))]
+        heading = f"({', '.join([*map(program.name, externals), *body.own.values()])})"
+        name = program.shared_function("arrows", body.function(heading, listed(rows)).removeprefix("def "))
+        return f"{name}({', '.join([*map(program.name, externals), *self.texts(symbols)])})"
+
     def _building(self, process: ProcessCode, node: Measure) -> tuple[str, str]:
         """Return the code for the function that builds a process from its parameters, and for their values."""
         program, (build, givens, symbols) = self.program, process
@@ -215,7 +244,7 @@ class Body(Arithmetic):
             build = f"{program.libraries['functools']}.partial({', '.join([build, *map(program.name, givens)])})"
         return build, listed(self.texts(node.bindings.get(symbol, symbol) for symbol in symbols))
 
-    def _apart(self, node: Measure, plan: "Plan") -> Code:
+    def _apart(self, node: Measure, plan: Separation) -> Code:
         """Return the sum of the terms that a measure has over independent subsystems."""
         from flowgraph.codegen.subsystems import term_process
 
@@ -223,7 +252,7 @@ class Body(Arithmetic):
         for term in plan.terms:
             process, subject = term_process(self.program, term)
             words = [*self._building(process, node), subject_code(self.program, subject), *self.texts(node.arguments)]
-            number = self.program.routine(MEASURES[term.measure].number_for(node.arguments))
+            number = self._number(MEASURES[term.measure])
             call = self.call("measure", number, *words).text
             calls.append(call if term.factor == 1 else f"({self.text(term.factor)}) * {call}")
         return Code(" + ".join(calls), 0)
@@ -232,14 +261,19 @@ class Body(Arithmetic):
         """Return the measures still to be written that ask the same process, and that do not wait for one another."""
         found = [x for x in self._uses if isinstance(x, Measure) and x not in self._known and x.args[1] == node.args[1]]
         found = [x for x in found if not any(contains(argument, Measure) for argument in x.arguments)]
-        return [x for x in found if not separated(self.program.model, x)] if node in found else []
+        model, uses_chains = self.program.model, self.program.uses_chains
+        found = [x for x in found if not (by_subsystems(model, x) or (uses_chains and small_chain(model, x)))]
+        return found if node in found else []
 
     def _asked(self, node: Measure) -> list[str]:
         """Return the code for a measure's number, its subject and its arguments."""
-        self.program.measures.add(node)
         arguments = [node.bindings.get(s, s)] if is_gain(node) else node.arguments
         subject = subject_code(self.program, subject_of(self.program.model, node.question))
-        return [self.program.routine(node.kind.number_for(arguments)), subject, *self.texts(arguments)]
+        return [self._number(node.kind), subject, *self.texts(arguments)]
+
+    def _number(self, kind: MeasureKind) -> str:
+        assert kind.number, "the reader has written any other measure in the primitives"
+        return self.program.routine(kind.number)
 
     def _derivative(self, node: Diff) -> Code:
         """Take repeated derivatives as one of higher order, since differences of differences multiply the work."""
@@ -247,11 +281,10 @@ class Body(Arithmetic):
         while isinstance(body, Diff) and body.point == x and not depends(body.body, x):
             (body, x), order = body.opened(), order + 1
         words = [self.inner(body, x, "function"), self.text(node.point)]
-        is_passage = isinstance(body, Measure) and body.question.kind == "passage" and body.arguments == (x,)
+        is_passage = isinstance(body, Measure) and body.given(Meaning.TRANSFORM) == x
         if is_passage and not depends(body.args[1], x):
-            reach, moment = body.about("reach"), body.about("moment", sp.Integer(order))
-            at_zero = Body(self.program, self.visible())
-            words += [str(order), self._define(at_zero, "at_zero", [], lambda: listed(at_zero.texts([reach, moment])))]
+            at_zero, moment = Body(self.program, self.visible()), body.about("partial_moment", order)
+            words += [str(order), self._define(at_zero, "moment", [], lambda: at_zero.text(moment))]
             return self.call("transform_derivative", *words)
         return self.call("derivative_at", *words, *([f"order={order}"] if order > 1 else []))
 

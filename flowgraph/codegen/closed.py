@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from math import prod
 
 import sympy as sp
 from sympy.core.relational import Relational
 
-from flowgraph.codegen.derivation_size import is_worth_deriving
 from flowgraph.codegen.spelling import (
     Started,
     landmarks,
@@ -18,10 +18,12 @@ from flowgraph.codegen.spelling import (
 from flowgraph.codegen.validity import Validity
 from flowgraph.errors import FlowgraphError
 from flowgraph.expressions import (
+    LEBESGUE,
     Diff,
     Integral,
     Invert,
     Law,
+    LawValue,
     Measure,
     Node,
     contains,
@@ -34,24 +36,22 @@ from flowgraph.expressions import (
 )
 from flowgraph.expressions.derivative import differentiate
 from flowgraph.expressions.functions import NOT_ANALYTIC
-from flowgraph.formulas.derivation import ClockFormulas
-from flowgraph.formulas.gains import is_gain
-from flowgraph.formulas.inverse import MAX_DEGREE, is_rational
+from flowgraph.formulas.closed_forms import closed_forms
+from flowgraph.formulas.derivation import derive
+from flowgraph.formulas.inverse import is_rational
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.resolution import Formulas
 from flowgraph.graph import Formula
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
-from flowgraph.numeric.engines.phases import TooManyPhases, simplest
-from flowgraph.numeric.engines.questions import Watch
-from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.table import clock_laws, separated, subject_of, transition_table
+from flowgraph.numeric.engines.phases import TooManyPhases
+from flowgraph.plan import formula_objection, table_with_phases
+from flowgraph.table import transition_table
 
 # Beyond these, a formula takes seconds to derive, and is no quicker than an engine.
-_MOST_ARROWS, _MOST_SYMBOLS, _MOST_MEASURES = 48, 16, 24
-_MOST_KEEPING = 3  # arrows of a system that keep an age; each deepens the integrals, which soon take seconds to close
-_MOST_CLOCKED_STATES = 12  # where a clock has a memory
-_MOST_JOINT_STATES = 16  # of independent subsystems, whose rates are checked in the table of the whole
+_MOST_MEASURES = 24
+_MOST_TERMS = 120  # of a kernel, over all the moments; a heuristic, from random models
+_NESTING = 3  # an integral inside another gives about this many terms: at its two ends, and beyond a knot
 _LARGEST_FORMULA = 1200  # distinct subexpressions
 
 
@@ -72,16 +72,12 @@ class ClosedForm:
 
         return replace(self, value=rewrite(differentiate(self.value, x), by_sympy))
 
-    def may_cancel(self) -> bool:
-        """Whether the value subtracts, even where all its symbols are positive."""
-        return sign_of(self.value, {*self.positives, *self.value.free_symbols}) is None
-
 
 def closed_form(expr: sp.Expr, model: Declarations) -> tuple[ClosedForm, Validity] | None:
     """Return the formula of a prepared expression, and where it holds."""
     measures = {node for node in walk(expr) if isinstance(node, Measure)}
     try:
-        if len(measures) > _MOST_MEASURES or not all(_is_modest(node, model) for node in measures):
+        if len(measures) > _MOST_MEASURES or not all(_is_worth_deriving(node, model) for node in measures):
             return None
         return _closed_form(expr, model)
     except (NoFormula, FlowgraphError, TooManyPhases):  # the engines will say what is wrong, if anything is
@@ -136,7 +132,7 @@ def _is_analytic(expr: sp.Expr, model: Declarations) -> bool:
     parts = [expr, *(transition_table(model).terms if contains(expr, Measure) else ())]
     for node in walk(sp.Tuple(*parts)):
         if isinstance(node, Measure):
-            if not model.has_clocks or node.is_whole_future or chain_of(node, model).running_clocks:
+            if not model.has_clocks or node.is_whole_future or table_with_phases(model, node)[0].running_clocks:
                 return False
         elif isinstance(node, Invert):
             if not is_rational(node.body, node.variable):
@@ -153,55 +149,40 @@ def _causal_time(node: sp.Basic) -> sp.Expr | None:
     return node.point if isinstance(node, Invert) else None
 
 
-def chain_of(node: Measure, model: Declarations) -> TransitionTable[sp.Expr]:
-    """Return the table of a clock model's measure, with the phase-type clocks that it needs expanded."""
-    clocks = ClockFormulas(model, node.bindings)
-    phases = {clock: found for clock, law in clocks.laws.items() if (found := law.phases(model.valued))}
-    return simplest(clocks.written.about(subject_of(model, node.question), stop=node.kind.watch is Watch.FIRST), phases)
+def _is_worth_deriving(node: Measure, model: Declarations) -> bool:
+    """Whether the kernel has few terms, and no integral that stays inside another, which array code cannot take.
 
-
-def _is_curve(node: Measure) -> bool:
-    given = node.kind.arguments[: len(node.arguments)]
-    return any(argument.meaning is Meaning.TIME for argument in given) and not node.is_whole_future
-
-
-def is_markov_curve(node: Measure, model: Declarations) -> bool:
-    """Whether it is a Markov chain's function of time, and so continuous in the rates, even at 0."""
-    return model.has_clocks and _is_curve(node) and not chain_of(node, model).running_clocks
-
-
-def _is_plain_and_small(table: TransitionTable[sp.Expr]) -> bool:
-    """Whether a system's table has one sure start, and no sum of chances that only the engines would check."""
-    is_plain = len(table.start) == 1 and not (table.openings or table.totals)
-    return is_plain and len(table.source) <= _MOST_ARROWS and table.keeps_age.sum() <= _MOST_KEEPING
-
-
-def has_small_table(node: Measure, model: Declarations) -> bool:
-    if len(model.branches) > _MOST_ARROWS or len(node.question.symbols) > _MOST_SYMBOLS:
+    Writing the kernel down takes a tenth of a second. Working its integrals out takes about 50 ms for each term, once
+    the mixtures and the pieces of the laws are multiplied out, and again for each further moment.
+    """
+    if formula_objection(model, node):
         return False
-    if separated(model, node):
-        from flowgraph.systems.separation import is_small_chain
+    if not model.has_clocks or not (found := table_with_phases(model, node))[0].running_clocks:
+        return True
+    kernel = derive(*found)
+    gains = sp.Tuple(*(edge.gain for edge in kernel.edges), *kernel.events.values())
+    highest = int(node.given(Meaning.ORDER) or node.kind.order)
+    if sum(map(_terms, gains)) * (highest + 1) > _MOST_TERMS:
+        return False
+    inner = {x for outer in _integrals(gains) for x in _integrals(outer.opened()[0])}
+    return not any(contains(closed_forms(x), Integral) for x in inner)
 
-        if not is_small_chain(model, _MOST_JOINT_STATES):
-            return False
-    return not model.system or _is_plain_and_small(transition_table(model))
+
+def _integrals(expr: sp.Basic) -> list[Integral]:
+    return [node for node in walk(expr, lambda node: not isinstance(node, Integral)) if isinstance(node, Integral)]
 
 
-def _is_modest(node: Measure, model: Declarations) -> bool:
-    if not has_small_table(node, model):
-        return False
-    if not model.has_clocks:  # a gain that is still a node was found too large
-        return not is_gain(node) and not (_is_curve(node) and len(model.states) > MAX_DEGREE)
-    table = chain_of(node, model)
-    if table.unequal_ages:  # its formula, if any, nests integrals and inverse transforms
-        return False
-    if (
-        table.running_clocks
-        and _is_curve(node)
-        and not all(clock_laws(model)[c].phases() for c in table.running_clocks)
-    ):
-        return False
-    most = MAX_DEGREE if _is_curve(node) else _MOST_CLOCKED_STATES if table.running_clocks else _MOST_ARROWS
-    if len(table.states) > most or len(table.source) > _MOST_ARROWS:
-        return False
-    return not table.running_clocks or is_worth_deriving(node, table, ClockFormulas(model, node.bindings).laws)
+def _terms(expr: sp.Basic) -> int:
+    if isinstance(expr, LawValue):
+        return _pieces(expr.law)
+    if isinstance(expr, Integral):
+        return _terms(expr.body) * _pieces(expr.law) * (_NESTING if contains(expr.body, Integral) else 1)
+    if expr.is_Add and contains(expr, Node, sp.exp):
+        return sum(map(_terms, expr.args))
+    return prod(map(_terms, expr.args)) if expr.is_Mul else 1
+
+
+def _pieces(law: Law) -> int:
+    if law == LEBESGUE:
+        return 1
+    return sum(2 if part.atom is None and part.pieces(sp.Dummy()) else 1 for _, part in law.components())

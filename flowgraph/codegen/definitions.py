@@ -49,7 +49,7 @@ class ModelProgram(Program):
         table = transition_table(model)
         code, terms = table_code(self, "transitions", table)
         laws = body.mapping({clock: clock_laws(model)[clock] for clock in table.running_clocks}, "laws")
-        return body.call("ClockProcess", code, body.mapping(terms, "values"), laws, self._engines(model)).text
+        return body.call("ClockProcess", code, body.mapping(terms, "values"), laws, self._engines()).text
 
     def _gain_process(self, body: Body) -> str:
         code, terms = table_code(self, "branches", summed_table(self.model))
@@ -58,13 +58,7 @@ class ModelProgram(Program):
         body.lines += ["", inner.function(f"{gains}({inner.at})", values), ""]
         return body.call("GainProcess", code, gains).text
 
-    def _engines(self, model: Declarations) -> str:
-        from flowgraph.codegen.engines import engines_of, needed_engines  # a model with gains needs none of them
+    def _engines(self) -> str:
+        from flowgraph.numeric.engines.registry import engines_of  # a model with gains needs none of them
 
-        offered = engines_of(self.method)
-
-        def source() -> str:
-            needed = offered if self.method else needed_engines(model, self.measures if model is self.model else None)
-            return listed([self.routine(engine) for engine in needed])
-
-        return self.constant("engines", offered, source)
+        return listed([self.routine(engine) for engine in engines_of(self.method)])

@@ -1,20 +1,20 @@
 """Code that evaluates a formula directly, in NumPy's own words, for the arithmetics of `numeric.direct`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from flowgraph.codegen.arithmetic import ATOM, POWER, PRODUCT, SUM, Arithmetic, Code, listed, spaced
 from flowgraph.codegen.closed import ClosedForm
-from flowgraph.codegen.plain import CheckedSum
+from flowgraph.codegen.plain import CheckedSum, plain_form
 from flowgraph.codegen.program import Program
 from flowgraph.codegen.spelling import Erfc, Expm1, GammaCdf, GammaSf, Started, sign_of
-from flowgraph.codegen.validity import Validity
 from flowgraph.expressions import Integral, contains, symbols_in, walk
 from flowgraph.expressions.functions import FUNCTIONS
 from flowgraph.expressions.guarded import Log10
-from flowgraph.numeric.direct import decimals, edges, evaluation, integrals, rounded
+from flowgraph.numeric.direct import decimals, evaluation, integrals, rounded
 
 _UFUNCS = {
     **{function.node: function.ufunc for function in FUNCTIONS.values() if function.ufunc},
@@ -26,7 +26,7 @@ _UFUNCS = {
     GammaCdf: "{special}.gammainc",
     GammaSf: "{special}.gammaincc",
 }
-_IN_DIGITS = (sp.exp, sp.sin, sp.cos, sp.Abs, Expm1, Started)
+_IN_DIGITS = (sp.exp, sp.sin, sp.cos, sp.Abs)
 _IN_ELEMENTARY_DIGITS = (*_IN_DIGITS, sp.log, Log10, sp.tan, sp.sinh, sp.cosh, sp.tanh, sp.Min, sp.Max, sp.Pow)
 _WITH_A_CUT = (sp.sqrt, sp.log, Log10, sp.Pow)
 _PLAINEST_DIVISOR = 100  # x / 8 reads better than 0.125 * x, but 0.001 * x better than x / 1000
@@ -51,7 +51,7 @@ def is_direct(expr: sp.Expr) -> bool:
     return True
 
 
-def digits_for(expr: sp.Basic) -> type[decimals.Digits] | None:
+def _digits_for(expr: sp.Basic) -> type[decimals.Digits] | None:
     """Return the least arithmetic that can evaluate it to any number of digits."""
 
     def is_small_power(node: sp.Basic) -> bool:
@@ -78,27 +78,53 @@ def formula_code(
         holds = " & ".join(f"({positive} > 0)" for positive in positives)
         result = f"{program.libraries['np']}.where({holds}, {result}, {program.libraries['np']}.nan)"
     elif positives:
-        result = program.light(rounded.provided) + listed([result, *positives], "()")
+        result = program.routine(rounded.provided) + listed([result, *positives], "()")
     return body.short_function(name, own.values(), result)
 
 
-def range_checks(body: "DirectBody", validity: Validity) -> list[str]:
-    """Return statements that refuse what the engines would refuse."""
-    program = body.program
-    x = program.shared_name("x")
-    for allowed in dict.fromkeys(allowed for _, allowed in validity.limits):
-        named = [f"{name!r}: {body.text(value)}" for (value, r), name in validity.limits.items() if r == allowed]
-        below = "" if allowed.has_infinity else f" < {program.libraries['np']}.inf"
-        holds = f"lambda {x}: 0 {'<=' if allowed.has_zero else '<'} {x}{below}"
-        body.lines.append(f"{program.light(edges.require)}({allowed.words!r}, {holds}, {listed(named, '{}')})")
-    return body.lines
+def shortcut_code(program: Program, form: ClosedForm, own: Mapping[sp.Symbol, str], by_engines: str) -> list[str]:
+    """Return statements, and last an expression, for a formula whose entries in doubt come from the engines.
+
+    It leaves the root of a negative parameter to them too, and so needs no complex numbers.
+    """
+    valued = program.model.valued
+    powers = (node for node in walk(form.value) if node.is_Pow and not node.exp.is_Integer)
+    roots = {node.base for node in powers if node.base in own and valued(node.base).is_positive}
+    form = replace(form, positives=[*sorted(roots - {*form.positives}, key=str), *form.positives])
+    plain = None if any(valued(x).is_negative for x in own) else plain_form(form, own)
+    return _with_fallback(program, program.local_name("formula"), plain or form, own, by_engines, is_plain=bool(plain))
+
+
+def algebra_code(
+    program: Program, name: str, expr: sp.Expr, own: Mapping[sp.Symbol, str], in_two_words: Callable[[], str]
+) -> list[str]:
+    """Return the same for algebra. Its entries in doubt take as many digits as they need, or else two words."""
+    formula = program.local_name("formula")
+    if digits := _digits_for(expr):
+        words = [repr(name), program.routine(digits), formula, f"[{', '.join(own.values())}]"]
+        fallback = f"{program.routine(decimals.precisely)}({', '.join(words)})"
+    else:
+        fallback = in_two_words()
+    return _with_fallback(program, formula, ClosedForm(expr), own, fallback, is_plain=False)
+
+
+def _with_fallback(
+    program: Program, formula: str, form: ClosedForm, own: Mapping[sp.Symbol, str], fallback: str, *, is_plain: bool
+) -> list[str]:
+    in_doubt = program.local_name("in_doubt")
+    method = program.routine(evaluation.in_floats if is_plain else evaluation.with_bounds)
+    return [
+        *spaced(formula_code(program, formula, form, own, is_plain=is_plain)),
+        f"{in_doubt} = lambda {', '.join(own.values())}: {fallback}",
+        f"{program.routine(evaluation.evaluated)}({method}, {formula}, {listed(list(own.values()))}, {in_doubt})",
+    ]
 
 
 class DirectBody(Arithmetic):
     """Statements for any arithmetic that NumPy's functions accept.
 
     Constants such as 1/3 and sqrt(2) are made in the arithmetic of the first symbol, so that they have all its digits.
-    Code that `is_plain` is for bare floats. Code without `has_decimals` is for fractions, which a float would spoil.
+    Code that `is_plain` is for bare floats.
     """
 
     def __init__(
@@ -108,11 +134,10 @@ class DirectBody(Arithmetic):
         form: ClosedForm | None = None,
         *,
         is_plain: bool = False,
-        has_decimals: bool = True,
     ) -> None:
         super().__init__(program, own)
         self._positives, self._marks = (form.positives, form.marks) if form else ([], [])
-        self._is_plain, self._has_decimals = is_plain, has_decimals
+        self._is_plain = is_plain
         self._number: str | None = None
 
     def code(self, expr: sp.Basic) -> Code:
@@ -123,17 +148,14 @@ class DirectBody(Arithmetic):
     def special(self, expr: sp.Basic) -> Code | None:
         if isinstance(expr, AppliedUndef):
             words = [self.program.given(expr.func), *(self.lifted(arg).text for arg in expr.args)]
-            return Code(f"{self.program.light(rounded.called)}({', '.join(words)})")
+            return Code(f"{self.program.routine(rounded.called)}({', '.join(words)})")
         if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
             return Code(f"{self.lifted(expr.base).at_least(ATOM)} ** {expr.exp}", POWER)
         if isinstance(expr, CheckedSum):
-            least, *terms = expr.args
-            words = [self.code(term).text for term in terms] + [f"least={float(least)!r}"] * (
-                float(least) != evaluation.CANCELLED
-            )
-            return Code(f"{self.program.light(evaluation.checked_sum)}({', '.join(words)})")
+            words = [self.code(term).text for term in expr.args]
+            return Code(f"{self.program.routine(evaluation.checked_sum)}({', '.join(words)})")
         if isinstance(expr, Started):
-            return Code(f"{self.program.light(rounded.started)}({self.lifted(expr.args[0]).text})")
+            return Code(f"{self.program.routine(rounded.started)}({self.lifted(expr.args[0]).text})")
         if expr.func in _UFUNCS and expr.func not in (sp.Pow, sp.Min, sp.Max):
             return self._call(expr.func, expr.args)
         return self._integral(expr) if isinstance(expr, Integral) else None
@@ -155,12 +177,12 @@ class DirectBody(Arithmetic):
             f"{program.libraries['np']}.inf" if node.high == sp.oo else self.text(node.high),
             listed([repr(float(mark)) if mark.is_number else self.named(self.code(mark), mark).text for mark in marks]),
         ]
-        return Code(program.light(integrals.integral) + listed(words, "()"))
+        return Code(program.routine(integrals.integral) + listed(words, "()"))
 
     def _call(self, function: Callable[..., sp.Expr], args: Sequence[sp.Basic]) -> Code:
         first, *others = self.lifted(args[0]), *map(self.code, args[1:])
         if function in _WITH_A_CUT and not self._is_plain and sign_of(args[0], self._positives) != 1:
-            first = Code(f"{self.program.light(rounded.principal)}({first.text})")
+            first = Code(f"{self.program.routine(rounded.principal)}({first.text})")
         if function is sp.Pow:
             return Code(f"{first.at_least(ATOM)} ** {others[0].at_least(ATOM)}", POWER)
         name = _UFUNCS[function].format_map(self.program.libraries)
@@ -168,11 +190,11 @@ class DirectBody(Arithmetic):
 
     def _is_slight(self, expr: sp.Basic) -> bool:
         is_monomial = all(x.is_Atom or x.is_Mul or (x.is_Pow and x.exp.is_Integer) for x in walk(expr))
-        return is_monomial and (self._is_plain or not self._has_decimals)
+        return is_monomial and self._is_plain
 
     def _is_literal(self, number: sp.Expr) -> bool:
         """Whether a float prints as this very number."""
-        return bool(number.is_Integer or (self._has_decimals and sp.Rational(repr(float(number))) == number))
+        return bool(number.is_Integer or sp.Rational(repr(float(number))) == number)
 
     def _is_quotient(self, coefficient: sp.Expr) -> bool:
         return (coefficient.p == 1 and coefficient.q < _PLAINEST_DIVISOR) or not self._is_literal(coefficient)

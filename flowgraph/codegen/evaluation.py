@@ -3,21 +3,26 @@
 from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Generic, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 import sympy as sp
 
 from flowgraph.codegen.arithmetic import TWO_WORD_DIGITS
 from flowgraph.codegen.definitions import ModelProgram
+from flowgraph.codegen.program import ProcessCode
 from flowgraph.errors import SolveError, SolveLimitError
 from flowgraph.expressions import Law
 from flowgraph.language import Declarations
 from flowgraph.numeric.arithmetic.approx import Approx, Operand, lift, ratio
 from flowgraph.numeric.engines.engine import Process
+from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.results import real_if_close
 from flowgraph.numeric.status import Method, NumericError, OverLimit, computing
+
+if TYPE_CHECKING:
+    from flowgraph.systems.separation import PlanTerm
 
 # By symbol, a number or an array; by name, an abstract function or a general law
 Values: TypeAlias = Mapping[sp.Symbol | str, sp.Expr | Operand | Callable[..., Operand]]
@@ -39,7 +44,7 @@ class Evaluator:
     """One program for a model, so that all the expressions that it runs share the model's process."""
 
     def __init__(self, model: Declarations, method: str | None = None) -> None:
-        self.model = model
+        self.model, self.method = model, method
         self._program = ModelProgram(model, method=method)
         self._namespace: dict[str, object] = {}
         self._lowered: dict[sp.Expr, Lowered] = {}
@@ -66,12 +71,21 @@ class Evaluator:
 
     def validate_process(self) -> None:
         """Raise a fault if the model is no stochastic process, provided that its parameters all have values."""
-        name, givens, symbols = self._program.process()
-        build: Generated[Process] = Generated(self, givens, symbols, lambda: name)
+        build = self._builder(self._program.process())
         if not build.missing({}):
             process = build({})[0]
             with self.computing():
                 process.validate()
+
+    def process(self, term: "PlanTerm", values: Values) -> tuple[Process, Subject]:
+        """Return the process that answers one term of a measure at these values, and the subject to put to it."""
+        from flowgraph.codegen.subsystems import term_process
+
+        code, subject = term_process(self._program, term)
+        return self._builder(code)(values)[0], subject
+
+    def _builder(self, code: ProcessCode) -> "Generated[Process]":
+        return Generated(self, code.givens, code.symbols, lambda: code.name)
 
     def _function(self, prepared: sp.Basic) -> "Generated[Made]":
         return Generated(self, *self._program.needs(prepared), lambda: self._program.function("value", prepared))

@@ -9,11 +9,9 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.codegen.arithmetic import listed
-from flowgraph.codegen.carrying import carried, pasted
-from flowgraph.codegen.chain_code import by_chain
+from flowgraph.codegen.carrying import carried
 from flowgraph.codegen.definitions import ModelProgram
-from flowgraph.codegen.direct import is_direct
-from flowgraph.codegen.fallbacks import DirectCall
+from flowgraph.codegen.direct import algebra_code, is_direct, shortcut_code
 from flowgraph.codegen.shortcuts import Shortcut
 from flowgraph.errors import SolveError
 from flowgraph.expressions import Node, contains, s, size_of, symbols_in
@@ -21,7 +19,7 @@ from flowgraph.expressions.printing import to_text
 from flowgraph.language import Declarations, ParsedExpression
 from flowgraph.language.declarations import NestedSymbols
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
-from flowgraph.numeric.arrays import spread_over
+from flowgraph.numeric.direct.evaluation import spread_over
 from flowgraph.results import Value
 from flowgraph.version import __version__
 
@@ -78,15 +76,6 @@ def _docstring(lines: Sequence[str]) -> str:
     return '"""' + "\n".join(safe).rstrip() + ('\n"""' if len(lines) > 1 else '"""')
 
 
-def _in_order(imports: Sequence[str]) -> list[str]:
-    """Return the statements with the standard library first, and with one line for the names from each module."""
-    names: dict[str, list[str]] = {}
-    for line in sorted(imports, key=lambda line: (bool(re.search("numpy|scipy", line)), line.startswith("from"), line)):
-        module, _, name = line.partition(" import ")
-        names.setdefault(module, []).append(name)
-    return [f"{module} import {', '.join(found)}" if found[0] else module for module, found in names.items()]
-
-
 def _flattened(entries: NestedSymbols) -> list[sp.Symbol]:
     return [symbol for entry in entries for symbol in _flattened(entry)] if isinstance(entries, list) else [entries]
 
@@ -103,16 +92,14 @@ class Module:
         *,
         stands_alone: bool = False,
     ) -> None:
-        self._shortcut, self._stands_alone = shortcut, stands_alone
+        self._shortcut = shortcut
         names = [name for export in exports for name in (export.name, *(x.name for x in symbols_in(export.expression)))]
         self._model, self._program = model, ModelProgram(model, names, method)
+        self._program.uses_chains = stands_alone and method is None
         self._lists = {
             name: entries for name, entries in model.lists.items() if model.shaping.isdisjoint(_flattened(entries))
         }
         self._exports = exports
-        # A module that has the routine for a chain's curves lets it serve for the long run too.
-        found = (by_chain(self._program.prepared(x.expression), self._program) for x in exports if stands_alone)
-        self._has_chain_curve = any(chain and chain.in_time for chain in found)
         self._functions = [self._program.scope()(self._public)(export) for export in exports]
 
     def functions(self) -> list[Callable[..., Value]]:
@@ -130,18 +117,14 @@ class Module:
         for name, constant in program.constants.items():
             body = textwrap.indent(f"return {constant.source()}", "    ")
             private.append(f"@{program.libraries['functools']}.cache\ndef {name}():\n{body}")
-        more_imports, light = pasted(program.lights, program.global_name, program.libraries, names)
-        private += [light] if light else []
         if program.routines:
             routines = {name: routine for routine, name in program.routines.items()}
-            caller = "\n".join([*self._functions, *private])
-            private.append(carried(routines, program.libraries["numeric"], program.global_name, names, caller))
+            private.append(carried(routines, program.libraries["numeric"], program.global_name, names))
         imports = [
             line if (alias := program.libraries[key]) == key else f"{line.removesuffix(' as np')} as {alias}"
             for key, line in _IMPORTS.items()
             if program.libraries.is_used(key)
         ]
-        imports = _in_order([*more_imports, *imports])
         about = [
             model.title or "The results of a signal-flow model",
             "",
@@ -245,7 +228,7 @@ class Module:
         own = {symbol: program.name(symbol.name) for symbol in symbols}
         values = list(own.values())
 
-        def carefully() -> str:
+        def by_engines() -> str:
             function = program.function(name, expr)
             if givens:
                 function = (
@@ -254,22 +237,18 @@ class Module:
             return f"{program.routine('checked_result')}({name!r}, {function}, {listed(values)})"
 
         shortcut = self._shortcut(expr) if contains(expr, Node) else None
-        chain = by_chain(expr, program, prefers_floats=self._has_chain_curve) if self._stands_alone else None
         if shortcut and not own and not np.isnan(constant := shortcut({})[0]):
             lines, result = [], repr(constant.item())
-        elif chain and (chain.in_time or (shortcut and own)):
-            *lines, result = DirectCall(program, name, own, carefully).from_chain(chain, shortcut if own else None)
         elif shortcut and own:
-            call = DirectCall(program, name, own, carefully)
-            *lines, result = call.alone(shortcut) if self._stands_alone else call.with_engines(shortcut)
+            *lines, result = shortcut_code(program, shortcut.form, own, by_engines())
         elif own and not contains(expr, Node) and is_direct(expr):
-            *lines, result = DirectCall(program, name, own, carefully).algebra(expr)
+            *lines, result = algebra_code(program, name, expr, own, by_engines)
         else:
-            lines, result = [], carefully()
+            lines, result = [], by_engines()
         others = [value for value in passed if value not in values]
         if others:
             lines.append(f"{(value := program.local_name('value'))} = {result}")
-            result = f"{program.light(spread_over)}({', '.join([value, *others])})"
+            result = f"{program.routine(spread_over)}({', '.join([value, *others])})"
         elif not contains(expr, Node):  # algebra gives NumPy's scalars
             result = f"{program.libraries['np']}.asarray({result})[()]"
         return [*lines, result]

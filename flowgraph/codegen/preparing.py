@@ -13,6 +13,7 @@ from flowgraph.formulas.gains import Transfer, is_gain, transfer_of
 from flowgraph.formulas.kernels import gain_kernel, instant_kernel
 from flowgraph.graph import gain, lowest_terms, on_paths
 from flowgraph.language import Declarations
+from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.at_start import AtStart
 from flowgraph.table import transition_table
 
@@ -28,7 +29,7 @@ def prepared(expr: sp.Expr, model: Declarations) -> sp.Expr:
         if isinstance(node, AtPoint):
             body, x = node.opened()
             if not model.has_clocks:  # as a formula, a passage transform has exact derivatives and known delays
-                passages = [n for n in walk(body) if isinstance(n, Measure) and n.question.kind == "passage"]
+                passages = [n for n in walk(body) if isinstance(n, Measure) and n.kind.takes(Meaning.TRANSFORM)]
                 body = substitute(body, {n: _small(n, _passage(n, model), model) for n in passages})
             return (
                 substitute(differentiate(body, x), {x: node.point})

@@ -69,14 +69,13 @@ class ProcessCode(NamedTuple):
 
 class Program(ABC):
     method: str | None = None  # that the user chose
+    uses_chains = False  # a small Markov chain is solved from its rates, so that a module need carry no engine
 
     def __init__(self, model: Declarations, more_names: Iterable[str] = ()) -> None:
         self.model = model
         self.parts: list[str] = []  # top-level definitions, in order
         self.routines: dict[Routine, str] = {}  # with the names that the code has for them
-        self.lights: dict[Routine, str] = {}  # routines that stand at the top level of a module, with their names
         self.constants: dict[str, Constant] = {}
-        self.measures: set[Measure] = set()  # that the code has asked of the process
         self.combined: dict[Hashable, ProcessCode] = {}  # the processes over independent subsystems
         self._names: dict[str, str] = {}
         self._shared_names: dict[str, str] = {}
@@ -145,12 +144,6 @@ class Program(ABC):
         if (found := Routine.of(routine)) not in self.routines:
             self.routines[found] = fresh(found.name, set(self.routines.values()))
         return f"{self.libraries['numeric']}.{self.routines[found]}"
-
-    def light(self, routine: Callable[..., object]) -> str:
-        """Return the name of a routine that is small enough to stand among the generated functions."""
-        if (found := Routine.of(routine)) not in self.lights:
-            self.lights[found] = self.global_name("_" + found.name)
-        return self.lights[found]
 
     def constant(self, stem: str, value: object, source: Callable[[], str]) -> str:
         """Return the code for a ready-made object. `source` writes it out, for a module."""
@@ -234,7 +227,6 @@ class Program(ABC):
         if self.libraries.is_used("special"):
             libraries["special"] = import_module("scipy.special")
         namespace |= {name: libraries[library] for library, name in self.libraries.items() if library in libraries}
-        namespace |= {name: routine.imported() for routine, name in self.lights.items()}
         namespace |= {name: (lambda value=constant.value: value) for name, constant in self.constants.items()}
         exec(compile("\n\n".join(self.parts), "<flowgraph>", "exec"), namespace)
         self.parts.clear()

@@ -17,13 +17,14 @@ _BY_MODULE = {
     "engines.algebra": "table_gain",
     "engines.clock_process": "ClockProcess",
     "engines.gain_process": "GainProcess",
+    "engines.small_chain": "as_written mean_reward",
     "laplace.domains": "series_limit",
     "laplace.invert": "invert",
     "laws.law": "Moved",
     "laws.stieltjes": "integrate integrate_curve integrate_residual law_transform",
     "results": "checked_result",
 }
-_HOMES = {name: f"flowgraph.numeric.{module}" for module, names in _BY_MODULE.items() for name in names.split()}
+_MODULES = {name: f"flowgraph.numeric.{module}" for module, names in _BY_MODULE.items() for name in names.split()}
 
 
 class Routine(NamedTuple):
@@ -35,7 +36,9 @@ class Routine(NamedTuple):
     @classmethod
     def of(cls, routine: str | Callable[..., object]) -> "Routine":
         """Take one of the names above, or any top-level function or class."""
-        return cls(_HOMES[routine], routine) if isinstance(routine, str) else cls(routine.__module__, routine.__name__)
+        return (
+            cls(_MODULES[routine], routine) if isinstance(routine, str) else cls(routine.__module__, routine.__name__)
+        )
 
     def imported(self) -> object:
         return getattr(import_module(self.module), self.name)

@@ -1,7 +1,6 @@
-"""Where the formula of an expression holds: what must be positive, and which values the engines would refuse."""
+"""Where the formula of an expression holds, as values that must be positive. Elsewhere the engines decide."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import sympy as sp
 from sympy.core.relational import Relational
@@ -41,34 +40,25 @@ from flowgraph.table import clock_laws, summed_table, transition_table
 _EQUAL = sp.Rational(1, 10**13)  # relative; sides of an equation that are this close differ only by rounding
 
 
-class AllowedRange(NamedTuple):
-    """The numbers from 0 to inf, with or without each end."""
-
-    words: str
-    has_zero: bool = False
-    has_infinity: bool = False
-
-
-_RATES = AllowedRange("0 or more and finite", has_zero=True)
-_RANGES: dict[Callable[..., Approx], AllowedRange] = {
-    ranges.positive: AllowedRange("positive and finite"),
-    ranges.positive_or_inf: AllowedRange("positive", has_infinity=True),
-    ranges.not_negative: AllowedRange("0 or more, and finite", has_zero=True),
-    ranges.not_negative_or_inf: AllowedRange("0 or more", has_zero=True, has_infinity=True),
+# The ends that each range of a law's argument includes, besides the positive numbers
+_ENDS: dict[Callable[..., Approx], tuple[sp.Expr, ...]] = {
+    ranges.positive: (),
+    ranges.positive_or_inf: (sp.oo,),
+    ranges.not_negative: (sp.S.Zero,),
+    ranges.not_negative_or_inf: (sp.S.Zero, sp.oo),
 }
 
 
 class Validity:
     """The formula holds where all `positives` are positive and finite.
 
-    `limits` gives, for each value that has one, its range and the words that name it. Outside such a range the model
-    is wrong. If `is_complete`, the positives say no more than that each of those values is strictly inside its range.
+    If `is_complete`, they say no more than that each rate, time and argument of a law is strictly inside its range.
     """
 
     def __init__(self, model: Declarations) -> None:
         self._model = model
         self.positives: list[sp.Expr] = []
-        self.limits: dict[tuple[sp.Expr, AllowedRange], str] = {}
+        self._ranged: list[sp.Expr] = []  # the values that have a range
         self.is_complete = True
 
     def add(self, expr: sp.Expr, *, is_causal: bool = False) -> None:
@@ -82,13 +72,6 @@ class Validity:
                 self._add_measure(node, is_causal and node is expr)
             elif isinstance(node, Binder):
                 self._add_binder(node, is_causal and node is expr)
-
-    def add_chain(self, node: Measure) -> None:
-        """Take in the ranges of a clock model's rates and laws, and that of the measure's discount."""
-        self._add_clocks(node)
-        for argument, value in zip(node.kind.arguments, node.arguments):
-            if argument.meaning is Meaning.DISCOUNT:
-                self._limit(value, _RATES, "the discount")
 
     def add_conditions(self, conditions: Iterable[Relational]) -> None:
         """Take in a formula's own conditions."""
@@ -120,20 +103,18 @@ class Validity:
         if value != 0 and self._positive(value):
             self.is_complete = False
 
-    def _limit(self, value: sp.Expr, allowed: AllowedRange, name: str) -> None:
-        value = sp.S(value)
-        if (value == 0 and allowed.has_zero) or (value == sp.oo and allowed.has_infinity):
+    def _within_range(self, value: sp.Expr, ends: Collection[sp.Expr] = (sp.S.Zero,)) -> None:
+        """Require a value to be positive and finite, unless it is one of these ends of its range."""
+        if (value := sp.S(value)) in ends:
             return
         if value.is_infinite:
             raise NoFormula("a number is out of its range")
         self._positive(value)
-        if not value.is_number and not any((value / x).is_positive and r == allowed for x, r in self.limits):
-            self.limits[value, allowed] = name
+        self._ranged.append(value)
 
     def _add_law(self, law: Law) -> None:
-        where = f"in {law.name or 'a distribution'},"
         if law.is_mixture:
-            self._add_shares(law.parameters[::2], f"{where} a weight")
+            self._add_shares(law.parameters[::2])
             for part in law.parameters[1::2]:
                 self._add_law(part)
         elif law != LEBESGUE:
@@ -141,22 +122,20 @@ class Validity:
                 raise NoFormula("only the engines can check this law")
             values = dict(zip(law.entry.names, law.parameters))
             for argument, value in zip(law.entry.arguments, law.parameters):
-                name = f"{where} {argument.label or argument.name}"
-                if argument.check in _RANGES:
-                    self._limit(value, _RANGES[argument.check], name)
+                if argument.check in _ENDS:
+                    self._within_range(value, _ENDS[argument.check])
                 elif argument.check is ranges.finite:
-                    self._limit(sp.exp(value), AllowedRange("positive and finite"), f"{where} exp({argument.name})")
+                    self._within_range(sp.exp(value), ())
                 elif argument.check is ranges.above and argument.against:
-                    gap = value - values[argument.against]
-                    self._limit(gap, AllowedRange("positive and finite"), f"{name} - {argument.against}")
+                    self._within_range(value - values[argument.against], ())
                 elif argument.check is ranges.counting_number and (count := self._model.valued(value)).is_Integer:
                     self._assume(_EQUAL - sp.Abs(value - count))  # the formula counts the model's own phases
                 else:
                     raise NoFormula("only the engines can check this law")
 
-    def _add_shares(self, shares: Iterable[sp.Expr], name: str) -> None:
-        for share in (shares := list(shares)):
-            self._limit(share, _RATES, name)
+    def _add_shares(self, shares: Sequence[sp.Expr]) -> None:
+        for share in shares:
+            self._within_range(share)
         self._assume(_EQUAL - sp.Abs(sp.expand(sp.Add(*shares) - 1)))
 
     def _add_measure(self, node: Measure, is_causal: bool) -> None:
@@ -171,7 +150,7 @@ class Validity:
                 self._assume(value)  # it may also be infinite, and whether the total then is rests on the arrows
                 self.is_complete &= value.is_number and not node.is_whole_future
             elif argument.meaning is Meaning.TIME and not argument.may_be_negative:
-                self._limit(value, _RATES, "the time")
+                self._within_range(value)
             elif argument.meaning is not Meaning.ORDER and not is_causal:
                 self._assume(value)
 
@@ -179,17 +158,11 @@ class Validity:
         table = transition_table(self._model).valued(lambda term: substitute(term, node.bindings))
         for clock in table.running_clocks:
             self._add_law(substitute(clock_laws(self._model)[clock], node.bindings))
-        for state, arrows in enumerate(table.leaving):
-            source = table.states.name(state)
+        for arrows, clocks in zip(table.leaving, table.speeds):
             for arrow in arrows:
-                move = f"on {source} -> {table.states.name(arrow.target)},"
-                if arrow.clock:
-                    self._limit(arrow.speed, _RATES, f"{move} the speed of the clock {arrow.clock}")
-                else:
-                    self._limit(arrow.weight, _RATES, f"{move} the rate")
-            for clock in table.speeds[state]:
-                shares = (arrow.weight for arrow in arrows if arrow.clock == clock)
-                self._add_shares(shares, f"in {source}, a probability of the clock {clock}")
+                self._within_range(arrow.speed if arrow.clock else arrow.weight)
+            for clock in clocks:
+                self._add_shares([arrow.weight for arrow in arrows if arrow.clock == clock])
 
     def _add_gains(self, node: Measure) -> None:
         """The gains must be a kernel. An integrand that makes a chance is trusted to keep its sign with its symbols."""
@@ -243,9 +216,9 @@ class Validity:
             ends = [node.args[2]] if isinstance(node, Diff) else []  # a transform's variable may be taken as large
             if isinstance(node, Invert) and not is_causal:
                 self._assume(node.point)
-        for (value, allowed), name in inner.limits.items():
+        for value in inner._ranged:
             if not depends(value, x):
-                self._limit(value, allowed, name)
+                self._within_range(value)
         for value in inner.positives:
             if depends(value, x) and len(ends) > 1 and not as_line(value, x):
                 raise NoFormula("a condition may fail anywhere in an integral's range")

@@ -26,8 +26,8 @@ class Law(sp.Basic):
     A law written in place, as inside a mixture, has an empty name.
 
     >>> k, r = sp.symbols("k r")
-    >>> Law("F", "erlang", sp.Integer(3), r).phases(), Law("F", "weibull", k, r).may_be_phase_type
-    ([(1, 3, r)], True)
+    >>> Law("F", "erlang", sp.Integer(3), r).phases(), Law("F", "weibull", k, r).phases()
+    ([(1, 3, r)], None)
     """
 
     def __new__(cls, name: str | Str, family: str | Str, *parameters: sp.Basic) -> "Law":
@@ -150,18 +150,6 @@ class Law(sp.Basic):
         """Whether the law has no memory, whatever values the symbols take."""
         (_, part), *others = self.components()
         return not others and (form := part.gamma_form) is not None and form.shape == 1
-
-    @property
-    def may_be_phase_type(self) -> bool:
-        """Whether some values of the symbols may make this a mixture of Erlang laws. False is certain."""
-
-        def may_be_erlang(part: Law) -> bool:
-            form = part.possible_gamma_form
-            return form is not None and form.shape.is_integer is not False
-
-        components = self.components()
-        cannot_vanish = [part for weight, part in components if weight.is_number and weight != 0]
-        return all(map(may_be_erlang, cannot_vanish)) and any(may_be_erlang(part) for _, part in components)
 
     def phases(self, valued: Callable[[sp.Expr], sp.Expr] = lambda x: x) -> list[tuple[sp.Expr, int, sp.Expr]] | None:
         """Return (weight, number of phases, rate) for each Erlang law in this one, if it is a mixture of such.

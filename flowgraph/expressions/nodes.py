@@ -12,7 +12,7 @@ from sympy.printing.printer import Printer
 
 from flowgraph.expressions.laws import LEBESGUE, Law
 from flowgraph.expressions.traversal import Binder, Node, as_line
-from flowgraph.measures import MEASURES, Meaning, MeasureKind
+from flowgraph.measures import MEASURES, RATE, Meaning, MeasureKind
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.trees import walk
 
@@ -109,13 +109,16 @@ class Question:
         return f"{key} until {self.until.key}" if self.until else key
 
     @property
-    def asked_about(self) -> Subject:
-        # What is counted over (0, t] or in the long run takes no notice of an occurrence at time 0.
+    def is_first_passage(self) -> bool:
+        """Whether it is about the first occurrence from time 0 on, and not about the first in an interval."""
         kind = MEASURES[self.kind]
-        sees_time_0 = kind.watch is Watch.FIRST and not kind.takes(Meaning.AGE)
+        return kind.watch is Watch.FIRST and not kind.takes(Meaning.AGE)
+
+    @property
+    def asked_about(self) -> Subject:
         last = self.until
         until = Subject(last.events, last.states, includes_start=last.includes_start) if last else None
-        includes_start = self.includes_start and sees_time_0
+        includes_start = self.includes_start and self.is_first_passage  # other measures take no notice of time 0
         return Subject(self.events, self.states, self.origin, includes_start, self.weights or (), until)
 
 
@@ -144,10 +147,33 @@ class Measure(Node):
     def asking(cls, question: Question, arguments: Sequence[sp.Expr]) -> "Measure":
         return cls(Foreign(question.key, question), sp.Tuple(*question.symbols), *arguments)
 
-    def about(self, kind: str, *arguments: sp.Expr) -> "Measure":
-        """Return another kind of measure of the same subject, at the same values."""
-        other = Measure.asking(replace(self.question, kind=kind), arguments)
-        return Measure(other.args[0], self.args[1], *arguments)
+    def about(self, kind: str, *arguments: sp.Expr | int) -> "Measure":
+        """Return another kind of measure of the same subject, at the same values. An age that is left out is 0."""
+        ages = [0 for argument in MEASURES[kind].arguments[len(arguments) :] if argument.meaning is Meaning.AGE]
+        question = replace(self.question, kind=kind)
+        return Measure(Foreign(question.key, question), self.args[1], *map(sp.S, (*arguments, *ages)))
+
+    def in_other_measures(self) -> sp.Expr:
+        """Return the measure's expression in others, or itself if it has none."""
+        return self.kind.expression(self.about, *self.arguments) if self.kind.expression else self
+
+    def given(self, meaning: Meaning) -> sp.Expr | None:
+        """Return the argument with this meaning, if there is one."""
+        pairs = zip(self.kind.arguments, self.arguments)
+        return next((value for argument, value in pairs if argument.meaning is meaning), None)
+
+    @property
+    def has_age(self) -> bool:
+        return self.given(Meaning.AGE) not in (None, 0)
+
+    @property
+    def is_long_run_probability(self) -> bool:
+        kind = self.kind
+        return kind.watch is Watch.STAY and kind.mean_of == RATE and not (kind.has_reward or self.arguments)
+
+    @property
+    def is_curve(self) -> bool:
+        return self.given(Meaning.TIME) is not None and not self.is_whole_future
 
     @property
     def bindings(self) -> dict[sp.Symbol, sp.Expr]:

@@ -18,7 +18,7 @@ from flowgraph.formulas.naming import LONGEST_INDEX, Names
 from flowgraph.formulas.tidying import gather_factors
 from flowgraph.graph import Formula
 from flowgraph.language import Declarations
-from flowgraph.measures import MEASURES, Meaning, MeasureKind
+from flowgraph.measures import MEASURES, MeasureKind
 from flowgraph.numeric.engines.at_start import AtStart
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import END_NAME
@@ -71,7 +71,7 @@ class MeasureDerivation(NamedTuple):
         value = own._solved(model, kernel, kind, way)
         if own._suits_steps(kernel, value):
             value = own._solved(model, kernel, kind, MeasuresInSteps)
-        if own.is_kept and words and measure == "prob" and not self.node.arguments:
+        if own.is_kept and words and kind.watch is Watch.STAY and not self.node.arguments:
             value = self.bench.names.define("P", words, gather_factors(value))
         return value
 
@@ -98,13 +98,8 @@ class MeasureDerivation(NamedTuple):
         return self.resolved(value) if contains(value, Invert) else value
 
     def _stops(self, kind: MeasureKind) -> bool:
-        """Whether the first occurrence ends the process. Up to an age, it does not."""
-        return kind.watch is Watch.FIRST and not self._has_age
-
-    @property
-    def _has_age(self) -> bool:
-        given = zip(self.node.kind.arguments, self.node.arguments)
-        return any(value != 0 for argument, value in given if argument.meaning is Meaning.AGE)
+        """Whether the first occurrence ends the process, as it does for a first passage from age 0."""
+        return kind.watch is Watch.FIRST and not self.node.has_age
 
     def _kernel(self, model: Declarations, subject: Subject, *, stop: bool) -> SymbolicKernel:
         if stop and AtStart.is_inside(subject, transition_table(model)):
@@ -134,4 +129,4 @@ class MeasureDerivation(NamedTuple):
         ):
             return False
         is_long = contains(value, Invert) and size_of(value) > _LARGEST_RATIO
-        return is_long and not self._has_age and not contains(value, AppliedUndef)
+        return is_long and not self.node.has_age and not contains(value, AppliedUndef)

@@ -87,6 +87,19 @@ class MeasureFormulas:
                 ]
         return self._gain(branches, {(node, order): weight for node, weight in self._kernel.start.items()})
 
+    def partial_moment(self, order: int) -> sp.Expr:
+        """Return E[T^order; T < inf]. Node (i, k) stands for it with the order k, from i."""
+        if self._is_certain():
+            return self.moment(order)
+        branches: list[_Branch] = []
+        for edge in (edge for edge in self._edges if edge.is_hit or edge.target in self._hopeful):
+            for k in range(order + 1):
+                later = {_OUT: 0} if edge.is_hit else {(edge.target, j): j for j in range(k + 1)}
+                branches += [
+                    ((edge.source, k), node, comb(k, j) * self._edge_moment(edge, k - j)) for node, j in later.items()
+                ]
+        return self._gain(branches, {(node, order): weight for node, weight in self._kernel.start.items()})
+
     def variance(self) -> sp.Expr:
         return lowest_terms(self.moment(2) - self.moment(1) ** 2) if self._is_certain() else sp.oo
 

@@ -16,12 +16,14 @@ import sympy as sp
 from flowgraph.expressions import Measure
 from flowgraph.formulas.kernels import NoFormula
 from flowgraph.language import Declarations
-from flowgraph.numeric.engines.questions import Subject
+from flowgraph.measures import MEASURES
+from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.independent.diagram import ClassMove, outcomes_of, with_one_more
+from flowgraph.plan import by_subsystems
 from flowgraph.systems.separation import DiagramTerm, ModelTerm, crossings_of
 from flowgraph.systems.structure_function import StructureFunction
-from flowgraph.table import explored, separated, state_names, subject_of
+from flowgraph.table import explored, state_names, subject_of
 
 _SMALL_CHAIN = 2  # joint states; a longer chain's formula reads better as a product
 _MOST_ARCS = 1000  # of a diagram; nobody could read a longer polynomial
@@ -41,7 +43,7 @@ class ProductForm:
 
     def in_model(self, model: Declarations) -> sp.Expr | None:
         """Return the formula, or None if it is to come from the whole model."""
-        if (plan := separated(model, self._node, _SMALL_CHAIN)) is None:
+        if (plan := by_subsystems(model, self._node, _SMALL_CHAIN)) is None:
             return None
         try:
             return sp.Add(*(term.factor * self._term(term) for term in plan.terms))
@@ -57,7 +59,7 @@ class ProductForm:
             subject = subject_of(term.model, term.question, is_exact=True)
             return self._derive(term.model, subject, term.question.kind, None)
         function = term.function
-        if term.measure not in ("prob", "frequency"):
+        if not term.has_product_form:
             raise NoFormula("over independent subsystems only prob, average and frequency have a product form")
         if sum(layer.onward.size for layer in function.layers) > _MOST_ARCS or _terms_in(function) > _MOST_TERMS:
             raise NoFormula("its product form would be too long")
@@ -70,7 +72,7 @@ class ProductForm:
             [self._derive(kind, subject, "prob", name) for subject, name in zip(own, names)]
             for kind, own, names in zip(function.kinds, subjects, words)
         ]
-        if term.measure == "prob":
+        if MEASURES[term.measure].watch is Watch.STAY:
             return _expectation(function, chances)
         total = sp.S.Zero
         for move in crossings_of(function).entering:

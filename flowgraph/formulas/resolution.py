@@ -177,7 +177,7 @@ class Formulas:
         changes = {}
         for total in (total for total in sums if len(total.args) == 2 and isinstance(1 - total, Measure)):
             node = 1 - total
-            if node.question.kind == "prob" and not node.arguments:
+            if node.is_long_run_probability:
                 others = tuple(state for state in self._model.states if state not in node.question.states)
                 question = replace(node.question, subject=f"not {node.question.subject}", states=others)
                 if question.condition is not None:

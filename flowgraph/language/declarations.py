@@ -197,8 +197,8 @@ def once_per_model(derive: Callable[[Declarations], Derived]) -> Callable[[Decla
 
     @wraps(derive)
     def kept(model: Declarations) -> Derived:
-        if derive not in model.derived:
-            model.derived[derive] = derive(model)
-        return cast(Derived, model.derived[derive])
+        if kept not in model.derived:
+            model.derived[kept] = derive(model)
+        return cast(Derived, model.derived[kept])
 
     return kept

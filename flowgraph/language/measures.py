@@ -1,5 +1,6 @@
 """A call of a measure, read as the table of measures describes it."""
 
+from copy import copy
 from dataclasses import replace
 
 import sympy as sp
@@ -55,16 +56,26 @@ def read_measure(call: Call) -> sp.Expr:
     if kind.has_reward:
         terms = _rewards(call, states, question, subject)
         return sp.Add(*(coefficient * Measure.asking(own, arguments) for coefficient, own in terms))
-    return Measure.asking(_about(call, states, question, subject, not is_stay), arguments)
+    node = Measure.asking(_about(call, states, question, subject, not is_stay), arguments)
+    return node if kind.number else node.in_other_measures()
 
 
 def is_abstract_function(call: Call) -> bool:
-    """Whether `total(s)` or `average(x)` is an undeclared function, as it is wherever it names no state."""
-    names = call.builder.names
-    if call.name not in MEASURES or not MEASURES[call.name].has_reward or names.is_strict or names.system:
+    """Whether `total(s)` or `average(x)` is an undeclared function, as it is wherever it names no state.
+
+    So is `hazard(s)`, or any other call that does not fit a measure whose name is not reserved.
+    """
+    names, kind = call.builder.names, MEASURES.get(call.name)
+    if kind is None or names.is_strict or (kind.is_reserved and (names.system or not kind.has_reward)):
         return False
     if names.states is None or call.name in names.in_branches:
         return True
+    if not kind.is_reserved:
+        try:
+            read_measure(copy(call))
+        except ModelError:
+            return True
+        return False
     if call.named or not call.positional:
         return False
     if isinstance(first := call.positional[0], NumberExpr) and names.states.has_states(first.text):

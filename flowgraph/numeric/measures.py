@@ -84,6 +84,16 @@ def moment(process: Process, subject: Subject, orders: Approx) -> Approx:
     return stacked([_first_passage(process, subject).moment(int(order)) for order in np.ravel(orders.value)])
 
 
+def partial_moment(process: Process, subject: Subject, orders: Approx) -> Approx:
+    """Return E[T^k; T < inf], which is the moment itself if the occurrence is certain."""
+    engine = _first_passage(process, subject)
+    ever = engine.reach()
+    if ever.value == 0 and ever.error == 0:
+        return lift(np.zeros(orders.shape))
+    of_order = engine.moment if ever.value == 1 and ever.error == 0 else engine.partial_moment
+    return stacked([of_order(int(order)) for order in np.ravel(orders.value)])
+
+
 def cdf(process: Process, subject: Subject, times: Approx) -> Approx:
     is_early, is_ever = np.real(times.value) < 0, times.value == np.inf
     result = _probability(process, subject, Curve.CDF, Curve.SURVIVAL, chosen(is_early | is_ever, 0.0, times))
@@ -152,17 +162,9 @@ def reliability(process: Process, subject: Subject, times: Approx, ages: Approx)
     return 1 - Approx(risks, errors)
 
 
-def long_run_prob(process: Process, subject: Subject) -> Approx:
-    return process.engine(Query(subject, Watch.STAY, Task.LONG_RUN)).share(subject.states)
-
-
-def long_run_average(process: Process, subject: Subject) -> Approx:
-    return _of_reward(process, subject, lambda weighted: long_run_prob(process, weighted), constant=lift(1.0))
-
-
 def prob(process: Process, subject: Subject, times: Approx | None = None) -> Approx:
     if times is None:
-        return long_run_prob(process, subject)
+        return process.engine(Query(subject, Watch.STAY, Task.LONG_RUN)).share(subject.states)
     return _probability(process, subject, Curve.INSIDE, Curve.OUTSIDE, times)
 
 

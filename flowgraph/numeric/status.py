@@ -1,9 +1,9 @@
-"""What a computation reports beside its numbers: faults, and the methods that it used."""
+"""What a computation reports beside its numbers: faults, the methods that it used, and why it used them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -58,6 +58,26 @@ def computing() -> Iterator[list[Method]]:
             yield methods
     finally:
         _METHODS.reset(token)
+
+
+_Step: TypeAlias = tuple[str, str, int | None]  # a method, the reason for it, and the number of states that it is given
+_ROUTE: ContextVar[list[_Step] | None] = ContextVar("route", default=None)
+
+
+def note_step(step: Callable[[], _Step]) -> None:
+    """Note a choice of method. It is put into words only if the route is being kept."""
+    if (route := _ROUTE.get()) is not None and (found := step()) not in route:
+        route.append(found)
+
+
+@contextmanager
+def keeping_route() -> Iterator[list[_Step]]:
+    route: list[_Step] = []
+    token = _ROUTE.set(route)
+    try:
+        yield route
+    finally:
+        _ROUTE.reset(token)
 
 
 def allowed_error(value: np.ndarray, methods: list[Method]) -> np.ndarray:

@@ -25,10 +25,11 @@ from flowgraph.formulas.lines import Definition
 from flowgraph.formulas.naming import Names, typeset
 from flowgraph.graph import Formula
 from flowgraph.language.declarations import Declarations, Output
+from flowgraph.plan import by_subsystems
 from flowgraph.solver import Solver
 from flowgraph.structure import arrow_count, explanation
 from flowgraph.systems.separation import ModelTerm
-from flowgraph.table import explored, separated
+from flowgraph.table import explored
 from flowgraph.trees import names_in
 
 # Past these, a part is of no use to a reader, and slow to make.
@@ -199,8 +200,8 @@ class Derivations:
 
 def _has_small_parts(model: Declarations, node: Measure) -> bool:
     """Whether a measure follows from those of small independent subsystems, however many states the whole has."""
-    plan = separated(model, node, 0)
-    if plan is None or not all(isinstance(x, ModelTerm) or x.measure in ("prob", "frequency") for x in plan.terms):
+    plan = by_subsystems(model, node, 0)
+    if plan is None or not all(isinstance(x, ModelTerm) or x.has_product_form for x in plan.terms):
         return False
     parts = {part for x in plan.terms for part in ([x.model] if isinstance(x, ModelTerm) else x.function.kinds)}
     return all(len(explored(part).table.source) <= _MOST_ARROWS for part in parts)

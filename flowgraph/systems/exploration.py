@@ -2,16 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import overload
 
 import numpy as np
 import sympy as sp
 
 from flowgraph.errors import SolveError, SolveLimitError
-from flowgraph.expressions import Law, to_text
-from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, once_per_model
+from flowgraph.expressions import Law, state_symbols, to_text
+from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, SystemPart, Trigger, once_per_model
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.engines.states import StateSpace
 from flowgraph.numeric.engines.transitions import Events, Opening, TransitionTable, chances_at_start
@@ -38,6 +40,7 @@ _STATED = ExplorationLimits()
 _BATCH_CELLS = 2**21  # numbers in the successors of a batch; more would leave the processor's cache and gain nothing
 _FIRST_GROWTH_CHECK = 24  # batches; each later check waits twice as long
 _READ_AT_ONCE = 2**16  # states
+_SAMPLED_PATHS, _SAMPLED_MOVES = 4, 30  # enough for several parts to fail and come back, in a few tenths of a second
 
 
 class TooLargeToExplore(SolveLimitError):
@@ -102,6 +105,12 @@ class ExploredSystem:
             raise SolveError(f"{to_text(expr)} has no real value in state {self.table.states.name(state)}", hint=hint)
         return values
 
+    def conditions(self, most: int) -> dict[str, str]:
+        """Return the first distinct counts and variables among the states, by name, each as a condition."""
+        states = self._index.states(slice(None))
+        firsts = np.sort(np.unique(states[: self._layout.visible], axis=1, return_index=True)[1])[:most]
+        return {self._layout.name(states[:, k]): self._layout.condition(states[:, k]) for k in firsts.tolist()}
+
     def exact_values(self, expr: sp.Expr) -> list[sp.Expr]:
         """Return an expression in the state as an exact number for each state."""
         values, kinds = self._layout.functions.by_values(expr)(self._index.states(slice(None)))
@@ -112,6 +121,22 @@ class ExploredSystem:
 def whole_system(model: Declarations) -> ExploredSystem:
     """Return the states and arrows of a model of parts."""
     return explore(model.system or PartSystem(), model.laws, model.valued)
+
+
+def has_at_most(model: Declarations, arrows: int) -> bool:
+    """Whether a model of parts has no more arrows than this. A larger one is explored no further."""
+    if whole_system not in model.derived:
+        with suppress(TooLargeToExplore):
+            limits = ExplorationLimits(arrows=arrows)
+            model.derived[whole_system] = explore(model.system or PartSystem(), model.laws, model.valued, limits=limits)
+    return whole_system in model.derived and len(whole_system(model).table.source) <= arrows
+
+
+def sample_of(model: Declarations, avoided: sp.Expr | None) -> Declarations:
+    """Return a model whose table holds a few long paths through the states in which a condition does not hold."""
+    sample, search = replace(model), _Sampling(SystemLayout(model.system or PartSystem(), model.laws), model, avoided)
+    sample.derived[whole_system] = search.run()
+    return sample
 
 
 def explore(
@@ -129,13 +154,27 @@ def explore(
     >>> list(table.states), [arrow.weight for arrow in table.leaving[0]]
     (['pump.up=2', 'pump.up=1, pump.down=1', 'pump.down=2'], [2*lambda])
     """
-    search = _BreadthFirst(SystemLayout(system, laws), valued, limits._replace(states=min(most_states, limits.states)))
-    try:
-        return search.run()
-    except TooManyOutcomes:
-        raise search.refusal("one instant can end in too many ways") from None
-    except TooLarge as error:
-        raise search.refusal(str(error)) from None
+    limits = limits._replace(states=min(most_states, limits.states))
+    return _BreadthFirst(SystemLayout(system, laws), valued, limits).run()
+
+
+def _fewest_states(system: PartSystem) -> int:
+    """Return a lower bound on the number of states, from the parts whose copies can always leave their start.
+
+    Any number of each such part's copies can have left, if nothing but a timed arrow moves them to or from there.
+    """
+
+    def leaves_freely(part: SystemPart) -> bool:
+        near = [arrow for arrow in part.arrows if part.start in (arrow.source, arrow.target)]
+        is_timed = all(arrow.trigger in (Trigger.RATE, Trigger.AFTER) for arrow in near)
+        return is_timed and any(arrow.target != part.start and _is_unconditional(arrow) for arrow in near)
+
+    return prod(part.copies + 1 for part in system.parts.values() if leaves_freely(part))
+
+
+def _is_unconditional(arrow: PartArrow) -> bool:
+    terms = [term for term in (arrow.rate, arrow.probability, arrow.speed, arrow.condition) if term is not None]
+    return not arrow.needs and all(term != 0 and not state_symbols(term) for term in terms)
 
 
 class _BreadthFirst:
@@ -150,8 +189,17 @@ class _BreadthFirst:
         self._parents: list[np.ndarray] = []
         self._arrows = 0
         self._growing: list[str] = []
+        self._fewest = _fewest_states(layout.system)
 
     def run(self) -> ExploredSystem:
+        try:
+            return self._explored()
+        except TooManyOutcomes:
+            raise self._refusal("one instant can end in too many ways") from None
+        except TooLarge as error:
+            raise self._refusal(str(error)) from None
+
+    def _explored(self) -> ExploredSystem:
         initial = self._instants.initial()
         first_states, new = self._index.add(initial.state)
         self._parents.append(np.full(len(new), -1, np.int32))
@@ -163,11 +211,11 @@ class _BreadthFirst:
         never_taken = [arrow.written for arrow in self._layout.arrows if id(arrow.written) not in taken]
         return ExploredSystem(self._table(initial, first_states), laws, never_taken, self._layout, self._index)
 
-    def refusal(self, reason: str) -> "TooLargeToExplore":
+    def _refusal(self, reason: str) -> "TooLargeToExplore":
         growing = f"; {', '.join(self._growing)} may lack a bound" if self._growing else ""
         hint = f"simulate runs the parts directly, with no list of states{growing}"
         refusal = TooLargeToExplore(f"the system is too large to explore, since {reason}", hint=hint)
-        refusal.found = len(self._index)
+        refusal.found = max(len(self._index), self._fewest)
         return refusal
 
     def _search(self, growth: GrowthWatch) -> None:
@@ -184,7 +232,7 @@ class _BreadthFirst:
                     if (size := states.shape[1] // 4) == 0:
                         raise
                     continue
-                self._record(done, branches, started)
+                self._record(np.arange(done, done + states.shape[1]), branches, started)
                 done, batches = done + states.shape[1], batches + 1
                 fitting = _BATCH_CELLS * states.shape[1] // max(1, branches.state.size)
                 size = max(1, min(largest, fitting, 4 * size))
@@ -200,9 +248,9 @@ class _BreadthFirst:
 
     def _limit_passed(self) -> str | None:
         states, limits = len(self._index), self._limits
-        if states > limits.states:
+        if max(states, self._fewest) > limits.states:
             return f"it has more than {limits.states:,} states"
-        if states > limits.clocked_states and len(self._instants.causes) > 1:
+        if max(states, self._fewest) > limits.clocked_states and len(self._instants.causes) > 1:
             return f"it has more than {limits.clocked_states:,} states, and clocks that are not exponential"
         if self._arrows > limits.arrows:
             return f"it has more than {limits.arrows:,} arrows"
@@ -212,10 +260,10 @@ class _BreadthFirst:
             return f"its rates and chances take more than {limits.terms:,} different forms"
         return None
 
-    def _record(self, first: int, branches: InstantBranches, started: np.ndarray) -> None:
+    def _record(self, sources: np.ndarray, branches: InstantBranches, started: np.ndarray) -> None:
         if not len(branches):
             return
-        source = (branches.origin + first).astype(np.int32)
+        source = sources[branches.origin].astype(np.int32)
         target, new = self._index.add(branches.state)
         self._parents.append(source[new])
         self._arrows += len(branches)
@@ -309,3 +357,22 @@ def _recode(column: np.ndarray, code_of: Callable[[int], int]) -> np.ndarray:
     is_used[column] = True
     codes = [code_of(value) if used else 0 for value, used in enumerate(is_used.tolist())]
     return np.array(codes, smallest_type(max(codes)))[column]
+
+
+class _Sampling(_BreadthFirst):
+    """A beam search: of the states that each round finds, only a few random ones get their arrows."""
+
+    def __init__(self, layout: SystemLayout, model: Declarations, avoided: sp.Expr | None) -> None:
+        super().__init__(layout, model.valued, _STATED)
+        self._is_avoided = layout.functions.real(sp.S.Zero if avoided is None else avoided)
+
+    def _search(self, growth: GrowthWatch) -> None:
+        random, chosen = np.random.default_rng(0), np.zeros(1, int)
+        for _ in range(_SAMPLED_MOVES):
+            known = len(self._index)
+            self._record(chosen, *self._instants.leaving(self._index.states(chosen.tolist())))
+            if reason := self._limit_passed():
+                raise TooLarge(reason)
+            is_allowed = self._is_avoided(self._index.states(slice(known, None))) == 0
+            if not len(chosen := random.permutation(known + np.flatnonzero(is_allowed))[:_SAMPLED_PATHS]):
+                return

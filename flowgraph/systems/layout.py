@@ -132,6 +132,13 @@ class SystemLayout:
         words = [local.name + (f"={count}" if local.copies > 1 else "") for local, count in counts if count]
         return ", ".join([*words, *(f"{name}={values[column]}" for name, column in self.variables.items())]) or "start"
 
+    def condition(self, state: np.ndarray) -> str:
+        """Return the same as a condition, such as "pump.running == 2 and valve.shut == 1 and stock == 1"."""
+        values = state.tolist()
+        counts = [(local.name, count) for local in self.local_states[:-1] if (count := values[local.number])]
+        counts += [(name, values[column]) for name, column in self.variables.items()]
+        return " and ".join(f"{name} == {value}" for name, value in counts) or "1 == 1"
+
     def _make_local_states(self, arrows: list[PartArrow]) -> dict[tuple[str | None, str], LocalState]:
         local_states: dict[tuple[str | None, str], LocalState] = {}
         for rank, part in enumerate(self._parts):

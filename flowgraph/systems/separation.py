@@ -1,23 +1,23 @@
-"""Whether a question about a system is put to its independent subsystems, and how their answers combine.
+"""A question about a system as a sum of terms, each of which is asked of its independent subsystems.
 
-A plan is a sum of terms. What adds up over the subsystems, such as their events, is asked of each kind alone. A set of
-states, or a term of a reward that joins several, is asked of a decision diagram over them. Anything else goes to the
-joint model of the subsystems that the question involves, and so does a small Markov chain, which is exact as it is.
+What adds up over the subsystems, such as their events, is asked of each kind alone. A set of states, or a term of a
+reward that joins several, is asked of a decision diagram over them. Anything else needs their joint model.
+`flowgraph.plan` decides whether a question is taken apart.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from math import comb, factorial, prod
+from math import comb, factorial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy as sp
 
-from flowgraph.expressions import Measure, Question, state_symbols
+from flowgraph.expressions import Question, state_symbols
 from flowgraph.language.declarations import Declarations, once_per_model
-from flowgraph.measures import MEASURES, Meaning
+from flowgraph.measures import MEASURES, RATE
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram, DiagramLayer, class_moves, outcomes_of
@@ -25,13 +25,6 @@ from flowgraph.numeric.status import OverLimit
 from flowgraph.systems.exploration import whole_system
 from flowgraph.systems.structure_function import NoDiagram, StructureFunction, own_term, structure_function
 from flowgraph.systems.subsystems import Partition, Subsystem
-
-SMALL_CHAIN = 1000  # joint states; up to here a Markov chain is about as quick together as apart
-_SMALL_JOINT = 64  # joint states; a larger model with general clocks is seldom within the engines' reach
-
-_ADDITIVE = ("count", "frequency", "dispersion")  # of the events of independent subsystems
-_OF_ENTRIES = ("count", "frequency")
-_OF_REWARDS = {"average": "prob", "total": "time_in"}  # with the measure that gives them for weights from 0 to 1
 
 
 class ModelTerm(NamedTuple):
@@ -60,60 +53,35 @@ class DiagramTerm:
     stops: Sequence[Subject] = ()
     together: ModelTerm | None = None
 
-
-class Plan(NamedTuple):
-    """`joint` is the same question to the involved subsystems together, where that is a small model."""
-
-    terms: Sequence["PlanTerm"]
-    joint: ModelTerm | None = None
+    @property
+    def has_product_form(self) -> bool:
+        """Whether it is a probability or a frequency, and so a polynomial in those of the subsystems."""
+        kind = MEASURES[self.measure]
+        return kind.mean_of == RATE and kind.watch is not Watch.FIRST
 
 
 PlanTerm: TypeAlias = ModelTerm | DiagramTerm
 
 
-def plan_of(model: Declarations, node: Measure, small_chain: int | None = None) -> Plan | None:
-    """Return how a measure is found, or None if it is asked of the whole model."""
-    if model.system is None:
-        return None
-    ages = [x for argument, x in zip(node.kind.arguments, node.arguments) if argument.meaning is Meaning.AGE]
-    limit = SMALL_CHAIN if small_chain is None else small_chain
-    return _planner(model).plan(node.question, any(age != 0 for age in ages), limit)
-
-
-def is_small_chain(model: Declarations, most_states: int) -> bool:
-    """Whether independent subsystems make a Markov chain of so few states together. The whole is not explored."""
-    subsystems = _planner(model).subsystems
-    is_markov = not any(whole_system(own.kind).table.running_clocks for own in subsystems)
-    return is_markov and prod(map(_joint_states, subsystems)) <= most_states
-
-
 @once_per_model
-def _planner(model: Declarations) -> "_Planner":
-    return _Planner(model)
+def subsystems_of(model: Declarations) -> "Subsystems":
+    return Subsystems(model)
 
 
-class _Planner:
+class Subsystems:
+    """`all` lists a system's independent subsystems, or none if it does not fall apart."""
+
     def __init__(self, model: Declarations) -> None:
         self._partition = Partition(model)
-        self.subsystems = [] if self._partition.is_whole else self._partition.subsystems
-        self._owners = {symbol: own for own in self.subsystems for symbol in own.written.state_symbols()}
+        self.all = [] if self._partition.is_whole else self._partition.subsystems
+        self._owners = {symbol: own for own in self.all for symbol in own.written.state_symbols()}
         self._function = cache(lambda expr: structure_function(expr, self._owners))
-        self.plan = cache(self._plan)
 
-    def _plan(self, asked: Question, has_age: bool, small_chain: int) -> Plan | None:
-        if not self.subsystems:
-            return None
+    def involved_in(self, asked: Question) -> tuple[frozenset[Subsystem], ModelTerm]:
+        """Return the subsystems that a question involves, and the same question to their joint model."""
         question = self._simplified(asked)
-        involved = frozenset(self._involved(question)) or frozenset(self.subsystems[:1])
-        joint = ModelTerm(sp.S.One, self._partition.together(involved), question)
-        if sum(own.copies for own in involved) > 1 and not question.until:
-            size = prod(map(_joint_states, involved))
-            is_markov = not any(whole_system(own.kind).table.running_clocks for own in involved)
-            if size > small_chain or not is_markov:
-                small_joint = joint if size <= (SMALL_CHAIN if is_markov else _SMALL_JOINT) else None
-                if terms := self._terms(question, has_age, small_joint):
-                    return Plan(terms, small_joint)
-        return Plan([joint]) if len(involved) < len(self.subsystems) else None
+        involved = frozenset(self._involved(question)) or frozenset(self.all[:1])
+        return involved, ModelTerm(sp.S.One, self._partition.together(involved), question)
 
     def _simplified(self, question: Question) -> Question:
         condition, reward = (
@@ -125,16 +93,16 @@ class _Planner:
     def _involved(self, question: Question) -> Iterator[Subsystem]:
         for expr in (question.condition, question.reward):
             yield from (self._owners[symbol] for symbol in (() if expr is None else state_symbols(expr)))
-        yield from (own for own in self.subsystems if not own.events.keys().isdisjoint(question.events))
+        yield from (own for own in self.all if not own.events.keys().isdisjoint(question.events))
         yield from self._involved(question.until) if question.until else ()
 
-    def _terms(self, question: Question, has_age: bool, joint: ModelTerm | None) -> Sequence[PlanTerm]:
+    def terms(self, question: Question, has_age: bool, joint: ModelTerm | None) -> Sequence[PlanTerm]:
         """Return the terms of a question that can be answered apart, or else none."""
         if question.events:
             return self._of_events(question, has_age)
         try:
             if question.reward is not None:
-                return self._of_reward(question, question.reward) if question.kind in _OF_REWARDS else []
+                return self._of_reward(question, question.reward)
             if question.condition is None or not state_symbols(question.condition):
                 return []
             return _of_set(question, self._function(question.condition), has_age, joint)
@@ -143,10 +111,10 @@ class _Planner:
 
     def _of_events(self, question: Question, has_age: bool) -> Sequence[PlanTerm]:
         copies: Counter[tuple[Declarations, tuple[str, ...]]] = Counter()
-        for own in self.subsystems:
+        for own in self.all:
             if events := tuple(own.events[event] for event in question.events if event in own.events):
                 copies[own.kind, events] += own.copies
-        if question.kind in _ADDITIVE:
+        if MEASURES[question.kind].is_additive:
             return [ModelTerm(sp.S(n), kind, replace(question, events=events)) for (kind, events), n in copies.items()]
         if MEASURES[question.kind].watch is not Watch.FIRST or has_age or not copies:
             return []
@@ -167,11 +135,15 @@ class _Planner:
             ModelTerm(sp.S.One, kind, replace(question, reward=sp.Add(*own))) for kind, own in alone.items()
         ]
         for own_terms in joined.values():
-            terms += _signed_terms(_OF_REWARDS[question.kind], self._function(sp.Add(*own_terms)))
+            terms += _signed_terms(str(MEASURES[question.kind].of_states), self._function(sp.Add(*own_terms)))
         return terms
 
 
-def _joint_states(subsystem: Subsystem) -> int:
+def is_markov(subsystems: Iterable[Subsystem]) -> bool:
+    return not any(whole_system(own.kind).table.running_clocks for own in subsystems)
+
+
+def joint_states(subsystem: Subsystem) -> int:
     """Return about how many states the copies have together. Where clocks run, the order of their ages counts too."""
     table, copies = whole_system(subsystem.kind).table, subsystem.copies
     return comb(len(table.states) + copies - 1, copies) * (factorial(copies) if table.running_clocks else 1)
@@ -186,13 +158,13 @@ def _signed_terms(measure: str, function: StructureFunction) -> Iterator[Diagram
 
 
 def _of_set(question: Question, function: StructureFunction, has_age: bool, joint: ModelTerm | None) -> list[PlanTerm]:
-    term, watch = DiagramTerm(sp.S.One, question.kind, function), MEASURES[question.kind].watch
-    if watch is Watch.STAY:
+    term, kind = DiagramTerm(sp.S.One, question.kind, function), MEASURES[question.kind]
+    if kind.watch is Watch.STAY and kind.mean_of:
         return [term]
-    if question.kind in _OF_ENTRIES:
+    if kind.watch is Watch.EVERY and kind.mean_of:
         may_tie = any(law.may_have_atoms for kind in function.kinds for law in whole_system(kind).laws.values())
         return [replace(term, together=joint if may_tie else None)]
-    if watch is not Watch.FIRST:
+    if kind.watch is not Watch.FIRST:
         return []
     may_start_inside = _may_start_inside(function)
     if (question.asked_about.includes_start or not may_start_inside) and not crossings_of(function).can_leave:
@@ -221,9 +193,8 @@ def _may_start_inside(function: StructureFunction) -> bool:
     for kind, copies, onward in function.layers:
         classes = function.classes[kind]
         counts = outcomes_of(copies, int(classes.max()) + 1)
-        at_start = (
-            np.delete(counts, classes[list(whole_system(function.kinds[kind]).table.start)], axis=1).sum(axis=1) == 0
-        )
+        first_classes = classes[list(whole_system(function.kinds[kind]).table.start)]
+        at_start = np.delete(counts, first_classes, axis=1).sum(axis=1) == 0
         nodes = np.unique(onward[nodes][:, at_start])
     return any(function.values[node] for node in nodes)
 

@@ -2,7 +2,6 @@ import ast
 import inspect
 import json
 import pickle
-import re
 import subprocess
 import sys
 
@@ -35,7 +34,7 @@ WEAR = "dist F = weibull(shape=2, scale=1); dist G = lognormal(mu=0, sigma=0.5)"
 @pytest.fixture
 def without_formulas(monkeypatch):
     monkeypatch.setattr(Solver, "_shortcut", lambda solver, expr: None)
-    monkeypatch.setattr("flowgraph.codegen.module.by_chain", lambda *arguments, **keywords: None)
+    monkeypatch.setattr("flowgraph.codegen.calls.small_chain", lambda *_: None)
 
 
 def module_of(model):
@@ -106,32 +105,18 @@ def test_a_modules_faults_cross_a_process_pool(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "engines"),
+    "text",
     [
-        ("a -> b rate 1; b -> a rate 2; output A(t) = prob(a, t)", ["Markov"]),
-        ("dist F = exponential(rate=1); a -> b after F; b -> a rate 2; output A = prob(a)", ["Markov"]),
-        (f"{WEAR}; a -> b after F; b -> a after G; output A = prob(a)", ["Regenerative"]),
-        (f"{WEAR}; a -> b after F; b -> a after G; output R(t) = reliability(b, t)", ["Markov", "Regenerative"]),
-        (
-            f"{WEAR}; a -> b after F; a -> c after G; b -> b after F; b -> c after G; output m = mean(c)",
-            ["Regenerative", "Age"],
-        ),
-        (
-            "dist T = fixed(1); a -> b rate 1; a -> a after T; b -> a after T; output A(t) = prob(a, t)",
-            ["Markov", "Deadline", "Regenerative"],
-        ),
-        ("a -> b : 1/(1 + s); output m = mean(b)", []),
+        "a -> b rate 1; b -> a rate 2; output A(t) = prob(a, t)",
+        f"{WEAR}; a -> b after F; b -> a after G; output R(t) = reliability(b, t)",
+        f"{WEAR}; a -> b after F; a -> c after G; b -> b after F; b -> c after G; output m = mean(c)",
+        "dist T = fixed(1); a -> b rate 1; a -> a after T; b -> a after T; output A(t) = prob(a, t)",
+        "a -> b : 1/(1 + s); output m = mean(b)",
     ],
 )
 @pytest.mark.usefixtures("without_formulas")
-def test_a_module_carries_the_engines_that_its_model_can_need(text, engines):
+def test_a_module_solves_by_each_engine(text):
     model = flowgraph.loads(text)
-    source = model.module()
-    assert re.findall(r"numeric\.(\w+)Engine", source) == engines
-    assert ("class MarkovEngine" in source, "class RegenerativeEngine" in source) == (
-        "Markov" in engines,
-        "Regenerative" in engines,
-    )
     (name,) = model.outputs
     times = [2.5] if "(t)" in text else []
     expected = model.value(name + "(2.5)" * len(times))

@@ -175,23 +175,23 @@ def law_of(family, *parameters):
 
 
 @pytest.mark.parametrize(
-    ("law", "is_exponential", "may_be_phase_type", "may_have_atoms"),
+    ("law", "is_exponential", "may_have_atoms"),
     [
-        (law_of("exponential", a), True, True, False),
-        (law_of("weibull", 1, a), True, True, False),
-        (law_of("weibull", k, a), False, True, False),
-        (law_of("weibull", 2, a), False, False, False),
-        (law_of("gamma", k, a), False, True, False),
-        (law_of("gamma", HALF, a), False, False, False),
-        (law_of("fixed", a), False, False, True),
-        (law_of("rayleigh", a), False, False, False),
-        (Law.general("F"), False, False, True),
-        (law_of("mixture", HALF, law_of("fixed", 1), HALF, law_of("exponential", 1)), False, False, True),
-        (law_of("mixture", a, law_of("fixed", 1), 1 - a, law_of("exponential", 1)), False, True, True),
+        (law_of("exponential", a), True, False),
+        (law_of("weibull", 1, a), True, False),
+        (law_of("weibull", k, a), False, False),
+        (law_of("weibull", 2, a), False, False),
+        (law_of("gamma", k, a), False, False),
+        (law_of("gamma", HALF, a), False, False),
+        (law_of("fixed", a), False, True),
+        (law_of("rayleigh", a), False, False),
+        (Law.general("F"), False, True),
+        (law_of("mixture", HALF, law_of("fixed", 1), HALF, law_of("exponential", 1)), False, True),
+        (law_of("mixture", a, law_of("fixed", 1), 1 - a, law_of("exponential", 1)), False, True),
     ],
 )
-def test_traits(law, is_exponential, may_be_phase_type, may_have_atoms):
-    assert (law.is_exponential, law.may_be_phase_type) == (is_exponential, may_be_phase_type)
+def test_traits(law, is_exponential, may_have_atoms):
+    assert law.is_exponential == is_exponential
     assert (law.may_have_atoms, law.has_density) == (may_have_atoms, not may_have_atoms)
 
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import flowgraph
+from flowgraph import plan
 from flowgraph.expressions import Measure, to_text
 from flowgraph.language import Source, declare
 from flowgraph.solver import Solver
-from flowgraph.systems import separation
 from flowgraph.systems.subsystems import Partition
 
 APART = "independent subsystems"
@@ -309,7 +309,7 @@ def test_apart_equals_together(text):
     together, apart = flowgraph.loads(text), flowgraph.loads(text)
     expected = [together.result(measure) for measure in MEASURES]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(separation, "SMALL_CHAIN", 0)
+        patch.setattr(plan, "SMALL_CHAIN", 0)
         found = [apart.result(measure) for measure in MEASURES]
     assert APART in found[1].method
     assert APART not in expected[1].method
@@ -325,7 +325,7 @@ def test_apart_equals_together_with_general_laws(measure, monkeypatch):
         part b { up -> down rate 0.5; down -> up after G }
         group bad = a.down and b.down"""
     own = flowgraph.loads(text).result(measure)
-    monkeypatch.setattr(separation, "plan_of", lambda *_: None)
+    monkeypatch.setattr(plan, "_separation", lambda *_: None)
     other = flowgraph.loads(text).result(measure)
     assert APART in own.method
     assert APART not in other.method

@@ -295,18 +295,15 @@ class Expansion:
         return self * other
 
     def __pow__(self, exponent: int) -> Self:
-        return whole_power(self, exponent)
+        return cast(Self, whole_power(self, exponent))
 
 
 Quantity: TypeAlias = Operand | Expansion
 ExpansionT = TypeVar("ExpansionT", bound=Expansion)
+_Powered = TypeVar("_Powered", "Approx", "Expansion")
 
 
-@overload
-def whole_power(base: Approx, exponent: int) -> Approx: ...
-@overload
-def whole_power(base: ExpansionT, exponent: int) -> ExpansionT: ...
-def whole_power(base: Approx | Expansion, exponent: int) -> Approx | Expansion:
+def whole_power(base: _Powered, exponent: int) -> _Powered:
     """Return a power by repeated squaring, in whatever arithmetic the base has."""
     if exponent < 0:
         return 1 / whole_power(base, -exponent)

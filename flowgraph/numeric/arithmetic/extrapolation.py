@@ -219,17 +219,14 @@ def derivative_at(f: _RealFunction, point: Operand, order: int = 1) -> Approx:
     return _retry_with_longer_steps(differences.central(), differences)
 
 
-def transform_derivative(
-    f: _RealFunction, point: Operand, order: int, at_zero: Callable[[], Sequence[Approx]]
-) -> Approx:
-    """Return a derivative of the transform of a time. `at_zero` gives P(the time is finite), and its moment."""
+def transform_derivative(f: _RealFunction, point: Operand, order: int, moment: Callable[[], Approx]) -> Approx:
+    """Return a derivative of the transform of a time T. At 0 it comes from the `moment` E[T^order; T < inf]."""
     is_zero = lift(point).value == 0
     if np.any(is_zero):
         with suppress(NumericError):
-            probability, moment = at_zero()
-            if np.all(probability.value == 1) and np.all(np.isfinite(moment.value)):
+            if np.all(np.isfinite((at_zero := moment()).value)):
                 elsewhere = lift(0.0) if np.all(is_zero) else derivative_at(f, point, order)
-                return chosen(is_zero, moment * (-1) ** order, elsewhere)
+                return chosen(is_zero, at_zero * (-1) ** order, elsewhere)
     return derivative_at(f, point, order)
 
 

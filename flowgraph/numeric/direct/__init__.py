@@ -1,4 +1,4 @@
 """A formula evaluated directly: over whole arrays in floats, and again with more care where floats leave doubt.
 
-A short compiled module holds these definitions at its top level, so they are small and import none of the engines.
+These routines import none of the engines, so a compiled module of algebra alone stays short.
 """

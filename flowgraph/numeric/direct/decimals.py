@@ -1,8 +1,7 @@
 """A formula at single points, with as many decimal digits as it takes, and its limit where it is 0/0.
 
 The running bound of `rounded` says when the digits suffice. The limit is a heuristic: the point is moved off in two
-directions, by two very small steps, and the values there must agree. A time of 0 or inf takes its limit last, so
-the other arguments then move by the square of the step.
+directions, by two very small steps, and the values there must agree.
 """
 
 import cmath
@@ -12,7 +11,6 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from flowgraph.numeric.direct.evaluation import TOLERANCE
 from flowgraph.numeric.direct.rounded import Rounded
@@ -76,16 +74,16 @@ class Digits(Rounded):
         if function in (np.cos, np.sin):
             ahead, back = np.exp(1j * self), np.exp(-1j * self)
             return (ahead + back) / 2 if function is np.cos else (ahead - back) / 2j
-        if function in (np.expm1, np.negative):
-            return np.exp(self) - 1 if function is np.expm1 else self * -1
+        if function is np.negative:
+            return self * -1
         return super().__array_ufunc__(function, method, *operands)
 
 
-def _moved_off(number: type[Digits], formula: Callable, point: Sequence[complex], steps: Sequence[int]) -> complex:
+def _moved_off(number: type[Digits], formula: Callable, point: Sequence[complex], step: int) -> complex:
     """Return the value where each coordinate is moved by about 10^-step, or for a step of 0 not at all."""
-    for digits in (factor * (_DIGITS + max(steps)) for factor in (1, 2, 4, 10)):
+    for digits in (factor * (_DIGITS + step) for factor in (1, 2, 4, 10)):
         with decimal.localcontext(decimal.Context(digits, traps=[], Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)):
-            sizes = [Wide(Decimal(step + k).sqrt().scaleb(-step) * bool(step)) for k, step in enumerate(steps)]
+            sizes = [Wide(Decimal(step + k).sqrt().scaleb(-step) * bool(step)) for k in range(len(point))]
             moved = (Wide(np.sign(x)) / h if np.isinf(x) else Wide(x) + Wide(x or 1) * h for x, h in zip(point, sizes))
             found = formula(*map(number, moved))
             if float(found.error) == 0 or found.error < abs(found.value).scaleb(-_DIGITS // 2):
@@ -94,14 +92,13 @@ def _moved_off(number: type[Digits], formula: Callable, point: Sequence[complex]
     return cmath.nan
 
 
-def precisely(name: str, number: type[Digits], formula: Callable, values: list, times: Sequence = ()) -> np.ndarray:
+def precisely(name: str, number: type[Digits], formula: Callable, values: list) -> np.ndarray:
     """Return the formula's value or its limit at each point. Failing both, return what floats give, and warn."""
 
     def at(*point: complex) -> complex:
-        value = previous = _moved_off(number, formula, point, [0] * len(point))
+        value = previous = _moved_off(number, formula, point, 0)
         for step in _STEPS if cmath.isnan(value) else ():
-            steps = [step * (2 if times and k not in times and x in (0, np.inf) else 1) for k, x in enumerate(point)]
-            if cmath.isclose(previous, previous := _moved_off(number, formula, point, steps), rel_tol=TOLERANCE):
+            if cmath.isclose(previous, previous := _moved_off(number, formula, point, step), rel_tol=TOLERANCE):
                 value = previous
                 break
         if not cmath.isfinite(value):
@@ -109,15 +106,6 @@ def precisely(name: str, number: type[Digits], formula: Callable, values: list, 
         return np.asarray(formula(*map(Rounded, point)).value).item() if cmath.isnan(value) else value
 
     return np.array([at(*point) for point in np.broadcast(*values)]).reshape(np.broadcast(*values).shape)
-
-
-def each_by(
-    evaluate: Callable, cases: list[tuple[np.ndarray | bool, Callable | float]], *values: ArrayLike
-) -> np.ndarray:
-    """Evaluate each point with the formula, or give it the number, of the first case that it meets."""
-    first = np.argmax(np.broadcast_arrays(*(is_met for is_met, _ in cases)), axis=0)
-    chosen = ((cases[k][1], point) for k, *point in np.broadcast(first, *values))
-    return np.array([evaluate(case, point) if callable(case) else case for case, point in chosen])
 
 
 def _log(x: Digits) -> Digits:

@@ -9,7 +9,7 @@ from flowgraph.numeric.direct.rounded import Rounded
 
 TOLERANCE, NEGLIGIBLE = 1e-10, 1e-300  # the error that a result may have: relative to it, or at all
 MODERATE = 1e15  # the size, and its reciprocal, up to which a formula of low degree needs no error bound
-CANCELLED = 1e-5  # a sum below this share of its terms has lost too many digits
+_CANCELLED = 1e-5  # a sum below this share of its terms has lost too many digits
 
 
 def bounded(formula: Callable[..., Rounded], arguments: Sequence[Rounded]) -> tuple[np.ndarray, np.ndarray]:
@@ -31,8 +31,8 @@ def in_floats(formula: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.nda
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def checked_sum(*terms: np.ndarray, least: float = CANCELLED) -> np.ndarray:
-    return np.where(np.abs(total := sum(terms)) >= least * sum(np.abs(x) for x in terms), total, np.nan)
+def checked_sum(*terms: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(total := sum(terms)) >= _CANCELLED * sum(np.abs(x) for x in terms), total, np.nan)
 
 
 def evaluated(method: Callable, formula: Callable, values: list[ArrayLike], fallback: Callable) -> np.ndarray | complex:
@@ -45,3 +45,9 @@ def evaluated(method: Callable, formula: Callable, values: list[ArrayLike], fall
             result = result.astype(np.result_type(result, found))
             result[is_doubtful] = found
     return result if result.ndim else result.item()
+
+
+def spread_over(result: np.ndarray | complex, *values: ArrayLike) -> np.ndarray:
+    """Give the result the shape of all the values broadcast together."""
+    shape = np.broadcast_shapes(np.shape(result), *{np.shape(value) for value in values})
+    return (np.zeros(shape) + result)[()]

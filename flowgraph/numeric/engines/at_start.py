@@ -14,10 +14,11 @@ from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Curve, Query, Subject
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.numeric.status import Method, NumericError, note
+from flowgraph.numeric.status import Method, NumericError, note, note_step
 
 _AIM = 1e-15  # its results are exact
-_NO_COURSE = "a first passage that ends at time 0 has no later course"
+_STEP = ("no equation", "the start is inside", None)
+_NOTHING_FOLLOWS = "nothing follows a first passage that ends at time 0"
 
 
 class AtStart(Engine):
@@ -32,6 +33,9 @@ class AtStart(Engine):
     def objection(self, query: Query) -> None:
         """The process has chosen it."""
 
+    def check_size(self, query: Query) -> None:
+        note_step(lambda: _STEP)
+
     def reach(self) -> Approx:
         return _exactly(1.0)
 
@@ -45,16 +49,16 @@ class AtStart(Engine):
         return _exactly(np.full(times.shape, float(curve is Curve.CDF)))
 
     def share(self, states: StateSet) -> Approx:
-        raise NumericError(_NO_COURSE)
+        raise NumericError(_NOTHING_FOLLOWS)
 
     def frequency(self) -> Approx:
-        raise NumericError(_NO_COURSE)
+        raise NumericError(_NOTHING_FOLLOWS)
 
     def dispersion(self) -> Approx:
-        raise NumericError(_NO_COURSE)
+        raise NumericError(_NOTHING_FOLLOWS)
 
     def risk(self, times: np.ndarray, age: float) -> Approx:
-        raise NumericError(_NO_COURSE)
+        raise NumericError(_NOTHING_FOLLOWS)
 
 
 class PartlyAtStart(AtStart):
@@ -64,6 +68,9 @@ class PartlyAtStart(AtStart):
         super().__init__(rest.table, rest.laws)
         self._at_once, self._later = (Approx(np.float64(chance), EPS * chance) for chance in (at_once, later))
         self._rest = rest
+
+    def check_size(self, query: Query) -> None:
+        self._rest.check_size(query)
 
     def reach(self) -> Approx:
         later = self._rest.reach()
@@ -77,6 +84,9 @@ class PartlyAtStart(AtStart):
             mean = self._rest.moment(1)
             moment = moment + self._at_once * mean * mean
         return self._later * moment
+
+    def partial_moment(self, order: int) -> Approx:
+        return self._later * self._rest.partial_moment(order)
 
     def latest(self) -> float | None:
         return self._rest.latest()
@@ -97,5 +107,6 @@ class PartlyAtStart(AtStart):
 
 
 def _exactly(value: float | np.ndarray) -> Approx:
+    note_step(lambda: _STEP)
     note(Method("the start is inside", _AIM))
     return lift(value)

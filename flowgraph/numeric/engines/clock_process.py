@@ -1,7 +1,7 @@
 """A clock model at given values: a generalized semi-Markov process (Glynn 1989), and the choice of an engine for it."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from flowgraph.numeric.engines.transitions import Opening, TransitionTable
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.laws.ranges import share_fault
 from flowgraph.numeric.linear.connectivity import reachable
-from flowgraph.numeric.status import NumericError
+from flowgraph.numeric.status import NumericError, note_step
 
 _TABLES_KEPT = 3  # a cost mixes a few kinds of measure, and each table holds its engines' factorisations
 _MOST_NAMED = 6  # states in a message
@@ -60,9 +60,13 @@ class ClockProcess(Process):
         marked = query.subject
         if query.watch not in (Watch.FIRST, Watch.EVERY):
             marked = Subject(origin=marked.origin, until=marked.until)
+        objections: dict[str, str] = {}
         for engine in self._engines_for(marked, query.watch, query.discount):
             if not (objection := engine.objection(query)):
+                note_step(partial(_explained, engine, query, objections))
                 return engine.suited_to(query)
+            if engine.is_general:
+                objections[engine.method] = objection
         raise NumericError(f"the method {engine.method} does not fit, since {objection}")
 
     def _make_engines(self, subject: Subject, watch: Watch, discount: float) -> list[Engine]:
@@ -85,6 +89,14 @@ class ClockProcess(Process):
         if discount:
             table = table.discounted(discount)
         return [engine(table, self.laws) for engine in self._engines]
+
+
+def _explained(engine: Engine, query: Query, objections: Mapping[str, str]) -> tuple[str, str, int]:
+    """Return the engine's step of the route. Its reason includes what rules out the methods that come before."""
+    method, reason = engine.explained(query)
+    reasons = [reason, *(objection for other, objection in objections.items() if other != engine.method)]
+    stages = "stages for the phase-type clocks, then " * engine.table.states.has_phases
+    return stages + method, "; ".join(dict.fromkeys(filter(None, reasons))), engine.table.states.count
 
 
 def _chance(openings: Sequence[Opening[float]]) -> float:

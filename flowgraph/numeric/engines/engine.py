@@ -2,30 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx
-from flowgraph.numeric.engines.questions import Curve, Query, Task, Watch
+from flowgraph.numeric.engines.questions import Curve, Query, Watch
 from flowgraph.numeric.engines.states import StateSet, StateSpace
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.status import NumericError
 
 _DENSITY_ROUNDING = 64 * EPS  # an allowance for SciPy's special functions
-
-
-class Outline(NamedTuple):
-    """What is known of a clock model and its outputs before the parameters have values."""
-
-    tasks: frozenset[Task]
-    has_clocks: bool  # that may not be exponential, or that are part of a gain
-    may_be_markov: bool  # every clock may be phase-type
-    may_be_scheduled: bool  # a clock may be a fixed time
-    keeps_ages: bool  # some arrow is no regeneration
-    may_have_unequal_ages: bool
-    has_recurring_clocks: bool = False  # that hold their age when they run out
 
 
 class Engine(ABC):
@@ -37,15 +25,13 @@ class Engine(ABC):
     """
 
     method: ClassVar[str]  # what a user types to choose it
+    description: ClassVar[str]  # how a result names it
+    reason: ClassVar[str] = ""  # why it fits, where that is always the same
+    is_general: ClassVar[bool] = True  # it is its method's main engine, so its objection says why the method fails
     needs_phases: ClassVar[bool] = False  # it takes no clocks, so phase-type ones must be expanded
 
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         self.table, self.laws = table, laws
-
-    @classmethod
-    def may_be_needed(cls, outline: Outline) -> bool:
-        """Whether a compiled module must carry this engine."""
-        return True
 
     @abstractmethod
     def objection(self, query: Query) -> str | None:
@@ -54,6 +40,13 @@ class Engine(ABC):
     def suited_to(self, query: Query) -> "Engine":
         """Return the engine that does the work, if that depends on how far the query reaches."""
         return self
+
+    def explained(self, query: Query) -> tuple[str, str]:
+        """Return the method by which it answers this query, and the reason, for a plan."""
+        return self.description, self.reason
+
+    def check_size(self, query: Query) -> None:  # noqa: B027
+        """Raise `OverLimit` if the work would be too much, as far as that shows without solving anything."""
 
     # First passage
 
@@ -64,6 +57,10 @@ class Engine(ABC):
     @abstractmethod
     def moment(self, order: int, *, central: bool = False) -> Approx:
         """Return a moment of the time to the first occurrence, or for order 2 with `central` its variance."""
+
+    def partial_moment(self, order: int) -> Approx:
+        """Return E[T^order; T < inf], for a time T to an occurrence that may never come."""
+        raise NumericError(f"the method {self.method} gives no moments of a time that may be infinite")
 
     def latest(self) -> float | None:
         """Return the latest time at which the first occurrence can come, or None if that is not known."""
@@ -143,6 +140,10 @@ class Process(ABC):
     @abstractmethod
     def engine(self, query: Query) -> Engine:
         """Return the engine that answers this query."""
+
+    def rehearse(self, query: Query) -> None:
+        """Choose the engines for this query, and let them refuse it, but solve nothing."""
+        self.engine(query).check_size(query)
 
     @abstractmethod
     def validate(self) -> None:

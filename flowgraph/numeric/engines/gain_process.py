@@ -22,6 +22,7 @@ from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laplace.dirac import NoDiracSum
 from flowgraph.numeric.laplace.domains import AtomDomain, BromwichDomain, Domain, densities_make_atoms, taylor
+from flowgraph.numeric.status import note_step
 
 _SUBJECTS_KEPT = 3  # a cost mixes a few measures
 _WHOLE_MASS = 1e-15  # relative: atoms that make up a branch's mass to this are all of it
@@ -38,6 +39,7 @@ class GainProcess(Process):
     def engine(self, query: Query) -> Engine:
         if query.watch is Watch.FIRST and AtStart.is_inside(query.subject, self.table):
             return AtStart(self.table.valued(lambda term: 1.0), {})
+        note_step(lambda: (GainEngine.description, "the branches have gains", len(self.states)))
         return self._engine(query.subject, query.discount)
 
     def validate(self) -> None:

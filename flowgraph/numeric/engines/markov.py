@@ -19,7 +19,6 @@ import numpy as np
 from scipy import sparse
 
 from flowgraph.numeric.arithmetic.approx import EPS, UNDERFLOW, Approx, chosen
-from flowgraph.numeric.engines.engine import Outline
 from flowgraph.numeric.engines.questions import Curve, Query, Task, Watch
 from flowgraph.numeric.engines.rate_chain import RateChain
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
@@ -40,6 +39,7 @@ _MOST_INVERTED = 20_000  # states; the inversion eliminates for hundreds of poin
 _JUMPS_PER_PROJECTION = 10_000  # a heuristic for what a projection costs, in steps of uniformization
 _SQUARING = Method("squaring", 1e-7, 1e-7)
 _ROUNDING_OF_WEIGHTS = 1e4 * EPS  # the Poisson weights come from logarithms of factorials, which are this inexact
+_NO_MEMORY = "no clock has a memory"
 _INTEGRALS = (Curve.CDF, Curve.COUNT, Curve.TIME_INSIDE)
 
 
@@ -47,16 +47,12 @@ class MarkovEngine(SemiMarkovEngine):
     method = "markov"
     description = "a Markov chain"
     needs_phases = True
+    _linear_method = "elimination without subtraction"
 
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         super().__init__(table, laws)
-        self._chain, self._is_large = RateChain(table), is_large(len(table.states))
+        self._chain = RateChain(table)
         self._by_owner = lru_cache(maxsize=4)(self._follow_owners)
-
-    @classmethod
-    def may_be_needed(cls, outline: Outline) -> bool:
-        # A first passage may end before any other clock has started, and its curve is then a chain's.
-        return outline.may_be_markov or Task.TRANSIENT in outline.tasks
 
     def objection(self, query: Query) -> str | None:
         for row in np.flatnonzero(self.table.clock)[:1]:
@@ -66,44 +62,21 @@ class MarkovEngine(SemiMarkovEngine):
             return f"in state {state}, the clock {clock} is not exponential, Erlang or a mixture of such"
         return None
 
+    def explained(self, query: Query) -> tuple[str, str]:
+        if query.task not in (Task.TRANSIENT, Task.INTERVAL) or query.horizon == np.inf:
+            return f"{self.description}, by {self._linear_method}", _NO_MEMORY
+        jumps = f"the fastest state is left about {float(self._jumps(query.horizon)):,.2g} times by then"
+        return f"{self.description}, by {self._curve_method(query)}", f"{_NO_MEMORY}, and {jumps}"
+
+    def _curve_method(self, query: Query) -> str:
+        if self._is_cheap(query.horizon):
+            return UNIFORMIZATION.name
+        return _SQUARING.name if self._can_follow(query.horizon) else "Laplace inversion"
+
     def make_kernel(self, inside: np.ndarray, pairs: bool) -> RateKernel:
         return RateKernel(self.table, inside)
 
-    @property
-    def _large(self) -> RateChain:
-        self.announce()
-        return self._chain
-
-    def reach(self) -> Approx:
-        return self._large.reach() if self._is_large else super().reach()
-
-    def moment(self, order: int, *, central: bool = False) -> Approx:
-        if not self._is_large:
-            return super().moment(order, central=central)
-        moment = self._large.moment(order)
-        if not central or moment.value == np.inf:
-            return moment
-        mean = self._large.moment(1)
-        return variance_with_aim(moment - mean * mean, moment)
-
-    def passage(self, s: Approx) -> Approx:
-        is_a_rate = np.isreal(s.value) and s.value.real > 0 and s.error <= EPS * s.value.real
-        return self._large.transform(float(s.value.real)) if self._is_large and is_a_rate else super().passage(s)
-
-    def share(self, states: StateSet) -> Approx:
-        return self._large.share(states) if self._is_large else super().share(states)
-
-    def frequency(self) -> Approx:
-        return self._large.frequency() if self._is_large else super().frequency()
-
-    def total(self, watch: Watch, states: StateSet = ()) -> Approx:
-        if not self._is_large:
-            return super().total(watch, states)
-        return self._large.total(self._chain.weights_of(states) if watch is Watch.STAY else self._chain.count_rates)
-
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
-        if self._is_large and self._jumps(times.max()) > _JUMPS_PER_PROJECTION:
-            return self._late_curve(curve, times, states)
         if self._can_follow(times.max()):
             return self._followed_curve(curve, times, states)
         return super().curve(curve, times, states)
@@ -126,53 +99,13 @@ class MarkovEngine(SemiMarkovEngine):
             values = self._follow(self._chain.start, rewards, points, stop=curve.watch is Watch.FIRST, summed=summed)[0]
         return self._with_rounding(values.ravel()[back], times.max())
 
-    def _late_curve(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
-        """Project a large chain. Turn to a slower method where that leaves too few digits and one can be afforded."""
-        result = self._projected_curve(curve, times, states)
-        is_poor = ~(result.error <= GOOD_ENOUGH * abs(result.value))
-        if not is_poor.any():
-            return result
-        poor_times = np.where(is_poor, times, times[is_poor].min())
-        if self._can_follow(poor_times.max()):
-            other = self._followed_curve(curve, poor_times, states)
-        elif len(self._chain.reached) <= _MOST_INVERTED:
-            other = super().curve(curve, poor_times, states)
-        elif np.isfinite(result.error).all():
-            return result
-        else:
-            raise OverLimit(
-                "the curve of this large chain does not settle over so long a time; simulate can estimate it"
-            )
-        return chosen(is_poor & (other.error < result.error), other, result)
-
-    def _projected_curve(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
-        chain, stop = self._large, curve.watch is Watch.FIRST
-        points, back = np.unique(times, return_inverse=True)
-        early, late = np.split(points, [np.count_nonzero(self._jumps(points) <= _JUMPS_PER_PROJECTION)])
-        rates, rewards = chain.rates(stop=stop), self._rewards(curve, states)
-        parts = [self._followed_curve(curve, early, states)] if len(early) else []
-        parts.append(
-            reward_by_projection(rates, chain.hit_rates * stop, rewards, chain.start, late, summed=curve in _INTEGRALS)
-        )
-        note(PROJECTION)
-        return Approx(np.hstack([part.value for part in parts]), np.hstack([part.error for part in parts]))[back]
-
     def risk(self, times: np.ndarray, age: float) -> Approx:
-        if age == np.inf and self._is_large and self._is_cheap(times.max()):
-            return self._long_run_risk(times)
         if age == np.inf or not self._can_follow(age + times.max()):
             return super().risk(times, age)
         points, back = np.unique(times, return_inverse=True)
         mass = self._follow(self._chain.start, self._chain.hit_rates, np.array([age]), stop=False, summed=False)[1]
         values = self._follow(mass, self._chain.hit_rates, points, stop=True, summed=True)[0]
         return self._with_rounding(values.ravel()[back], age + times.max())
-
-    def _long_run_risk(self, times: np.ndarray) -> Approx:
-        """Follow the long-run shares until an occurrence, and their errors likewise."""
-        points, back = np.unique(times, return_inverse=True)
-        masses = np.column_stack(self._chain.long_run_mass())
-        risks, errors = self._follow(masses, self._chain.hit_rates, points, stop=True, summed=True)[0][back, 0].T
-        return self._with_rounding(risks, times.max()).widened(errors)
 
     def _jumps(self, times: np.ndarray | float) -> np.ndarray:
         """Return about how many steps uniformization takes."""
@@ -225,3 +158,93 @@ class MarkovEngine(SemiMarkovEngine):
         if not is_cheap:
             error += np.where(values == 0, 0.0, error_of_powers(values, len(self._chain.reached)))
         return Approx(values, error + UNDERFLOW * jumps)
+
+
+class LargeChainEngine(MarkovEngine):
+    """A chain that is too large for a kernel is solved on its sparse rates, and its late curves are projected."""
+
+    is_general = False
+    _linear_method = "sparse equations with an error bound"
+
+    def objection(self, query: Query) -> str | None:
+        return super().objection(query) if is_large(len(self.table.states)) else "the chain is small"
+
+    def _curve_method(self, query: Query) -> str:
+        is_projected = query.task is Task.TRANSIENT and self._is_late(query.horizon)
+        return PROJECTION.name if is_projected else super()._curve_method(query)
+
+    def _is_late(self, horizon: float) -> bool:
+        return bool(self._jumps(horizon) > _JUMPS_PER_PROJECTION)
+
+    @property
+    def _large(self) -> RateChain:
+        self.announce()
+        return self._chain
+
+    def reach(self) -> Approx:
+        return self._large.reach()
+
+    def moment(self, order: int, *, central: bool = False) -> Approx:
+        moment = self._large.moment(order)
+        if not central or moment.value == np.inf:
+            return moment
+        mean = self._large.moment(1)
+        return variance_with_aim(moment - mean * mean, moment)
+
+    def partial_moment(self, order: int) -> Approx:
+        return self._large.partial_moment(order)
+
+    def passage(self, s: Approx) -> Approx:
+        is_a_rate = np.isreal(s.value) and s.value.real > 0 and s.error <= EPS * s.value.real
+        return self._large.transform(float(s.value.real)) if is_a_rate else super().passage(s)
+
+    def share(self, states: StateSet) -> Approx:
+        return self._large.share(states)
+
+    def frequency(self) -> Approx:
+        return self._large.frequency()
+
+    def total(self, watch: Watch, states: StateSet = ()) -> Approx:
+        return self._large.total(self._chain.weights_of(states) if watch is Watch.STAY else self._chain.count_rates)
+
+    def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
+        return (self._late_curve if self._is_late(times.max()) else super().curve)(curve, times, states)
+
+    def _late_curve(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
+        """Project a large chain. Turn to a slower method where that leaves too few digits and one can be afforded."""
+        result = self._projected_curve(curve, times, states)
+        is_poor = ~(result.error <= GOOD_ENOUGH * abs(result.value))
+        if not is_poor.any():
+            return result
+        poor_times = np.where(is_poor, times, times[is_poor].min())
+        if self._can_follow(poor_times.max()) or len(self._chain.reached) <= _MOST_INVERTED:
+            other = super().curve(curve, poor_times, states)
+        elif np.isfinite(result.error).all():
+            return result
+        else:
+            raise OverLimit(
+                "the curve of this large chain does not settle over so long a time; simulate can estimate it"
+            )
+        return chosen(is_poor & (other.error < result.error), other, result)
+
+    def _projected_curve(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
+        chain, stop = self._large, curve.watch is Watch.FIRST
+        points, back = np.unique(times, return_inverse=True)
+        early, late = np.split(points, [np.count_nonzero(self._jumps(points) <= _JUMPS_PER_PROJECTION)])
+        rates, rewards = chain.rates(stop=stop), self._rewards(curve, states)
+        parts = [self._followed_curve(curve, early, states)] if len(early) else []
+        parts.append(
+            reward_by_projection(rates, chain.hit_rates * stop, rewards, chain.start, late, summed=curve in _INTEGRALS)
+        )
+        note(PROJECTION)
+        return Approx(np.hstack([part.value for part in parts]), np.hstack([part.error for part in parts]))[back]
+
+    def risk(self, times: np.ndarray, age: float) -> Approx:
+        return self._long_run_risk(times) if age == np.inf and self._is_cheap(times.max()) else super().risk(times, age)
+
+    def _long_run_risk(self, times: np.ndarray) -> Approx:
+        """Follow the long-run shares until an occurrence, and their errors likewise."""
+        points, back = np.unique(times, return_inverse=True)
+        masses = np.column_stack(self._chain.long_run_mass())
+        risks, errors = self._follow(masses, self._chain.hit_rates, points, stop=True, summed=True)[0][back, 0].T
+        return self._with_rounding(risks, times.max()).widened(errors)

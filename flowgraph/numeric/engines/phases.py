@@ -25,13 +25,15 @@ class TooManyPhases(OverLimit):
     """The expansion is too large."""
 
 
-def expanded(table: TransitionTable[float], phases: Mapping[str, Phases]) -> TransitionTable[float]:
+def expanded(
+    table: TransitionTable[float], phases: Mapping[str, Phases], most: int = MAX_PHASE_STATES
+) -> TransitionTable[float]:
     """Replace these clocks by their phases. Only states that can be reached are kept, nearest to the start first.
 
     A clock that recurs stays as it is: its next firing depends on its age, which its phases do not tell.
     """
     stays = [clock for clock in table.recurring_clocks if clock in phases and _has_several(phases[clock])]
-    return _Expansion(table, {clock: parts for clock, parts in phases.items() if clock not in stays}).table()
+    return _Expansion(table, {clock: parts for clock, parts in phases.items() if clock not in stays}, most).table()
 
 
 def simplest(table: TransitionTable[float], phases: Mapping[str, Phases]) -> TransitionTable[float]:
@@ -62,8 +64,8 @@ def _has_several(parts: Phases) -> bool:
 class _Expansion:
     """A breadth-first search over the states and the positions of their clocks."""
 
-    def __init__(self, table: TransitionTable[float], phases: Mapping[str, Phases]) -> None:
-        self._table, self._phases = table, phases
+    def __init__(self, table: TransitionTable[float], phases: Mapping[str, Phases], most: int) -> None:
+        self._table, self._phases, self._most = table, phases, most
         self._numbers: dict[tuple[int, _Positions], int] = {}
         self._found: list[tuple[int, _Positions]] = []
 
@@ -93,8 +95,8 @@ class _Expansion:
 
     def _number(self, state: int, positions: _Positions) -> int:
         if (state, positions) not in self._numbers:
-            if len(self._found) >= MAX_PHASE_STATES + len(self._table.states):
-                raise TooManyPhases(f"the stages of the clocks make more than {MAX_PHASE_STATES:,} states")
+            if len(self._found) >= self._most + len(self._table.states):
+                raise TooManyPhases(f"the stages of the clocks make more than {self._most:,} states")
             self._numbers[state, positions] = len(self._found)
             self._found.append((state, positions))
         return self._numbers[state, positions]

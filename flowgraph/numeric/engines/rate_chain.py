@@ -154,11 +154,19 @@ class RateChain:
     def moment(self, order: int) -> Approx:
         if not self._is_certain:
             return lift(np.inf)
+        return self._repeated_times(order).total_reward(np.full(self._can_end.sum(), float(factorial(order))))
+
+    def partial_moment(self, order: int) -> Approx:
+        moment = self._repeated_times(order + 1).total_reward(self.hit_rates[self._can_end] * factorial(order))
+        return moment.widened(UNDERFLOW)
+
+    def _repeated_times(self, power: int) -> Times:
+        """Return start A^-power, among the states from which an occurrence can come."""
         passage = self._passage(self._can_end.tobytes())
         times: Times = passage.times
-        for _ in range(order - 1):
+        for _ in range(power - 1):
             times = RepeatedOccupation(passage.cycles, times)
-        return times.total_reward(np.full(self._can_end.sum(), float(factorial(order))))
+        return times
 
     def transform(self, s: float) -> Approx:
         """Return the Laplace-Stieltjes transform of the time, for s > 0."""

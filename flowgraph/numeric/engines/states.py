@@ -78,6 +78,11 @@ class StateSpace:
         return np.where(self._owners == _END, len(self._written), self._owners)
 
     @property
+    def count(self) -> int:
+        """The number of states, without the end of a first passage."""
+        return int(np.count_nonzero(self._owners != _END))
+
+    @property
     def has_phases(self) -> bool:
         return any(self._suffixes)
 

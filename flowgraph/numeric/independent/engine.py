@@ -42,7 +42,7 @@ class IndependentProcess(Process):
         units: Sequence[Unit],
         together: Callable[[], tuple[Process, Subject]] | None = None,
     ) -> None:
-        self._engine = IndependentEngine(diagram, units, together)
+        self._engine, self._units = IndependentEngine(diagram, units, together), units
 
     def validate(self) -> None:
         """Making each subsystem's process has checked it."""
@@ -50,6 +50,10 @@ class IndependentProcess(Process):
     def engine(self, query: Query) -> Engine:
         note(_APART)
         return self._engine.answering(query)
+
+    def rehearse(self, query: Query) -> None:
+        for unit in self._units:
+            unit.rehearse(query)
 
 
 class IndependentEngine(Engine):
@@ -210,13 +214,23 @@ class IndependentEngine(Engine):
         variance = raw - self._moment(1) ** 2
         return Approx(np.maximum(variance.value, 0), variance.error)
 
+    def partial_moment(self, order: int) -> Approx:
+        def between(start: float, end: float) -> Approx:
+            return self._weighted(lambda times: times**order, end).entries(self._crossings, start, np.array([end]))[0]
+
+        return self._or_together(lambda engine: engine.partial_moment(order), lambda: self._endless(between, order))
+
     def _moment(self, order: int) -> Approx:
         def between(start: float, end: float) -> Approx:
             accrual = self._weighted(lambda times: order * times ** (order - 1), end)
             return accrual.time_inside(start, np.array([end]), opposite=True, is_monotone=True)[0]
 
+        return self._endless(between, order)
+
+    def _endless(self, between: Callable[[float, float], Approx], order: int) -> Approx:
+        """Return a moment from its integrals over stretches of time. A falling survival bounds the rest."""
+
         def room(time: float) -> float:
-            """The survival never rises."""
             return float(np.maximum(GROWTH * self._scales[-1] / time, 1) ** order)
 
         return integrate_to_infinity(between, float(np.median(self._scales)), room, order)

@@ -6,7 +6,7 @@ They come from the subsystem's own engines, unless its laws give them at once. C
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from flowgraph.numeric.independent.periods import TickGraph
 from flowgraph.numeric.independent.plain_units import RENEWAL_GRIDS, AlternatingRenewal, RenewalGrids, SingleLife
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.measures import cdf, count, frequency, mean, pdf, prob, reach, time_in
-from flowgraph.numeric.status import note
+from flowgraph.numeric.status import note, note_step
 
 _LEAST_REST = 0.1  # a chance that is 1 less the others has lost a digit below this, and is then solved for itself
 _IN_TAIL = 1e-6  # a heuristic for the chance beyond which a law has no further scale of its own
@@ -80,10 +80,27 @@ class Unit(SubsystemCurves):
     def class_moves(self, kind: int) -> list[ClassMove]:
         return class_moves(kind, self._classes, self._table.source, self._table.target)
 
+    def rehearse(self, query: Query) -> None:
+        """Note how the subsystem would be solved for a query to the whole, or refuse it."""
+        is_long_run = query.task is Task.LONG_RUN
+        if self._single_life or (self._ring and (is_long_run or self._grids)):
+            note_step(partial(self._plain_step, is_long_run))
+        else:
+            self._process.rehearse(self._own_query(Task.LONG_RUN if is_long_run else Task.TRANSIENT, query.horizon))
+
+    def _own_query(self, task: Task, horizon: float) -> Query:
+        return Query(self._subjects[0], Watch.STAY, task, horizon)
+
+    def _plain_step(self, is_long_run: bool) -> tuple[str, str, int]:
+        method = "a closed form" if self._single_life or is_long_run else RENEWAL_GRIDS.name
+        reason = "a subsystem has a single life" if self._single_life else "a subsystem renews in a ring of states"
+        return method, reason, self._table.states.count
+
     # In time
 
     def probabilities(self, times: np.ndarray) -> Approx:
         if life := self._single_life:
+            note_step(partial(self._plain_step, False))
             return _clipped(life.probabilities(times))
         return self._solved_chances(times)
 
@@ -98,6 +115,7 @@ class Unit(SubsystemCurves):
         is_missed = np.isinf(chance.error)
         if np.any(~is_missed & (times > 0)):
             note(RENEWAL_GRIDS)
+            note_step(partial(self._plain_step, False))
         if is_missed.any():
             chance.value[is_missed], chance.error[is_missed], _ = self._chance_by_engines(own, times[is_missed]).parts()
         return chance
@@ -161,6 +179,7 @@ class Unit(SubsystemCurves):
     def shares(self) -> Approx:
         """Return the share of time in each class, as (classes, 1)."""
         if plain := self._single_life or self._ring:
+            note_step(partial(self._plain_step, True))
             return _clipped(plain.shares())
         return self._with_first(lambda own, _: prob(self._process, self._subjects[own]).expanded((1,)), np.zeros(1))
 
@@ -213,12 +232,18 @@ class StoppedUnit(Unit):
         table = self._process.table.about(self._subject, stop=True)
         return table.keeping(table.weights != 0)
 
+    def _own_query(self, task: Task, horizon: float) -> Query:
+        return Query(self._subject, Watch.FIRST, Task.TRANSIENT, horizon)
+
     def _solved_chances(self, times: np.ndarray) -> Approx:
         occurred = cdf(self._process, self._subject, lift(times))  # whose two words keep the digits of the survival
         return _clipped(stacked([1 - occurred, occurred]))
 
     def times_in_classes(self, times: np.ndarray) -> None:
         """Its chances are monotone."""
+
+    def moves(self, move: ClassMove, times: np.ndarray) -> Approx:
+        return self.probabilities(times)[1]
 
     def density(self, move: ClassMove, times: np.ndarray) -> Approx:
         return pdf(self._process, self._subject, lift(times))

@@ -114,7 +114,7 @@ class TooManyAges(OverLimit):
     """The grids of one augmented state would be too large."""
 
     def __init__(self, state: str, axes: Iterable[Axis]) -> None:
-        clocks = ", ".join(" with ".join(axis.clocks) for axis in axes)
+        clocks = ", ".join(axis.clocks[0] + " with others" * (len(axis.clocks) > 1) for axis in axes)
         super().__init__(
             f"in state {state}, the clocks {clocks} each need an age, and their grids would be too large; simulate "
             f"can estimate this, and Erlang laws are solved exactly if they make at most {MAX_PHASE_STATES:,} states",

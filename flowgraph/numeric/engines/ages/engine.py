@@ -41,7 +41,7 @@ from flowgraph.numeric.engines.ages.supports import (
     refuse_infinite_sojourns,
     with_possible_steps,
 )
-from flowgraph.numeric.engines.engine import Engine, Outline
+from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Curve, Query, Task, Watch
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
@@ -87,21 +87,24 @@ class _Stationary(NamedTuple):
 
 
 class AgeEngine(Engine):
-    method = "ages"
+    method, description = "ages", "grids in age"
 
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         super().__init__(table, laws)
         self._refinement = Refinement()
         self._long_run, self._passage, self._by_state = cache(self._make_long_run), cache(AgePassage), cache(_by_state)
 
-    @classmethod
-    def may_be_needed(cls, outline: Outline) -> bool:
-        return outline.may_have_unequal_ages or (outline.keeps_ages and Task.INTERVAL in outline.tasks)
-
     def objection(self, query: Query) -> str | None:
         if query.watch is Watch.NODE:
             return "the ages make no signal-flow graph; try passage"
         return "a clock keeps its age when it runs out" if self.table.recurring_clocks else None
+
+    def explained(self, query: Query) -> tuple[str, str]:
+        return self.description, self._reason
+
+    def check_size(self, query: Query) -> None:
+        is_from_start = query.task in _IN_TIME and query.horizon < np.inf
+        _ = self.scheduled if is_from_start else self._stationary
 
     @cached_property
     def fixed_times(self) -> list[float]:
@@ -230,6 +233,13 @@ class AgeEngine(Engine):
 
         return self._solve(compute)
 
+    def partial_moment(self, order: int) -> Approx:
+        space = self._stationary.space
+        if has_infinite_moment(space, self.laws, order, space.can_occur()):
+            raise NumericError(f"a law's tail is so heavy that moment {order} may be infinite")
+        moment = self._solve(lambda chain: self._passage(chain).partial_moment(order))
+        return moment.widened(_BEYOND_GRIDS * self._shortest**order)
+
     def passage(self, s: Approx) -> Approx:
         return self._solve(lambda chain: self._passage(chain).transform(s.value))
 
@@ -339,9 +349,10 @@ class DeadlineEngine(AgeEngine):
     needs a grid.
     """
 
-    @classmethod
-    def may_be_needed(cls, outline: Outline) -> bool:
-        return outline.may_be_scheduled and not outline.tasks.isdisjoint(_IN_TIME)
+    is_general = False
+
+    def explained(self, query: Query) -> tuple[str, str]:
+        return "uniformization between deadlines", "the only clocks are fixed times that are certain from time 0"
 
     def objection(self, query: Query) -> str | None:
         if query.task not in _IN_TIME or query.horizon == np.inf:

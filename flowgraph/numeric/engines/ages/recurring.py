@@ -14,7 +14,7 @@ from scipy import sparse
 
 from flowgraph.numeric.engines.ages.chain import AgeChain
 from flowgraph.numeric.engines.ages.engine import AgeEngine
-from flowgraph.numeric.engines.engine import Engine, Outline
+from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Query, Task, Watch
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Density, Distribution, Reals
@@ -75,10 +75,6 @@ class RecurringAgeEngine(AgeEngine):
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         super().__init__(table, laws)
         self._reaching, self._outlasted = cache(self._make_reaching), cache(_outlasted)
-
-    @classmethod
-    def may_be_needed(cls, outline: Outline) -> bool:
-        return outline.has_recurring_clocks and super().may_be_needed(outline)
 
     def objection(self, query: Query) -> str | None:
         if query.watch is Watch.NODE or not self.table.recurring_clocks:

@@ -70,6 +70,15 @@ class AgePassage:
             found.append(factorial(k) * mass.sum())
         return np.array(found)
 
+    def partial_moment(self, order: int) -> float:
+        """Return E[T^order; T < inf]."""
+        if not len(self._mass):
+            return 0.0
+        solve, mass = self._solver(-self._q, self._alive), self._mass
+        for _ in range(order + 1):
+            mass = solve(mass)
+        return factorial(order) * float(self._ending @ mass)
+
 
 class _Solution(NamedTuple):
     masses: np.ndarray

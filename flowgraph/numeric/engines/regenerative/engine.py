@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from flowgraph.numeric.engines.engine import Engine, Outline
+from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Query, Task
 from flowgraph.numeric.engines.regenerative.kernel import CycleKernel
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
@@ -28,15 +28,11 @@ _CUT_AT_ZERO = 1 / 8  # of the shortest median; it stands in for a horizon of 0
 
 class RegenerativeEngine(SemiMarkovEngine):
     method = "regenerative"
-    description = "regeneration cycles, since running clocks start together"
+    description, reason = "regeneration cycles", "running clocks start together"
 
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         super().__init__(table, laws)
         self._cut_off = lru_cache(_CUTS_KEPT)(lambda time: RegenerativeEngine(*cut_off(table, laws, time)))
-
-    @classmethod
-    def may_be_needed(cls, outline: Outline) -> bool:
-        return outline.has_clocks
 
     def objection(self, query: Query) -> str | None:
         if (

@@ -22,7 +22,6 @@ from scipy import linalg
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.arithmetic.times import exact_time
-from flowgraph.numeric.engines.engine import Outline
 from flowgraph.numeric.engines.questions import Query, Task
 from flowgraph.numeric.engines.regenerative.kernel import RegenerativeKernel
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
@@ -134,10 +133,7 @@ class WorkEngine(SemiMarkovEngine):
 
     method = "regenerative"
     description = "regeneration cycles, with a fixed amount of work in each"
-
-    @classmethod
-    def may_be_needed(cls, outline: Outline) -> bool:
-        return outline.may_be_scheduled and outline.may_have_unequal_ages and Task.TRANSIENT in outline.tasks
+    is_general = False
 
     def objection(self, query: Query) -> str | None:
         if query.task is not Task.TRANSIENT or not self.table.unequal_ages:

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
-from typing import ClassVar
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from flowgraph.numeric.engines.semi_markov.passage import (
     latest_occurrence,
     node_gain,
     passage_moment,
+    passage_partial_moment,
     passage_probability,
     passage_transform,
 )
@@ -54,15 +54,12 @@ _COMPLEMENTS = {Curve.SURVIVAL: Curve.CDF, Curve.INSIDE: Curve.OUTSIDE, Curve.OU
 class SemiMarkovEngine(Engine):
     """The base of each engine that can give a Markov renewal kernel."""
 
-    description: ClassVar[str]  # how a result names the method
-
     def __init__(self, table: TransitionTable, laws: Mapping[str, Distribution]) -> None:
         super().__init__(table, laws)
         self._kernel = lru_cache(_KERNELS_KEPT)(
             lambda states, pairs: self.make_kernel(table.states.weights(states), pairs)
         )
 
-    # What only curves need is made on demand, so that a module for the long run need not carry it.
     @cached_property
     def _equations(self) -> Callable[[Unknown, StateSet], RenewalEquations]:
         return lru_cache(2 * _KERNELS_KEPT)(
@@ -87,7 +84,7 @@ class SemiMarkovEngine(Engine):
     def announce(self) -> None:
         """Note the method's name for the result."""
         stages = "stages for the phase-type clocks, then " if self.table.states.has_phases else ""
-        note(Method(stages + self.description))
+        note(Method(stages + self.description + f", since {self.reason}" * bool(self.reason)))
 
     def kernel(self, states: StateSet = (), *, pairs: bool = False) -> Kernel:
         self.announce()
@@ -98,6 +95,9 @@ class SemiMarkovEngine(Engine):
 
     def moment(self, order: int, *, central: bool = False) -> Approx:
         return passage_moment(self.kernel(), order, central=central)
+
+    def partial_moment(self, order: int) -> Approx:
+        return passage_partial_moment(self.kernel(), order)
 
     def latest(self) -> float:
         return latest_occurrence(self.kernel())

@@ -104,6 +104,23 @@ def passage_moment(kernel: Kernel, order: int, *, central: bool = False) -> Appr
     return variance_with_aim(both[0], both[1])
 
 
+def passage_partial_moment(kernel: Kernel, order: int) -> Approx:
+    """Return E[T^order; T < inf]. Only the edges that lead to an occurrence count, and moment 0 is its probability."""
+    passage = FirstPassage(kernel, order)
+    chain = passage.chain
+
+    def from_moments(moments: np.ndarray) -> np.ndarray:
+        system, found = chain.solver(moments[0], passage.inner, ~passage.can_end), list[np.ndarray]()
+        for k in range(order + 1):
+            rewards = chain.by_node(moments[k], passage.ends)
+            for j, lower in enumerate(found):
+                rewards += comb(k, j) * chain.by_node(moments[k - j] * lower[chain.targets], passage.inner)
+            found.append(system.solve(rewards))
+        return chain.from_start(found[-1])
+
+    return _within_floats(propagate_error(chain, from_moments)).widened(UNDERFLOW)
+
+
 def variance_with_aim(difference: Approx, square: Approx) -> Approx:
     """Return the variance, and note that its aim is measured against the second moment, `square`."""
     note(Method("the variance as a difference of moments", absolute=_VARIANCE_AIM * float(np.min(square.value))))

@@ -1,0 +1,219 @@
+"""How a question is answered, and why. Every choice here rests on sizes that are known before anything is solved.
+
+    by_subsystems       whether a measure of a system is put to its independent subsystems, or to the whole
+    query_of            the equation that it puts; at given values, `numeric.engines.registry` has the engine for that
+    sample_to_try       a part of a system that may show, long before it is explored, that no engine fits
+    formula_objection   whether compiled functions and studies evaluate its formula before they turn to an engine
+    small_chain         whether a compiled module can do with a small Markov chain's rates in place of the engines
+
+`solve`, `compile` and the studies all go by these, and `solve --plan` prints them.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from math import inf, prod
+from typing import TYPE_CHECKING, NamedTuple
+
+import sympy as sp
+
+from flowgraph.expressions import Law, Measure, Question, substitute
+from flowgraph.language.declarations import Declarations, once_per_model
+from flowgraph.measures import Meaning
+from flowgraph.numeric.engines.phases import TooManyPhases, expanded, simplest
+from flowgraph.numeric.engines.questions import Query, Subject, Task, Watch
+from flowgraph.numeric.engines.transitions import TransitionTable
+from flowgraph.table import clock_laws, subject_of, transition_table
+
+if TYPE_CHECKING:
+    from flowgraph.systems.separation import ModelTerm, PlanTerm
+
+SMALL_CHAIN = 1000  # joint states; up to here a Markov chain is about as quick together as apart
+_SMALL_JOINT = 64  # joint states; a larger model with general clocks is seldom within the engines' reach
+_FEW_CLOCKS = 4  # that are not exponential; grids in age can follow this many, so only more are worth a trial
+
+# Beyond these, a formula takes seconds to derive, and is no quicker than an engine.
+_MOST_ARROWS, _MOST_SYMBOLS = 48, 16
+_MOST_KEEPING = 3  # arrows of a system that keep an age; each deepens the integrals, which soon take seconds to close
+_MOST_CLOCKED_STATES = 12  # where a clock has a memory
+_MOST_STATES_IN_TIME = 8  # each adds a pole to the transform of a curve
+
+_MOST_CHAIN_STATES, _MOST_CHAIN_ARROWS = 60, 150  # a module lists each arrow, and solves with dense matrices
+
+Table = TransitionTable[sp.Expr]
+
+
+class Separation(NamedTuple):
+    """A measure as a sum of `terms`. `joint` is the same question to its subsystems together, if they are small."""
+
+    terms: Sequence["PlanTerm"]
+    reason: str
+    joint: "ModelTerm | None" = None
+
+
+def by_subsystems(model: Declarations, node: Measure, small_chain: int | None = None) -> Separation | None:
+    """Return how a measure follows from a system's independent subsystems, or None if the whole model is asked.
+
+    A Markov chain of at most `small_chain` states is not taken apart.
+    """
+    if model.system is None:
+        return None
+    return _separations(model)(node.question, node.has_age, SMALL_CHAIN if small_chain is None else small_chain)
+
+
+@once_per_model
+def _separations(model: Declarations) -> Callable[[Question, bool, int], Separation | None]:
+    return cache(partial(_separation, model))
+
+
+def _separation(model: Declarations, asked: Question, has_age: bool, small_chain: int) -> Separation | None:
+    from flowgraph.systems.separation import is_markov, joint_states, subsystems_of
+
+    system = subsystems_of(model)
+    if not system.all:
+        return None
+    involved, joint = system.involved_in(asked)
+    copies = sum(subsystem.copies for subsystem in involved)
+    if copies > 1 and not asked.until:
+        size, is_chain = prod(map(joint_states, involved)), is_markov(involved)
+        if size > small_chain or not is_chain:
+            small_joint = joint if size <= (SMALL_CHAIN if is_chain else _SMALL_JOINT) else None
+            if terms := system.terms(joint.question, has_age, small_joint):
+                whole = f"a chain of more than {small_chain:,} states" if is_chain else "no Markov chain"
+                reason = f"its {copies:,} subsystems do not interact, and together make {whole}"
+                return Separation(terms, reason, small_joint)
+    if len(involved) == len(system.all):
+        return None
+    return Separation([joint], f"it involves only {copies:,} of {sum(own.copies for own in system.all):,} subsystems")
+
+
+def query_of(node: Measure, subject: Subject, numbers: Mapping[Meaning, float]) -> Query:
+    """Return the query that a measure rests on, given the numbers of its arguments."""
+    watch, time, discount = node.kind.watch, numbers.get(Meaning.TIME, inf), numbers.get(Meaning.DISCOUNT, 0.0)
+    if watch is Watch.NODE or Meaning.TRANSFORM in numbers:
+        return Query(subject, watch, Task.RESOLVENT)
+    if age := numbers.get(Meaning.AGE):
+        return Query(subject, Watch.EVERY, Task.INTERVAL, age + time)
+    if time < inf:
+        return Query(subject, watch, Task.TRANSIENT, max(time, 0.0), discount)
+    if watch is Watch.FIRST:
+        return Query(subject, watch, Task.FIRST_PASSAGE)
+    return Query(subject, watch, Task.WHOLE_FUTURE if Meaning.TIME in numbers else Task.LONG_RUN, discount=discount)
+
+
+def sample_to_try(model: Declarations, question: Question) -> Declarations | None:
+    """Return a model whose table is some paths of this one's, if so many clocks may run that no engine takes them.
+
+    Exploring such a system takes up to half a minute. But an engine that cannot follow the ages on a few paths
+    cannot follow them on all.
+    """
+    if not _may_have_many_ages(model):
+        return None
+    ending = question if question.is_first_passage else question.until
+    return _samples(model)(ending.condition if ending else None)
+
+
+@once_per_model
+def _samples(model: Declarations) -> Callable[[sp.Expr | None], Declarations]:
+    from flowgraph.systems.exploration import sample_of
+
+    return cache(partial(sample_of, model))
+
+
+def _may_have_many_ages(model: Declarations) -> bool:
+    if model.system is None:
+        return False
+    parts, arrows = model.system.parts, model.system.arrows
+    clocks = {
+        (arrow.part, arrow.clock) for arrow in arrows if arrow.clock and not model.laws[arrow.clock].is_exponential
+    }
+    return sum(parts[part].copies if part else 1 for part, _ in clocks) > _FEW_CLOCKS
+
+
+def formula_objection(model: Declarations, node: Measure) -> str | None:
+    """Say why a measure's formula is not worth deriving for array code, or return None if it may be."""
+    if len(node.question.symbols) > _MOST_SYMBOLS:
+        return f"the model has more than {_MOST_SYMBOLS} parameters"
+    if _has_independent_clocks(model, node):
+        return "the clocks of independent subsystems come to differ in age"
+    if not _has_few_arrows(model, _MOST_ARROWS):
+        return f"the model has more than {_MOST_ARROWS} arrows"
+    written = transition_table(model)
+    if not _has_plain_start(written):
+        return "the system's start or its probabilities need the engines' checks"
+    if model.system and written.keeps_age.sum() > _MOST_KEEPING:
+        return f"more than {_MOST_KEEPING} arrows keep a clock's age"
+    if not model.has_clocks:
+        is_large = node.kind.watch is Watch.NODE or (node.is_curve and len(model.states) > _MOST_STATES_IN_TIME)
+        return "the graph is too large" if is_large else None  # a small gain is no measure any more
+    table, laws = table_with_phases(model, node)
+    if table.unequal_ages:  # its formula, if any, nests integrals and inverse transforms
+        return table.unequal_ages
+    if node.is_curve and not all(laws[clock].phases() for clock in table.running_clocks):
+        return "its transform is not rational"
+    most = _MOST_STATES_IN_TIME if node.is_curve else _MOST_CLOCKED_STATES if table.running_clocks else _MOST_ARROWS
+    if len(table.states) > most or len(table.source) > _MOST_ARROWS:
+        return f"it has {len(table.states):,} states and {len(table.source):,} arrows"
+    return None
+
+
+def table_with_phases(model: Declarations, node: Measure) -> tuple[Table, dict[str, Law]]:
+    """Return the table of a clock model's measure, with the phase-type clocks that it needs expanded, and its laws."""
+    table, laws = _at_bindings(model, node)
+    phases = {clock: found for clock, law in laws.items() if (found := law.phases(model.valued))}
+    return simplest(table.about(subject_of(model, node.question), stop=node.kind.watch is Watch.FIRST), phases), laws
+
+
+def small_chain(model: Declarations, node: Measure) -> tuple[Table, dict[str, Law]] | None:
+    """Return the measure's table and laws if, at all values, it is a mean reward of a small Markov chain."""
+    if not model.has_clocks or node.kind.mean_of is None or node.has_age:
+        return None
+    if _has_independent_clocks(model, node) or not _has_few_arrows(model, _MOST_CHAIN_ARROWS):
+        return None
+    (written, laws), subject = _at_bindings(model, node), subject_of(model, node.question)
+    is_first = node.kind.watch is Watch.FIRST
+    if written.keep is not None or not _has_plain_start(written) or (is_first and written.split_start(subject)[0]):
+        return None
+    if not _has_whole_shares(written, laws):
+        return None
+    phases = {clock: found for clock, law in laws.items() if (found := law.phases())}
+    try:
+        table = expanded(written.about(subject, stop=is_first), phases, _MOST_CHAIN_STATES)
+    except TooManyPhases:
+        return None
+    return None if table.running_clocks or len(table.states) > _MOST_CHAIN_STATES else (table, laws)
+
+
+def _at_bindings(model: Declarations, node: Measure) -> tuple[Table, dict[str, Law]]:
+    """Return the model's table and laws, with what its symbols stand for in this measure."""
+    table = transition_table(model).valued(lambda term: substitute(term, node.bindings))
+    laws = {clock: substitute(clock_laws(model)[clock], node.bindings) for clock in table.running_clocks}
+    return table.keeping(~table.on_clocks(clock for clock, law in laws.items() if law.never_ends)), laws
+
+
+def _has_independent_clocks(model: Declarations, node: Measure) -> bool:
+    if by_subsystems(model, node) is None:
+        return False
+    from flowgraph.systems.separation import is_markov, subsystems_of
+
+    return not is_markov(subsystems_of(model).all)
+
+
+def _has_few_arrows(model: Declarations, most: int) -> bool:
+    if model.system is None:
+        return len(model.branches) <= most
+    from flowgraph.systems.exploration import has_at_most
+
+    return has_at_most(model, most)
+
+
+def _has_plain_start(table: Table) -> bool:
+    """Whether the table has one sure start, and no sum of probabilities that only the engines would check."""
+    return len(table.start) == 1 and not (table.openings or table.totals)
+
+
+def _has_whole_shares(table: Table, laws: Mapping[str, Law]) -> bool:
+    """Whether the probabilities of each clock's arrows, and of each mixture's parts, add up to 1 at all values."""
+    shares = [[weight for weight, _ in law.components()] for law in laws.values()]
+    for arrows, clocks in zip(table.leaving, table.speeds):
+        shares += [[arrow.weight for arrow in arrows if arrow.clock == clock] for clock in clocks]
+    return all(sp.expand(sp.Add(*own)) == 1 for own in shares)
