@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from flowgraph.graph import Formula, Route
     from flowgraph.model import Model, convert_file, from_networkx, load, loads
     from flowgraph.policies.general import GeneralPolicy, general_policy
-    from flowgraph.results import Plan, Result, Step
+    from flowgraph.results import Plan, PlanStep, Result
     from flowgraph.simulation import Estimate
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.sensitivity import Effect, Sensitivity
@@ -43,11 +43,11 @@ __all__ = [
     "ModelWarning",
     "Optimum",
     "Plan",
+    "PlanStep",
     "Result",
     "Route",
     "Sensitivity",
     "SolveError",
-    "Step",
     "Sweep",
     "UsageError",
     "convert_file",
@@ -61,7 +61,7 @@ __all__ = [
 _MODULE_OF = {
     **dict.fromkeys(("Model", "convert_file", "from_networkx", "load", "loads"), "model"),
     **dict.fromkeys(("GeneralPolicy", "general_policy"), "policies.general"),
-    **dict.fromkeys(("Plan", "Result", "Step"), "results"),
+    **dict.fromkeys(("Plan", "Result", "PlanStep"), "results"),
     "Effect": "studies.sensitivity",
     "Estimate": "simulation",
     "Explanation": "display.explain",

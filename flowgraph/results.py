@@ -17,7 +17,7 @@ _ROUNDING_SLACK = 1e-9  # keeps an error of 3.0000000000000004 from being rounde
 
 
 @dataclass(frozen=True)
-class Step:
+class PlanStep:
     """One choice on the way to a result: a `method`, the `reason` for it, and the number of `states` that it takes."""
 
     method: str
@@ -33,10 +33,10 @@ class Step:
 class Plan:
     """How a result would be found. `parts` has the steps for each measure, integral or the like that it holds."""
 
-    parts: Mapping[str, tuple[Step, ...]]
+    parts: Mapping[str, tuple[PlanStep, ...]]
 
     @property
-    def route(self) -> tuple[Step, ...]:
+    def route(self) -> tuple[PlanStep, ...]:
         """The distinct steps of all the parts."""
         return tuple(dict.fromkeys(step for steps in self.parts.values() for step in steps))
 
@@ -58,7 +58,7 @@ class Result:
     error: "float | np.ndarray"
     method: str
     is_accurate: bool = True
-    route: tuple[Step, ...] = field(default=(), repr=False, compare=False)
+    route: tuple[PlanStep, ...] = field(default=(), repr=False, compare=False)
 
     def __float__(self) -> float:
         return float(cast(float, self.value))

@@ -22,7 +22,7 @@ from flowgraph.language.networks import Network, NetworkReader
 from flowgraph.language.settings import Setting, exact
 from flowgraph.language.text_reader import TextReader
 from flowgraph.numeric.arithmetic.approx import EPS
-from flowgraph.results import Plan, Result, Step
+from flowgraph.results import Plan, PlanStep, Result
 
 if TYPE_CHECKING:
     from flowgraph.codegen.evaluation import Evaluator
@@ -283,9 +283,9 @@ class Solver:
         with solver.blaming(text), solver._showing_way_out(text):
             lowered = solver.evaluator.lowered(query.expression)
             if missing := lowered.missing(numbers):
-                return Plan({text: (Step("a formula", f"there is no value for {', '.join(missing)}"),)})
+                return Plan({text: (PlanStep("a formula", f"there is no value for {', '.join(missing)}"),)})
             parts = steps_for(solver.evaluator, lowered.expression, numbers)
-        return Plan(parts or {text: (Step(_ARITHMETIC, "it is algebra"),)})
+        return Plan(parts or {text: (PlanStep(_ARITHMETIC, "it is algebra"),)})
 
     @contextmanager
     def _showing_way_out(self, text: str) -> Iterator[None]:
@@ -356,11 +356,11 @@ class Solver:
             hint = NOT_TRULY_INFINITE if is_too_large else "it may divide by zero, or diverge, or its parts underflow"
             raise SolveError(f"{name} has no value that can be trusted here", hint=hint)
         method = "; ".join(dict.fromkeys(names))
-        taken = tuple(dict.fromkeys([*steps, *(Step(*step) for step in route)]))
+        taken = tuple(dict.fromkeys([*steps, *(PlanStep(*step) for step in route)]))
         value, error = (value, error) if shape else (value.item(), error.item())
         return Result(value, error, method, not is_poor.any(), taken)
 
-    def _first_steps(self, expr: sp.Expr, values: Mapping[sp.Symbol | str, Setting]) -> list[Step]:
+    def _first_steps(self, expr: sp.Expr, values: Mapping[sp.Symbol | str, Setting]) -> list[PlanStep]:
         """Return the steps that take a system apart, once it is sure that no sample of it is refused."""
         if self.model.system is None:
             return []

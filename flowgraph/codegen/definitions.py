@@ -61,4 +61,5 @@ class ModelProgram(Program):
     def _engines(self) -> str:
         from flowgraph.numeric.engines.registry import engines_of  # a model with gains needs none of them
 
-        return listed([self.routine(engine) for engine in engines_of(self.method)])
+        engines = engines_of(self.method)
+        return self.constant("engines", engines, lambda: listed([self.routine(engine) for engine in engines]))

@@ -25,22 +25,22 @@ from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
 from flowgraph.numeric.status import keeping_route
 from flowgraph.plan import by_subsystems, formula_objection, query_of, sample_to_try
-from flowgraph.results import Step
+from flowgraph.results import PlanStep
 from flowgraph.systems.separation import ModelTerm, PlanTerm
 
 _OF_BINDERS = {
-    Integral: Step("adaptive quadrature, unless a law gives it in closed form", "it is an integral"),
-    Invert: Step("partial fractions if it is rational, or else Laplace inversion", "it is an inverse transform"),
-    Diff: Step("extrapolated differences", "no rule gives this derivative"),
-    Limit: Step("a power series, or else extrapolation", "it is a limit"),
+    Integral: PlanStep("adaptive quadrature, unless a law gives it in closed form", "it is an integral"),
+    Invert: PlanStep("partial fractions if it is rational, or else Laplace inversion", "it is an inverse transform"),
+    Diff: PlanStep("extrapolated differences", "no rule gives this derivative"),
+    Limit: PlanStep("a power series, or else extrapolation", "it is a limit"),
 }
-_NODE_EQUATIONS = Step("elimination of the graph's nodes", "the formula of this gain would be long")
+_NODE_EQUATIONS = PlanStep("elimination of the graph's nodes", "the formula of this gain would be long")
 
 
-def steps_for(evaluator: Evaluator, expr: sp.Expr, values: Values) -> dict[str, tuple[Step, ...]]:
+def steps_for(evaluator: Evaluator, expr: sp.Expr, values: Values) -> dict[str, tuple[PlanStep, ...]]:
     """Return the steps for each measure, integral, inverse transform, derivative and limit in a prepared expression."""
     refuse_early(evaluator, expr, values)
-    model, parts = evaluator.model, dict[str, tuple[Step, ...]]()
+    model, parts = evaluator.model, dict[str, tuple[PlanStep, ...]]()
     for node in _nodes_in(expr):
         if is_gain(node) and not model.has_clocks:
             parts[to_text(node)] = (_NODE_EQUATIONS,)
@@ -48,17 +48,17 @@ def steps_for(evaluator: Evaluator, expr: sp.Expr, values: Values) -> dict[str, 
             with keeping_route() as route:
                 for term in _terms(model, node):
                     _rehearse(evaluator, term, node, values)
-            steps = [*separation_steps(model, node), *(Step(*step) for step in route)]
+            steps = [*separation_steps(model, node), *(PlanStep(*step) for step in route)]
             parts[to_text(node)] = (*steps, _formula_step(evaluator, node))
         elif type(node) in _OF_BINDERS:
             parts[to_text(node)] = (_OF_BINDERS[type(node)],)
     return parts
 
 
-def separation_steps(model: Declarations, expr: sp.Expr) -> list[Step]:
+def separation_steps(model: Declarations, expr: sp.Expr) -> list[PlanStep]:
     """Return the steps that take the measures of an expression apart."""
     found = (by_subsystems(model, node) for node in walk(expr) if isinstance(node, Measure))
-    return [Step("independent subsystems", separation.reason) for separation in found if separation]
+    return [PlanStep("independent subsystems", separation.reason) for separation in found if separation]
 
 
 def refuse_early(evaluator: Evaluator, expr: sp.Expr, values: Values) -> None:
@@ -74,10 +74,10 @@ def refuse_early(evaluator: Evaluator, expr: sp.Expr, values: Values) -> None:
                     continue
 
 
-def _formula_step(evaluator: Evaluator, node: Measure) -> Step:
+def _formula_step(evaluator: Evaluator, node: Measure) -> PlanStep:
     if objection := "a method was chosen" if evaluator.method else formula_objection(evaluator.model, node):
-        return Step("no formula for compile and the studies", objection)
-    return Step("a formula for compile and the studies, if it comes out short", "the model is small")
+        return PlanStep("no formula for compile and the studies", objection)
+    return PlanStep("a formula for compile and the studies, if it comes out short", "the model is small")
 
 
 def _terms(model: Declarations, node: Measure) -> Sequence[PlanTerm]:

@@ -36,8 +36,8 @@ def test_stays_share_their_cycles_and_a_sweep_keeps_those_that_it_does_not_chang
 
 
 def test_the_frequencies_of_two_events_share_their_grids_and_solutions(monkeypatch):
-    solved, factored = [], chain.factored
-    monkeypatch.setattr(chain, "factored", lambda matrix: solved.append(matrix.shape) or factored(matrix))
+    solved, lu_factors = [], chain.lu_factors
+    monkeypatch.setattr(chain, "lu_factors", lambda matrix: solved.append(matrix.shape) or lu_factors(matrix))
     model = flowgraph.load(MODELS / "flehinger_checkout.sfg").using("ages")
     failures = model.value("frequency(failure)", T=3.21)
     assert solved

@@ -34,7 +34,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy  # which loads scipy.interpolate on first use
-from scipy import sparse
+from scipy import linalg, sparse
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, chosen
 from flowgraph.numeric.linear.equations import IllConditioned, Side, Solution, SparseEquations
@@ -129,7 +129,7 @@ class KrylovProjection:
 
         No time may lie in the early share of the interval (see `pade`). The mass is accurate only with `needs_mass`.
         """
-        length, size, norm = float(times[-1]), self._size, float(np.linalg.norm(mass))
+        length, size, norm = float(times[-1]), self._size, _norm(mass)
         gamma = 2.0 ** round(np.log2(length)) / self._length_per_gamma  # similar lengths share a factorisation
         unit = self._unit_of_integrals(mass, gamma) if self._summed else 1.0
         first = np.append(mass / norm, np.zeros(self._summed * len(self._rewards)))
@@ -165,7 +165,7 @@ class KrylovProjection:
         first_reward, later_reward = abs(self._rewards @ first).max(), abs(self._rewards @ later).max()
         integral = _LOOK_AHEAD * gamma * max(later_reward, _FIRST_STEP_FLOOR * first_reward, _TINY_REWARD)
         floor = _REWARD_FLOOR * min(1.0, gamma * abs(self._rewards).max())
-        return max(integral / np.linalg.norm(mass), floor, _TINY_UNIT)
+        return max(integral / _norm(mass), floor, _TINY_UNIT)
 
     def _resolvent(self, gamma: float, unit: float) -> _LinearMap:
         """Return (I - gamma Q)^-1, for the mass followed by any integrals."""
@@ -282,3 +282,8 @@ class _SmoothedMass(NamedTuple):
             return smooth(times) - gamma * smooth(times, 1), extent
         integral = unit * gamma * spline_through(path[k], length)(times)
         return integral - gamma * (smooth(times) - norm * readout[0]), extent
+
+
+def _norm(mass: np.ndarray) -> float:
+    """Return the Euclidean norm, even of a mass so small that its squares underflow."""
+    return float(linalg.norm(mass, check_finite=False))

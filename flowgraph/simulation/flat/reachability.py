@@ -35,7 +35,7 @@ def _reachable_from(links: sparse.csr_array, origins: Iterable[int]) -> np.ndarr
     return np.isfinite(csgraph.dijkstra(links, indices=indices, min_only=True))
 
 
-class Reachability:
+class StateReachability:
     """A move that is not `possible` never happens. One that is `certain` can happen at each visit to its state.
 
     Between the two lie those that depend on the clocks' ages.
@@ -151,7 +151,7 @@ class Reachability:
         return len(set(self._classes[self._is_closed & self.reachable]))
 
 
-reachability_of = lru_cache(maxsize=8)(Reachability)
+reachability_of = lru_cache(maxsize=8)(StateReachability)
 
 
 @lru_cache(maxsize=8)
@@ -164,7 +164,7 @@ def ending_of(system: System, subject: NamedSubject, until: NamedSubject | None)
     """Return the system that goes to its last state at an occurrence, and halts where none can follow."""
     ending = stopped_at(system, until).ending_at(subject)
     is_last = np.arange(len(ending.names)) == len(ending.names) - 1
-    return ending.halting_in(~Reachability(ending).leading_to(is_last))
+    return ending.halting_in(~StateReachability(ending).leading_to(is_last))
 
 
 @lru_cache(maxsize=8)
@@ -176,7 +176,7 @@ def halted_after_rewards(system: System, tallies: Sequence[Tally]) -> System:
             earns |= system.levels(tally.subject) != 0
         else:
             earns |= system.sources_of(system.hits(tally.subject))
-    return system.halting_in(~Reachability(system).leading_to(earns))
+    return system.halting_in(~StateReachability(system).leading_to(earns))
 
 
 def known_value(system: System, query: RunQuery[Statistic]) -> float | None:
