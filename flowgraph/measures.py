@@ -185,19 +185,19 @@ MEASURES: dict[str, MeasureKind] = {
     ),
     # The time in states, and rewards for it
     "prob": MeasureKind(
-        Watch.STAY,
+        Watch.INSIDE,
         (OPTIONAL_T,),
         number=numbers.prob,
         formula=lambda gains, t=None: gains.share() if t is None else gains.prob(t),
-        estimator=lambda runs, t=None: runs.rate(Watch.STAY) if t is None else runs.occupancy(t),
+        estimator=lambda runs, t=None: runs.rate(Watch.INSIDE) if t is None else runs.occupancy(t),
         mean_of=RATE,
     ),
     "time_in": MeasureKind(
-        Watch.STAY,
+        Watch.INSIDE,
         (T, DISCOUNT, UNTIL),
         number=numbers.time_in,
         formula=lambda gains, t, discount=sp.S.Zero: gains.time_in(t, discount),
-        estimator=lambda runs, t, discount=0.0: runs.total(Watch.STAY, t, discount),
+        estimator=lambda runs, t, discount=0.0: runs.total(Watch.INSIDE, t, discount),
         mean_of=TOTAL,
     ),
     # The occurrences
@@ -228,7 +228,7 @@ MEASURES: dict[str, MeasureKind] = {
     ),
     # Expressions in the primitives. `1 - cdf` is the reliability, but for an occurrence at time 0, which it counts.
     "hazard": MeasureKind(Watch.FIRST, (T,), lambda of, t: of("pdf", t) / (1 - of("cdf", t)), is_reserved=False),
-    "sojourn": MeasureKind(Watch.STAY, (), lambda of: of("prob") / of("frequency"), is_reserved=False),
+    "sojourn": MeasureKind(Watch.INSIDE, (), lambda of: of("prob") / of("frequency"), is_reserved=False),
     "conditional_mean": MeasureKind(
         Watch.FIRST, (UNTIL,), lambda of: of("partial_moment", 1) / of("reach"), is_reserved=False
     ),

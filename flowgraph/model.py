@@ -195,8 +195,7 @@ class Model:
 
     def compile(self, expression: str, /) -> Callable[..., Value]:
         """Return a plain function: the output's own arguments first, then the parameters as keywords."""
-        from flowgraph.codegen.compiled import CompiledFunction
-        from flowgraph.codegen.module import Module, export_of
+        from flowgraph.codegen.module import CompiledFunction, Module, export_of
 
         _warn(self._solver.slips_in([expression]))
         solver = self._solver

@@ -19,7 +19,7 @@ import sympy as sp
 from flowgraph.expressions import Law, Measure, Question, substitute
 from flowgraph.language.declarations import Declarations, once_per_model
 from flowgraph.measures import Meaning
-from flowgraph.numeric.engines.phases import TooManyPhases, expanded, simplest
+from flowgraph.numeric.engines.phases import TooManyPhases, expand_as_needed, expand_phases
 from flowgraph.numeric.engines.questions import Query, Subject, Task, Watch
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.table import clock_laws, subject_of, transition_table
@@ -160,7 +160,9 @@ def table_with_phases(model: Declarations, node: Measure) -> tuple[Table, dict[s
     """Return the table of a clock model's measure, with the phase-type clocks that it needs expanded, and its laws."""
     table, laws = _at_bindings(model, node)
     phases = {clock: found for clock, law in laws.items() if (found := law.phases(model.valued))}
-    return simplest(table.about(subject_of(model, node.question), stop=node.kind.watch is Watch.FIRST), phases), laws
+    return expand_as_needed(
+        table.about(subject_of(model, node.question), stop=node.kind.watch is Watch.FIRST), phases
+    ), laws
 
 
 def small_chain(model: Declarations, node: Measure) -> tuple[Table, dict[str, Law]] | None:
@@ -177,7 +179,7 @@ def small_chain(model: Declarations, node: Measure) -> tuple[Table, dict[str, La
         return None
     phases = {clock: found for clock, law in laws.items() if (found := law.phases())}
     try:
-        table = expanded(written.about(subject, stop=is_first), phases, _MOST_CHAIN_STATES)
+        table = expand_phases(written.about(subject, stop=is_first), phases, _MOST_CHAIN_STATES)
     except TooManyPhases:
         return None
     return None if table.running_clocks or len(table.states) > _MOST_CHAIN_STATES else (table, laws)
@@ -208,7 +210,7 @@ def _has_few_arrows(model: Declarations, most: int) -> bool:
 
 def _has_plain_start(table: Table) -> bool:
     """Whether the table has one sure start, and no sum of probabilities that only the engines would check."""
-    return len(table.start) == 1 and not (table.openings or table.totals)
+    return len(table.start) == 1 and not (table.initial_states or table.totals)
 
 
 def _has_whole_shares(table: Table, laws: Mapping[str, Law]) -> bool:

@@ -324,13 +324,12 @@ class Solver:
 
     def evaluate(self, expr: sp.Expr, values: Mapping[sp.Symbol | str, Setting], name: str = "the result") -> Result:
         """Return the number. Where floats fail on pure algebra, exact arithmetic takes over."""
-        from flowgraph.numeric.results import NOT_TRULY_INFINITE
-        from flowgraph.numeric.status import allowed_error, keeping_route
+        from flowgraph.numeric.status import NOT_TRULY_INFINITE, allowed_error, keeping_route
 
         with _no_collection():
             lowered = self.evaluator.lowered(expr)
             steps = self._first_steps(lowered.expression, values)
-            lowered.define()
+            _ = lowered.function  # its code is written now
         with keeping_route() as route:
             number, methods = lowered(values)
         shape = np.broadcast_shapes(
@@ -340,7 +339,7 @@ class Solver:
         error = np.where(np.isinf(value) & (error != 0), np.nan, error + abs(low)) + np.zeros(shape)
         error, is_poor = np.array(error), np.array(~(error <= allowed_error(value, methods)) | np.isnan(value))
         names = [method.name for method in methods] or [_ARITHMETIC]
-        suspects = [] if lowered.givens else list(map(tuple, np.argwhere(is_poor | np.isinf(value))))
+        suspects = [] if lowered.externals else list(map(tuple, np.argwhere(is_poor | np.isinf(value))))
         if suspects and all(_is_algebra(node, self.model.has_clocks) for node in walk(lowered.expression)):
             for index in suspects:
                 point = {

@@ -15,7 +15,7 @@ STIFF_RATES = (1e-6, 1e-3, 1, 1e3)
 class Arrow:
     source: int
     target: int
-    weight: float  # a rate, or with a clock its chance
+    weight: float  # a rate, or with a clock its probability
     clock: str | None = None
     speed: float = 1
     restart: list[str] = field(default_factory=list)
@@ -80,7 +80,7 @@ def _sketch(rng: Random, laws, speeds=(1,)):
         own = []
         for clock in (clock for clock in laws if rng.random() < 0.6):
             speed = rng.choice(speeds)
-            own += [Arrow(state, 0, chance, clock, speed) for chance in rng.choice(([1], [1], [0.25, 0.75]))]
+            own += [Arrow(state, 0, probability, clock, speed) for probability in rng.choice(([1], [1], [0.25, 0.75]))]
         own += [Arrow(state, 0, rng.choice(RATES)) for _ in range(rng.randint(not any(a.speed for a in own), 2))]
         for arrow in own:
             arrow.target, arrow.is_event = rng.randrange(size), rng.random() < 0.3

@@ -62,8 +62,8 @@ def random_system(seed, laws=PHASE_TYPE, most_copies=3):
 
 
 def _arrows(rng, name, is_patient):
-    def maybe(text, chance=0.5):
-        return [text] if rng.random() < chance else []
+    def maybe(text, probability=0.5):
+        return [text] if rng.random() < probability else []
 
     wear = rng.choice(["rate 0.4", "after life", f"after life speed 2/{name}.up", "after life when stock > 0"])
     arrows = [f"start {rng.choice(['up', 'up', 'idle'])}", f"up -> down {wear} as failure"]
@@ -89,8 +89,8 @@ def tangled_system(seed):
     """Return two parts and some rules. `now` arrows lead only to later states, so they form no cycle."""
     rng = random.Random(seed)
 
-    def sometimes(chance, *choices):
-        return rng.choice(choices) if rng.random() < chance else ""
+    def sometimes(probability, *choices):
+        return rng.choice(choices) if rng.random() < probability else ""
 
     def options():
         return " ".join(

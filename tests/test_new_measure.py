@@ -29,7 +29,7 @@ def median(process, subject):
 
 ENTRIES = {
     "failure_rate": MeasureKind(Watch.FIRST, (T,), lambda of, t: of("pdf", t) / of("reliability", t)),
-    "mean_stay": MeasureKind(Watch.STAY, (), lambda of: of("prob") / of("frequency")),
+    "mean_stay": MeasureKind(Watch.INSIDE, (), lambda of: of("prob") / of("frequency")),
     "b_life": MeasureKind(Watch.FIRST, (Argument("p", Meaning.PROBABILITY),), lambda of, p: of("quantile", p)),
     "median": MeasureKind(Watch.FIRST, number=median),
 }
@@ -106,11 +106,11 @@ def test_arguments_are_checked_by_their_meaning():
 def test_a_report_draws_curves_over_ranges_that_suit_the_arguments():
     model = flowgraph.loads(f"{STAGES}; output h(t) = failure_rate(failed, t); output life(p) = b_life(worn, p)")
     hazard, life = (curve(model._solver, model._solver.model.outputs[name]) for name in ("h", "life"))
-    times, chances = hazard.over["t"], life.over["p"]
+    times, probabilities = hazard.over["t"], life.over["p"]
     assert times[-1] == 6  # three mean lives
     assert hazard.values["h"] == pytest.approx(times / (1 + times), abs=1e-8)
-    assert 0 < chances[0] < chances[-1] < 1
-    assert life.values["life"] == pytest.approx([-math.log1p(-p) for p in chances], rel=1e-6)
+    assert 0 < probabilities[0] < probabilities[-1] < 1
+    assert life.values["life"] == pytest.approx([-math.log1p(-p) for p in probabilities], rel=1e-6)
     assert "pdf(failed, t)" in model.report()
 
 

@@ -135,7 +135,7 @@ class Arithmetic:
             if expr.exp == sp.S.Half:
                 return self._call(sp.sqrt, [expr.base])
         if isinstance(expr, AppliedUndef):
-            words = [self.program.given(expr.func), *(self.code(arg).text for arg in expr.args)]
+            words = [self.program.external(expr.func), *(self.code(arg).text for arg in expr.args)]
             return Code(f"{self.program.routine('called')}({', '.join(words)})")
         if isinstance(expr, Comparison):
             words = [repr(expr.relation), *self.texts([expr.left, expr.right])]

@@ -6,10 +6,17 @@ import sympy as sp
 
 from flowgraph.codegen.arithmetic import Arithmetic, Code, listed
 from flowgraph.codegen.chains import chain_reward
-from flowgraph.codegen.integrands import as_residual, fixed_times, marks_in, transform_terms, weight_of, within_steps
+from flowgraph.codegen.integrands import (
+    as_residual,
+    delayed_ratios,
+    fixed_times,
+    marks_in,
+    transform_terms,
+    weight_of,
+    within_steps,
+)
 from flowgraph.codegen.program import ProcessCode, Program
-from flowgraph.codegen.ratios import delayed_ratios
-from flowgraph.codegen.tables import subject_code, table_code
+from flowgraph.codegen.table_code import subject_code, table_code
 from flowgraph.errors import SolveError
 from flowgraph.expressions import (
     LEBESGUE,
@@ -106,7 +113,7 @@ class Body(Arithmetic):
     def _law(self, law: Law) -> Code:
         name, family = repr(law.name), law.entry
         if law.is_general or law.is_from_scipy:
-            return self.call(scipy_law, name, self.program.given(law))
+            return self.call(scipy_law, name, self.program.external(law))
         if law.is_mixture:
             return self.call(mixture_law, name, *self.texts(law.parameters))
         if family is None:
@@ -239,9 +246,9 @@ class Body(Arithmetic):
 
     def _building(self, process: ProcessCode, node: Measure) -> tuple[str, str]:
         """Return the code for the function that builds a process from its parameters, and for their values."""
-        program, (build, givens, symbols) = self.program, process
-        if givens:
-            build = f"{program.libraries['functools']}.partial({', '.join([build, *map(program.name, givens)])})"
+        program, (build, externals, symbols) = self.program, process
+        if externals:
+            build = f"{program.libraries['functools']}.partial({', '.join([build, *map(program.name, externals)])})"
         return build, listed(self.texts(node.bindings.get(symbol, symbol) for symbol in symbols))
 
     def _apart(self, node: Measure, plan: Separation) -> Code:

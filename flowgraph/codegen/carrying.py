@@ -43,7 +43,7 @@ class _TopLevel(NamedTuple):
     origin: Routine | None = None  # what an import from flowgraph refers to
 
 
-def carried(
+def carry(
     routines: Mapping[str, Routine], namespace: str, new_name: Callable[[str], str], shadowed: Collection[str]
 ) -> str:
     """Return source that makes each routine an attribute of `namespace`.

@@ -44,7 +44,7 @@ def chain_reward(node: Measure, model: Declarations, table: TransitionTable[sp.E
         rewards[occurred] = sp.S.One
     elif earning is Earning.BEFORE:  # E[T^k] is the integral of k t^(k - 1) P(T > t)
         rewards |= dict.fromkeys(names, sp.Integer(order))
-    elif node.kind.watch is not Watch.STAY:
+    elif node.kind.watch is not Watch.INSIDE:
         for arrow in (arrow for arrow in table.transitions if arrow.is_hit):
             rewards[names[arrow.source]] += arrow.hits * arrow.weight
     else:

@@ -8,7 +8,7 @@ import sympy as sp
 from flowgraph.codegen.arithmetic import listed
 from flowgraph.codegen.calls import Body, DomainBody
 from flowgraph.codegen.program import ProcessCode, Program
-from flowgraph.codegen.tables import table_code
+from flowgraph.codegen.table_code import table_code
 from flowgraph.expressions import s
 from flowgraph.language import Declarations
 from flowgraph.table import clock_laws, summed_table, transition_table
@@ -24,24 +24,24 @@ class ModelProgram(Program):
 
     def function(self, stem: str, expr: sp.Expr) -> str:
         """Define a function, with error bounds, of all that a prepared expression needs, and return its name."""
-        givens, symbols = self.needs(expr)
+        externals, symbols = self.needs(expr)
         body = Body(self, {symbol: self.name(symbol.name) for symbol in symbols})
         with self.scope():
             result = body.text(expr)
-        return self._define(stem, givens, body, result)
+        return self._define(stem, externals, body, result)
 
     def process(self, subsystem: Declarations | None = None) -> ProcessCode:
         return self._process(subsystem or self.model)
 
     def _define_process(self, model: Declarations) -> ProcessCode:
-        used, givens = set().union(*map(self.symbols, self.branch_parts(model))) - {s}, self.givens_of(model)
+        used, externals = set().union(*map(self.symbols, self.branch_parts(model))) - {s}, self.externals_of(model)
         body = Body(self, {symbol: self.name(symbol.name) for symbol in self.model.parameters if symbol in used})
         with self.scope():
             result = self._clock_process(model, body) if self.model.has_clocks else self._gain_process(body)
-        return ProcessCode(self._define("process", givens, body, result), givens, list(body.own))
+        return ProcessCode(self._define("process", externals, body, result), externals, list(body.own))
 
-    def _define(self, stem: str, givens: Sequence[str], body: Body, result: str) -> str:
-        name, arguments = self.private_name(stem), [*map(self.name, givens), *body.own.values()]
+    def _define(self, stem: str, externals: Sequence[str], body: Body, result: str) -> str:
+        name, arguments = self.private_name(stem), [*map(self.name, externals), *body.own.values()]
         self.parts.append(body.function(name + listed(arguments, "()").replace(",)", ")"), result))
         return name
 

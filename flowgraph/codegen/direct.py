@@ -1,20 +1,28 @@
-"""Code that evaluates a formula directly, in NumPy's own words, for the arithmetics of `numeric.direct`."""
+"""Code that evaluates a formula directly, in NumPy's own words, for the arithmetics of `numeric.direct`.
 
-from collections.abc import Callable, Mapping, Sequence
+Most formulas get a running bound on their error. But sums, products and quotients of positive numbers keep their
+relative accuracy. So a rational formula in lowest terms can lose digits only where it subtracts, and with a test on
+each such sum, plain floats serve.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from flowgraph.codegen.arithmetic import ATOM, POWER, PRODUCT, SUM, Arithmetic, Code, listed, spaced
 from flowgraph.codegen.closed import ClosedForm
-from flowgraph.codegen.plain import CheckedSum, plain_form
 from flowgraph.codegen.program import Program
 from flowgraph.codegen.spelling import Erfc, Expm1, GammaCdf, GammaSf, Started, sign_of
-from flowgraph.expressions import Integral, contains, symbols_in, walk
+from flowgraph.expressions import Integral, contains, size_of, symbols_in, walk
 from flowgraph.expressions.functions import FUNCTIONS
 from flowgraph.expressions.guarded import Log10
+from flowgraph.graph import lowest_terms
 from flowgraph.numeric.direct import decimals, evaluation, integrals, rounded
+from flowgraph.numeric.direct.evaluation import MODERATE
 
 _UFUNCS = {
     **{function.node: function.ufunc for function in FUNCTIONS.values() if function.ufunc},
@@ -31,6 +39,8 @@ _IN_ELEMENTARY_DIGITS = (*_IN_DIGITS, sp.log, Log10, sp.tan, sp.sinh, sp.cosh, s
 _WITH_A_CUT = (sp.sqrt, sp.log, Log10, sp.Pow)
 _PLAINEST_DIVISOR = 100  # x / 8 reads better than 0.125 * x, but 0.001 * x better than x / 1000
 _WIDEST_NUMBER = 10**300  # in a numerator or a denominator; a wider one is no float
+_DECADES = 290  # of a float's range, on each side of 1
+_LARGEST_EXPANDED = 200  # subexpressions; a larger formula is better left in the form of its derivation
 
 
 def _is_arithmetic(node: sp.Basic) -> bool:
@@ -147,7 +157,7 @@ class DirectBody(Arithmetic):
 
     def special(self, expr: sp.Basic) -> Code | None:
         if isinstance(expr, AppliedUndef):
-            words = [self.program.given(expr.func), *(self.lifted(arg).text for arg in expr.args)]
+            words = [self.program.external(expr.func), *(self.lifted(arg).text for arg in expr.args)]
             return Code(f"{self.program.routine(rounded.called)}({', '.join(words)})")
         if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
             return Code(f"{self.lifted(expr.base).at_least(ATOM)} ** {expr.exp}", POWER)
@@ -224,3 +234,49 @@ class DirectBody(Arithmetic):
             self._number = self.program.shared_name("number")
             self.lines.insert(0, f"{self._number} = {next(iter(self.own.values()))}.__class__")
         return Code(f"{self._number}({literal})")
+
+
+class CheckedSum(sp.Function):
+    """The sum of its arguments, unless that is so far below their sizes that it has lost too many digits."""
+
+
+def _is_rational_function(expr: sp.Expr) -> bool:
+    return all(
+        x.is_Symbol or x.is_Rational or x.is_Add or x.is_Mul or (x.is_Pow and x.exp.is_Integer) for x in walk(expr)
+    )
+
+
+def plain_form(form: ClosedForm, symbols: Collection[sp.Symbol]) -> ClosedForm | None:
+    """Return a rational form that is safe wherever each symbol is 0, or positive and moderate."""
+    parts = [form.value, *form.positives]
+    if not all(_is_rational_function(x) and (sign_of(x, symbols) or size_of(x) <= _LARGEST_EXPANDED) for x in parts):
+        return None
+    value, *positives = parts = [_in_factors(part, symbols) for part in parts]
+    return ClosedForm(value, positives) if max(map(_decades, parts)) < _DECADES else None
+
+
+def _in_factors(expr: sp.Expr, symbols: Collection[sp.Symbol]) -> sp.Expr:
+    """Return a rational function with at most one checked sum in each factor."""
+    if sign_of(expr, symbols):
+        return expr
+    factors = []
+    for base, exponent in (factor.as_base_exp() for factor in sp.Mul.make_args(lowest_terms(expr))):
+        if base != 0 and not sign_of(base, symbols):
+            taken, added = sp.sift(sp.Add.make_args(sp.expand(base)), lambda x: x.as_coeff_Mul()[0].p < 0, binary=True)
+            base = CheckedSum(sp.Add(*added), sp.Add(*taken)) if taken and added else sp.Add(*added, *taken)
+        factors.append(base**exponent)
+    return sp.Mul(*factors)
+
+
+def _decades(expr: sp.Expr) -> float:
+    """Return a bound on |log10| of the value, and of all that is worked out on the way."""
+
+    @cache
+    def of(node: sp.Expr) -> float:
+        if node.is_Atom:
+            return math.log10(MODERATE if node.is_Symbol else max(abs(node.p), node.q))
+        if node.is_Pow:
+            return of(node.base) * abs(float(node.exp))
+        return sum(map(of, node.args)) if node.is_Mul else max(map(of, node.args)) + math.log10(len(node.args))
+
+    return of(expr)

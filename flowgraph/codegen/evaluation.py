@@ -18,8 +18,7 @@ from flowgraph.numeric.arithmetic.approx import Approx, Operand, lift, ratio
 from flowgraph.numeric.engines.engine import Process
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.laws.law import Distribution
-from flowgraph.numeric.results import real_if_close
-from flowgraph.numeric.status import Method, NumericError, OverLimit, computing
+from flowgraph.numeric.status import Method, NumericError, OverLimit, computing, real_if_close
 
 if TYPE_CHECKING:
     from flowgraph.systems.separation import PlanTerm
@@ -51,8 +50,7 @@ class Evaluator:
 
     def lowered(self, expr: sp.Expr) -> "Lowered":
         if expr not in self._lowered:
-            prepared = self._program.prepared(expr)
-            self._lowered[expr] = Lowered(prepared, self._function(prepared))
+            self._lowered[expr] = Lowered(self, self._program, self._program.prepared(expr))
         return self._lowered[expr]
 
     def number(self, expr: sp.Expr, values: Values | None = None) -> Approx:
@@ -85,7 +83,7 @@ class Evaluator:
         return self._builder(code)(values)[0], subject
 
     def _builder(self, code: ProcessCode) -> "Generated[Process]":
-        return Generated(self, code.givens, code.symbols, lambda: code.name)
+        return Generated(self, code.externals, code.symbols, lambda: code.name)
 
     def _function(self, prepared: sp.Basic) -> "Generated[Made]":
         return Generated(self, *self._program.needs(prepared), lambda: self._program.function("value", prepared))
@@ -109,12 +107,12 @@ class Evaluator:
 
 
 class Generated(Generic[Made]):
-    """A function of `givens` (abstract functions and general laws) and `symbols`. `write` defines and names it."""
+    """A function of `externals` (abstract functions and general laws) and `symbols`. `write` defines and names it."""
 
     def __init__(
-        self, evaluator: Evaluator, givens: list[str], symbols: list[sp.Symbol], write: Callable[[], str]
+        self, evaluator: Evaluator, externals: list[str], symbols: list[sp.Symbol], write: Callable[[], str]
     ) -> None:
-        self._evaluator, self.givens, self.symbols, self._write = evaluator, givens, symbols, write
+        self._evaluator, self.externals, self.symbols, self._write = evaluator, externals, symbols, write
 
     @cached_property
     def function(self) -> Callable[..., Made]:
@@ -123,7 +121,7 @@ class Generated(Generic[Made]):
     def missing(self, values: Container[sp.Symbol | str]) -> list[str]:
         """Return the names that have no value, in the model or among these."""
         defaults = self._evaluator.model.values
-        names = [name for name in self.givens if name not in values]
+        names = [name for name in self.externals if name not in values]
         for symbol in (symbol for symbol in self.symbols if symbol not in values):
             if symbol not in defaults:
                 names.append(symbol.name)
@@ -137,7 +135,7 @@ class Generated(Generic[Made]):
         function = self.function
         with self._evaluator.computing() as methods:
             numbers = [self._value(symbol, values) for symbol in self.symbols]
-            return function(*(values[name] for name in self.givens), *numbers), methods
+            return function(*(values[name] for name in self.externals), *numbers), methods
 
     def arguments(self, values: Values) -> list[Approx]:
         """Return the number for each symbol."""
@@ -150,7 +148,7 @@ class Generated(Generic[Made]):
             names = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
             example = "exponential(rate=1)" if missing[0] in self._evaluator.model.laws else "1"
             hint = f"give it one, as in --set '{missing[0]}={example}'"
-            if missing[0] in self.givens and example == "1":
+            if missing[0] in self.externals and example == "1":
                 hint = f"define {missing[0]} with let, or pass a Python function"
             raise SolveError(f"no value for {names}", hint=hint)
 
@@ -161,18 +159,13 @@ class Generated(Generic[Made]):
         return as_approx(value) if value.is_number else self._evaluator.number(value, values)
 
 
-class Lowered:
-    """An expression, ready to give numbers."""
+class Lowered(Generated[Operand]):
+    """A prepared expression, ready to give numbers."""
 
-    def __init__(self, expression: sp.Expr, generated: Generated[Operand]) -> None:
-        self.expression, self._generated = expression, generated
-        self.givens, self.symbols, self.missing = generated.givens, generated.symbols, generated.missing
-        self.arguments = generated.arguments
-
-    def define(self) -> None:
-        """Write the code, if that is still to be done."""
-        _ = self._generated.function
+    def __init__(self, evaluator: Evaluator, program: ModelProgram, expression: sp.Expr) -> None:
+        super().__init__(evaluator, *program.needs(expression), lambda: program.function("value", expression))
+        self.expression = expression
 
     def __call__(self, values: Values) -> tuple[Approx, list[Method]]:
-        result, methods = self._generated(values)
+        result, methods = super().__call__(values)
         return real_if_close(lift(result)), methods

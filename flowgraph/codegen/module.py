@@ -1,25 +1,28 @@
 """Public functions for a model's results, and the module that holds them."""
 
+import pickle
 import re
 import textwrap
 from collections.abc import Callable, Sequence
+from functools import lru_cache, update_wrapper
 from typing import NamedTuple, cast
 
 import numpy as np
 import sympy as sp
 
 from flowgraph.codegen.arithmetic import listed
-from flowgraph.codegen.carrying import carried
+from flowgraph.codegen.carrying import carry
 from flowgraph.codegen.definitions import ModelProgram
 from flowgraph.codegen.direct import algebra_code, is_direct, shortcut_code
 from flowgraph.codegen.shortcuts import Shortcut
-from flowgraph.errors import SolveError
+from flowgraph.errors import SolveError, SolveLimitError
 from flowgraph.expressions import Node, contains, s, size_of, symbols_in
 from flowgraph.expressions.printing import to_text
 from flowgraph.language import Declarations, ParsedExpression
 from flowgraph.language.declarations import NestedSymbols
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.direct.evaluation import spread_over
+from flowgraph.numeric.status import NumericError, OverLimit
 from flowgraph.results import Value
 from flowgraph.version import __version__
 
@@ -34,6 +37,7 @@ _IMPORTS = {
 }
 _DOCSTRING_WIDTH = 110  # characters
 _LONGEST_QUOTED = 200  # subexpressions; a longer formula would swamp a docstring
+Recipe = Callable[[], Callable[..., Value]]
 
 
 class Export(NamedTuple):
@@ -119,7 +123,7 @@ class Module:
             private.append(f"@{program.libraries['functools']}.cache\ndef {name}():\n{body}")
         if program.routines:
             routines = {name: routine for routine, name in program.routines.items()}
-            private.append(carried(routines, program.libraries["numeric"], program.global_name, names))
+            private.append(carry(routines, program.libraries["numeric"], program.global_name, names))
         imports = [
             line if (alias := program.libraries[key]) == key else f"{line.removesuffix(' as np')} as {alias}"
             for key, line in _IMPORTS.items()
@@ -142,7 +146,7 @@ class Module:
     def _public(self, export: Export) -> str:
         program, model = self._program, self._model
         expr = program.prepared(export.expression)
-        givens, symbols = program.needs(expr)
+        externals, symbols = program.needs(expr)
         derived: dict[sp.Symbol, sp.Expr] = {}  # parameters whose defaults are formulas, each after those it uses
 
         def derive(symbol: sp.Symbol) -> None:
@@ -159,11 +163,12 @@ class Module:
 
         for symbol in symbols:
             derive(symbol)
-        givens = sorted({*givens, *(name for default in derived.values() for name in program.needs(default)[0])})
+        externals = sorted({*externals, *(name for default in derived.values() for name in program.needs(default)[0])})
         needed = {*symbols, *(x for default in derived.values() for x in program.symbols(default))}
         keywords, lines, passed = self._keywords(export, needed)
         keywords += [
-            f"{program.name(name)}: {program.libraries['Any' if name in model.laws else 'Callable']}" for name in givens
+            f"{program.name(name)}: {program.libraries['Any' if name in model.laws else 'Callable']}"
+            for name in externals
         ]
         for symbol, default in derived.items():
             steps = self._evaluation(symbol.name, default, [])
@@ -174,7 +179,7 @@ class Module:
         signature = listed([*arguments, *(["*", *keywords] if keywords else [])], "()")
         if signature.endswith(",)"):  # only its own comma goes, since a list of one needs it in its default
             signature = signature[:-2] + ")"
-        body = "\n".join([self._about(export, needed, givens), *lines, *steps, f"return {result}"])
+        body = "\n".join([self._about(export, needed, externals), *lines, *steps, f"return {result}"])
         heading = f"def {program.name(export.name)}{signature} -> {program.libraries['Any']}:"
         return f"{heading}\n{textwrap.indent(body, '    ')}"
 
@@ -224,15 +229,15 @@ class Module:
     def _evaluation(self, name: str, expr: sp.Expr, passed: list[str]) -> list[str]:
         """Return statements, and last an expression for the value."""
         program = self._program
-        givens, symbols = program.needs(expr)
+        externals, symbols = program.needs(expr)
         own = {symbol: program.name(symbol.name) for symbol in symbols}
         values = list(own.values())
 
         def by_engines() -> str:
             function = program.function(name, expr)
-            if givens:
+            if externals:
                 function = (
-                    f"{program.libraries['functools']}.partial({', '.join([function, *map(program.name, givens)])})"
+                    f"{program.libraries['functools']}.partial({', '.join([function, *map(program.name, externals)])})"
                 )
             return f"{program.routine('checked_result')}({name!r}, {function}, {listed(values)})"
 
@@ -253,7 +258,7 @@ class Module:
             result = f"{program.libraries['np']}.asarray({result})[()]"
         return [*lines, result]
 
-    def _about(self, export: Export, needed: set[sp.Symbol], givens: Sequence[str]) -> str:
+    def _about(self, export: Export, needed: set[sp.Symbol], externals: Sequence[str]) -> str:
         program, model = self._program, self._model
         is_short = size_of(export.expression) < _LONGEST_QUOTED
         lines = textwrap.wrap(f"Return {to_text(export.expression) if is_short else export.name}.", _DOCSTRING_WIDTH)
@@ -264,7 +269,7 @@ class Module:
         }
         described |= {
             name: "a frozen scipy.stats distribution" if name in model.laws else "a function of arrays"
-            for name in givens
+            for name in externals
         }
         return _docstring(
             [
@@ -273,3 +278,25 @@ class Module:
                 *(f"{program.name(name)}: {text}" for name, text in described.items()),
             ]
         )
+
+
+class CompiledFunction:
+    """A generated function, with its name, signature and docstring. It pickles as the `recipe` that makes it anew."""
+
+    def __init__(self, function: Callable[..., Value], recipe: Recipe) -> None:
+        self._function, self._recipe = function, recipe
+        update_wrapper(self, function)
+
+    def __call__(self, /, *arguments: object, **parameters: object) -> Value:
+        try:
+            return self._function(*arguments, **parameters)
+        except NumericError as error:
+            raise (SolveLimitError if isinstance(error, OverLimit) else SolveError)(str(error)) from None
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Callable[..., Value]], tuple[bytes]]:
+        return _remade, (pickle.dumps(self._recipe),)
+
+
+@lru_cache(maxsize=8)  # a process pool sends the function again with every task
+def _remade(recipe: bytes) -> Callable[..., Value]:
+    return pickle.loads(recipe)()

@@ -60,10 +60,10 @@ class Constant(NamedTuple):
 
 
 class ProcessCode(NamedTuple):
-    """A function of abstract functions and general laws (`givens`), and then of `symbols`."""
+    """A function of abstract functions and general laws (`externals`), and then of `symbols`."""
 
     name: str
-    givens: list[str]
+    externals: list[str]
     symbols: list[sp.Symbol]
 
 
@@ -89,8 +89,8 @@ class Program(ABC):
         names += [law.name for law in model.laws.values() if law.is_general]
         for name in sorted(names, key=lambda name: identifier(name) != name):  # a plain name is kept as it is
             self.name(name)
-        self.branch_givens = self.givens_of(model)
-        for name in self.branch_givens:
+        self.branch_externals = self.externals_of(model)
+        for name in self.branch_externals:
             self.name(name)
         self.libraries = _Libraries({library: self.global_name(library) for library in _LIBRARIES})
         self._gains_on_paths = cache(self._find_gains_on_paths)
@@ -155,7 +155,7 @@ class Program(ABC):
     def process(self, subsystem: Declarations | None = None) -> ProcessCode:
         """Return the function that builds the model's process, or a subsystem's. It is defined on first use."""
 
-    def given(self, item: Law | UndefinedFunction) -> str:
+    def external(self, item: Law | UndefinedFunction) -> str:
         """Return the name of an abstract function, or of a distribution that comes from outside the file."""
         return self._frozen(item) if isinstance(item, Law) and item.is_from_scipy else self.name(item.name)
 
@@ -192,9 +192,9 @@ class Program(ABC):
             for gain in {gain for _, _, gain in on_paths(graph, source, sink).edges(data="gain")}
         }
 
-    def givens_of(self, model: Declarations) -> list[str]:
+    def externals_of(self, model: Declarations) -> list[str]:
         """Return the abstract functions and general laws in the arrows of the model, or of a subsystem."""
-        return list(dict.fromkeys(name for part in self.branch_parts(model) for name in _givens(part)))
+        return list(dict.fromkeys(name for part in self.branch_parts(model) for name in _externals(part)))
 
     def branch_parts(self, model: Declarations) -> Iterable[sp.Basic]:
         laws = model.laws
@@ -207,17 +207,17 @@ class Program(ABC):
 
     def needs(self, expr: sp.Expr) -> tuple[list[str], list[sp.Symbol]]:
         """Return the abstract functions and general distributions that a prepared expression takes, and its symbols."""
-        givens = _givens(expr)
+        externals = _externals(expr)
         for node in walk(expr):
-            if isinstance(node, Measure) and self.branch_givens:
+            if isinstance(node, Measure) and self.branch_externals:
                 is_algebra = is_gain(node) and not self.model.has_clocks
-                givens += (
-                    [name for gain in self._gains_on_paths(node) for name in _givens(gain)]
+                externals += (
+                    [name for gain in self._gains_on_paths(node) for name in _externals(gain)]
                     if is_algebra
-                    else self.branch_givens
+                    else self.branch_externals
                 )
         order = {symbol: k for k, symbol in enumerate(self.model.parameters)}
-        return sorted(set(givens)), sorted(self.symbols(expr), key=lambda x: (order.get(x, len(order)), x.name))
+        return sorted(set(externals)), sorted(self.symbols(expr), key=lambda x: (order.get(x, len(order)), x.name))
 
     def run(self, namespace: dict[str, object]) -> None:
         """Execute the definitions made since the last run, against the installed routines."""
@@ -232,5 +232,5 @@ class Program(ABC):
         self.parts.clear()
 
 
-def _givens(expr: sp.Basic) -> list[str]:
+def _externals(expr: sp.Basic) -> list[str]:
     return [n.name for n in walk(expr) if isinstance(n, AppliedUndef) or (isinstance(n, Law) and n.is_general)]

@@ -22,7 +22,7 @@ _BY_MODULE = {
     "laplace.invert": "invert",
     "laws.law": "Moved",
     "laws.stieltjes": "integrate integrate_curve integrate_residual law_transform",
-    "results": "checked_result",
+    "status": "checked_result",
 }
 _MODULES = {name: f"flowgraph.numeric.{module}" for module, names in _BY_MODULE.items() for name in names.split()}
 

@@ -67,7 +67,7 @@ class Shortcut:
 def shortcut_of(expr: sp.Expr, evaluator: Evaluator) -> Shortcut | None:
     """Return the shortcut for an expression that is more than algebra, if it has one."""
     engine = evaluator.lowered(expr)
-    if engine.givens or not contains(engine.expression, Node):
+    if engine.externals or not contains(engine.expression, Node):
         return None
     return shortcut_from(closed_form(engine.expression, evaluator.model), expr, evaluator)
 

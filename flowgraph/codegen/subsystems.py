@@ -7,7 +7,7 @@ import sympy as sp
 
 from flowgraph.codegen.arithmetic import LIST_WIDTH, listed
 from flowgraph.codegen.program import ProcessCode, Program
-from flowgraph.codegen.tables import subject_code
+from flowgraph.codegen.table_code import subject_code
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.independent.diagram import DecisionDiagram
@@ -40,23 +40,23 @@ def _combined(program: Program, term: DiagramTerm) -> ProcessCode:
         subject = subject_code(program, subject_of(joint.model, joint.question))
         words.append(f"lambda: ({_process(program, joint.model)}, {subject})")
         models.append(joint.model)
-    givens, symbols = _arguments(program, [program.process(model) for model in models])
-    heading = ", ".join(map(program.name, [*givens, *(symbol.name for symbol in symbols)]))
+    externals, symbols = _arguments(program, [program.process(model) for model in models])
+    heading = ", ".join(map(program.name, [*externals, *(symbol.name for symbol in symbols)]))
     result = f"{program.routine(IndependentProcess)}({', '.join(words)})".replace("\n", "\n    ")
-    return ProcessCode(program.shared_function("subsystems", f"({heading}):\n    return {result}"), givens, symbols)
+    return ProcessCode(program.shared_function("subsystems", f"({heading}):\n    return {result}"), externals, symbols)
 
 
 def _arguments(program: Program, processes: Sequence[ProcessCode]) -> tuple[list[str], list[sp.Symbol]]:
     used = {symbol for process in processes for symbol in process.symbols}
-    givens = list(dict.fromkeys(name for process in processes for name in process.givens))
-    return givens, [symbol for symbol in program.model.parameters if symbol in used]
+    externals = list(dict.fromkeys(name for process in processes for name in process.externals))
+    return externals, [symbol for symbol in program.model.parameters if symbol in used]
 
 
 def _process(program: Program, model: Declarations) -> str:
-    name, givens, symbols = program.process(model)
+    name, externals, symbols = program.process(model)
     values = [program.name(symbol.name) for symbol in symbols]
-    if givens:  # which have no key to share them by
-        return f"{name}({', '.join([*map(program.name, givens), *values])})"
+    if externals:  # which have no key to share them by
+        return f"{name}({', '.join([*map(program.name, externals), *values])})"
     return f"{program.routine(shared_process)}({', '.join([name, *values])})"
 
 

@@ -165,7 +165,7 @@ class Validity:
                 self._add_shares([arrow.weight for arrow in arrows if arrow.clock == clock])
 
     def _add_gains(self, node: Measure) -> None:
-        """The gains must be a kernel. An integrand that makes a chance is trusted to keep its sign with its symbols."""
+        """The gains must be a kernel. The integrand of a probability is trusted to keep its sign with its symbols."""
         self.is_complete = False
         table = summed_table(self._model).valued(lambda term: substitute(term, node.bindings))
         for symbol in node.question.symbols:
@@ -175,8 +175,8 @@ class Validity:
             gains = [sp.S(arrow.weight) for arrow in arrows]
             for law in {part for gain in gains for part in walk(gain) if isinstance(part, Law)}:
                 self._add_law(law)
-            chances = [_coefficient(gain, 0) for gain in gains]
-            for value in (*chances, *(-_coefficient(gain, 1) for gain in gains if not contains(gain, Integral))):
+            probabilities = [_coefficient(gain, 0) for gain in gains]
+            for value in (*probabilities, *(-_coefficient(gain, 1) for gain in gains if not contains(gain, Integral))):
                 self._assume(value)
             self._assume(_EQUAL - sp.Abs(sp.expand(_coefficient(sp.Add(*gains), 0) - 1)))
 

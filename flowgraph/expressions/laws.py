@@ -136,7 +136,7 @@ class Law(sp.Basic):
 
     @property
     def may_have_atoms(self) -> bool:
-        """Whether some finite time may have a positive chance. A general law may have atoms."""
+        """Whether some finite time may have a positive probability. A general law may have atoms."""
         parts = (part for _, part in self.components())
         return any(p.base.may_have_atoms if p.base else p.is_general or p.atom is not None for p in parts)
 

@@ -164,16 +164,16 @@ class Measure(Node):
 
     @property
     def has_age(self) -> bool:
-        return self.given(Meaning.AGE) not in (None, 0)
+        return self.external(Meaning.AGE) not in (None, 0)
 
     @property
     def is_long_run_probability(self) -> bool:
         kind = self.kind
-        return kind.watch is Watch.STAY and kind.mean_of == RATE and not (kind.has_reward or self.arguments)
+        return kind.watch is Watch.INSIDE and kind.mean_of == RATE and not (kind.has_reward or self.arguments)
 
     @property
     def is_curve(self) -> bool:
-        return self.given(Meaning.TIME) is not None and not self.is_whole_future
+        return self.external(Meaning.TIME) is not None and not self.is_whole_future
 
     @property
     def bindings(self) -> dict[sp.Symbol, sp.Expr]:

@@ -38,7 +38,7 @@ class NamedMeasures(MeasureFormulas):
     def dispersion(self) -> sp.Expr:
         plain = self._plain()
         is_left = len(self._classes) == 1 and self._leaving[self._classes[0][0]]
-        if self._kernel.is_markov or plain.counts_within_stays() or not is_left:
+        if self._kernel.is_markov or plain.counts_within_sojourns() or not is_left:
             return plain.dispersion()
         return self._long_run(self._dispersion)
 
@@ -75,7 +75,7 @@ class NamedMeasures(MeasureFormulas):
             return super().reach()
         if self._is_certain():
             return sp.S.One
-        return self._from_start(self._equations_of(self._hopeful).solution(self._hits, "h"))
+        return self._from_start(self._equations_of(self._can_occur).solution(self._hits, "h"))
 
     def moment(self, order: int) -> sp.Expr:
         if not self._is_certain():
@@ -208,8 +208,8 @@ class NamedMeasures(MeasureFormulas):
         value = super()._edge_transform(edge)
         return value if self._is_written_out else self._define("q", edge, value)
 
-    def _stay(self, node: str) -> sp.Expr:
-        value = super()._stay(node)
+    def _time_in_states(self, node: str) -> sp.Expr:
+        value = super()._time_in_states(node)
         if self._is_written_out or node in self._kernel.inside:
             return value
         return self._name("e", node, value, self._kernel.subject)

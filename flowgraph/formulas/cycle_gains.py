@@ -54,7 +54,7 @@ class EqualAgeCycle:
             return None
         shares = {sp.Add(*(a.weight for a in arrows if a not in loops)) for arrows in own if arrows}
         if len(shares) > 1 or any(a.target != a.source or table.kept(a) != list(table.speeds[a.source]) for a in loops):
-            raise NoFormula(f"keeping {clock} changes the state, or has a chance that depends on it")
+            raise NoFormula(f"keeping {clock} changes the state, or has a probability that depends on it")
         if law.atoms_at() or law.support[1] != sp.oo:
             raise NoFormula(f"{clock} is kept when it runs out, and its law has a fixed time or an end")
         (share,) = shares
@@ -138,7 +138,7 @@ class EqualAgeCycle:
         masses: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         for weight, part in self.laws[clock].components():
             if part.atom is None and part.atoms_at():
-                raise NoFormula(f"the chances of the fixed times in {clock} are not known")
+                raise NoFormula(f"the probabilities of the fixed times in {clock} are not known")
             if part.atom not in (None, sp.oo):
                 masses[part.atom / speed] += weight
         return masses

@@ -186,7 +186,7 @@ class CycleRewards:
         if not future.earns:
             return sp.S.Zero
         if entry.depth >= _MAX_SOJOURNS:
-            raise NoFormula(f"more than {_MAX_SOJOURNS} stays can follow each other between two regenerations")
+            raise NoFormula(f"more than {_MAX_SOJOURNS} sojourns can follow each other between two regenerations")
         left_out = {clock: age for clock, age in entry.ages.items() if clock not in future.speeds(state)}
         value = self.survival(left_out) * _Sojourn(self, future, state, entry).reward()
         if size_of(value) > _MAX_SIZE:

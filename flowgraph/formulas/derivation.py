@@ -16,9 +16,9 @@ from flowgraph.formulas.assumptions import Conditions
 from flowgraph.formulas.cycle_gains import EqualAgeCycle, UnequalAgeCycle
 from flowgraph.formulas.kernels import Edge, NoFormula, SymbolicKernel, Table, instant_kernel, rewards_of, signs_of
 from flowgraph.language import Declarations
-from flowgraph.numeric.engines.phases import expanded, for_graph, memoryless, simplest
+from flowgraph.numeric.engines.phases import expand_as_needed, expand_phases, for_graph, memoryless
 from flowgraph.numeric.engines.questions import Subject
-from flowgraph.numeric.engines.transitions import Opening
+from flowgraph.numeric.engines.transitions import InitialState
 from flowgraph.table import clock_laws, refuse_unreadable, transition_table
 
 _MAX_CYCLE = 40  # states between two regenerations; nobody could read the nested integrals of more
@@ -76,10 +76,12 @@ class ClockFormulas:
         if not later:
             return instant_kernel()
         written = (
-            self.written.opened_by(later) if self.written.openings or len(self.written.start) > 1 else self.written
+            self.written.starting_in(later)
+            if self.written.initial_states or len(self.written.start) > 1
+            else self.written
         )
         kernel = self._derive_kernel(self._with_waits(written.about(subject, stop=stop)), subject)
-        return kernel.with_atom_at_0(sp.Add(*(outcome.chance for outcome in at_once))) if at_once else kernel
+        return kernel.with_atom_at_0(sp.Add(*(outcome.probability for outcome in at_once))) if at_once else kernel
 
     def _derive_kernel(self, table: Table, subject: Subject) -> SymbolicKernel:
         """Return the kernel, in the phases of Erlang clocks if all clocks then start together, or else in the laws."""
@@ -88,8 +90,8 @@ class ClockFormulas:
             with self._conditions.attempt() if self._conditions else nullcontext():
                 return derive(self._with_conditions(chosen), self.laws, rewards_of(chosen, subject), self._conditions)
 
-        plain = expanded(table, {clock: self._phases[clock] for clock in memoryless(self._phases)})
-        in_phases = simplest(table, self._phases) if plain.unequal_ages else plain
+        plain = expand_phases(table, {clock: self._phases[clock] for clock in memoryless(self._phases)})
+        in_phases = expand_as_needed(table, self._phases) if plain.unequal_ages else plain
         if in_phases.running_clocks == plain.running_clocks:
             return kernel_of(plain)
         first, second = (plain, in_phases) if in_phases.unequal_ages else (in_phases, plain)
@@ -98,14 +100,14 @@ class ClockFormulas:
         except NoFormula:
             return kernel_of(second)
 
-    def _initial_outcomes(self, subject: Subject) -> tuple[list[Opening[sp.Expr]], list[Opening[sp.Expr]]]:
+    def _initial_outcomes(self, subject: Subject) -> tuple[list[InitialState[sp.Expr]], list[InitialState[sp.Expr]]]:
         """Return the outcomes of time 0 in which the subject occurs, and the others, scaled to add up to 1."""
         at_once, later = self.written.split_start(subject)
         if self._conditions and len(at_once) + len(later) > 1:
             for outcome in [*at_once, *later]:
-                self._conditions.require_positive(sp.S(outcome.chance))
-        total = sp.Add(*(outcome.chance for outcome in later)) if at_once else sp.S.One
-        return at_once, [outcome._replace(chance=outcome.chance / total) for outcome in later]
+                self._conditions.require_positive(sp.S(outcome.probability))
+        total = sp.Add(*(outcome.probability for outcome in later)) if at_once else sp.S.One
+        return at_once, [outcome._replace(probability=outcome.probability / total) for outcome in later]
 
     def _with_conditions(self, table: Table) -> Table:
         """Return the table, and record what it takes for granted: its numbers of phases, and that its clocks end."""
@@ -125,7 +127,7 @@ class ClockFormulas:
 def _pin_absent_arrows(table: Table, conditions: Conditions) -> None:
     """Raise the special case without the arrows that have no weight at the model's values, if that regenerates."""
     vanishes = np.array([conditions.vanishes(sp.S(term)) for term in table.terms], bool)[table.weight]
-    if vanishes.any() and not expanded(table.keeping(~vanishes), {}).unequal_ages:
+    if vanishes.any() and not expand_phases(table.keeping(~vanishes), {}).unequal_ages:
         conditions.pin(sp.S(table.terms[table.weight[vanishes][0]]))
 
 

@@ -103,12 +103,12 @@ class StateReduction:
 
         That is the last node. If the last two are each entered with one probability from both, that is its weight.
         """
-        home, *others = reversed(self._removals)
-        weights = {home.node: sp.S.One}
+        base, *others = reversed(self._removals)
+        weights = {base.node: sp.S.One}
         if others and self._weights is Weights.PROBABILITIES:
-            there, back = others[0].inward[home.node], others[0].divisor
+            there, back = others[0].inward[base.node], others[0].divisor
             if self._names.join_sums(there + back) == 1 and not there.is_Number:
-                weights = {home.node: back, others.pop(0).node: there}
+                weights = {base.node: back, others.pop(0).node: there}
         counted = list(weights)
         for node, inward, _, divisor in others:
             inflow = factor_out(sp.Add(*(weights[i] * p for i, p in inward.items())))

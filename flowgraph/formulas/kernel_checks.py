@@ -39,9 +39,9 @@ class KernelReachability:
         """Return the nodes from which the event can occur. It is certain if that is all of them."""
 
         def verdict(links: nx.DiGraph) -> Hashable:
-            hopeful = frozenset(nx.ancestors(links, _HIT))
+            can_occur = frozenset(nx.ancestors(links, _HIT))
             reached = {node for first in self._start for node in (first, *nx.descendants(links, first))}
-            return hopeful, reached - {_HIT} <= hopeful
+            return can_occur, reached - {_HIT} <= can_occur
 
         return nx.ancestors(self._needed_links(verdict), _HIT)
 
@@ -101,4 +101,4 @@ def checked_row(edges: list[Edge], model: Declarations, conditions: Conditions) 
         conditions.require_equal(lowest_terms(general), sp.S.One)
     if total.is_number or contains(total, Node, AppliedUndef) or is_zero(total - 1):
         return []
-    return [f"the formula takes the chances out of state {node} to add up to 1: {to_text(total)} = 1"]
+    return [f"the formula takes the probabilities out of state {node} to add up to 1: {to_text(total)} = 1"]

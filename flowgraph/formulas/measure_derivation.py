@@ -27,7 +27,7 @@ from flowgraph.table import subject_of, transition_table
 MOST_NAMED = 100  # nodes; the order of elimination by states is found by a plain search
 _MOST_WRITTEN_OUT = 8  # nodes; with no names for its steps, an elimination grows exponentially
 _DEEPEST_EVALUATED = 2  # integrals and inversions inside one another; a third takes minutes
-_MOST_IN_RATES = 3  # nodes; the chances of a subsystem this small are written in its rates at once
+_MOST_IN_RATES = 3  # nodes; the probabilities of a subsystem this small are written in its rates at once
 _LARGEST_RATIO = 36  # subexpressions; a longer rational transform that is not inverted reads better in steps
 
 
@@ -71,7 +71,7 @@ class MeasureDerivation(NamedTuple):
         value = own._solved(model, kernel, kind, way)
         if own._suits_steps(kernel, value):
             value = own._solved(model, kernel, kind, MeasuresInSteps)
-        if own.is_kept and words and kind.watch is Watch.STAY and not self.node.arguments:
+        if own.is_kept and words and kind.watch is Watch.INSIDE and not self.node.arguments:
             value = self.bench.names.define("P", words, gather_factors(value))
         return value
 
@@ -109,7 +109,7 @@ class MeasureDerivation(NamedTuple):
         return gain_kernel(model, subject, self.node.bindings)
 
     def _suits_names(self, kernel: SymbolicKernel) -> bool:
-        """Whether to derive the measure in transition probabilities and mean stays, and not by Mason's formula."""
+        """Whether to derive the measure in transition probabilities and mean sojourns, and not by Mason's formula."""
         has_clocks, in_time = self.bench.model.has_clocks, self.node.is_in_time
         if len(kernel.nodes) > (MOST_NAMED if self.is_kept else _MOST_WRITTEN_OUT) or self.form == "lowest":
             return False

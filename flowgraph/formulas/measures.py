@@ -70,7 +70,7 @@ class MeasureFormulas:
         return self._first(self._edge_transform)
 
     def reach(self) -> sp.Expr:
-        is_certain = self._hopeful >= self._leaving.keys() and self._kernel.endless.isdisjoint(self._leaving)
+        is_certain = self._can_occur >= self._leaving.keys() and self._kernel.endless.isdisjoint(self._leaving)
         return sp.S.One if is_certain else self._first(lambda edge: self._edge_moment(edge, 0))
 
     def moment(self, order: int) -> sp.Expr:
@@ -92,7 +92,7 @@ class MeasureFormulas:
         if self._is_certain():
             return self.moment(order)
         branches: list[_Branch] = []
-        for edge in (edge for edge in self._edges if edge.is_hit or edge.target in self._hopeful):
+        for edge in (edge for edge in self._edges if edge.is_hit or edge.target in self._can_occur):
             for k in range(order + 1):
                 later = {_OUT: 0} if edge.is_hit else {(edge.target, j): j for j in range(k + 1)}
                 branches += [
@@ -119,7 +119,7 @@ class MeasureFormulas:
     def _reliability_at(self, t: sp.Expr, age: sp.Expr) -> sp.Expr:
         """Return the sum over j of P_j(age) R_j(t). A Markov chain forgets how long it has been in j."""
         if not self._kernel.is_markov:
-            raise NoFormula("at an age it depends on how long a stay has lasted, which only a Markov chain forgets")
+            raise NoFormula("at an age it depends on how long a sojourn has lasted, which only a Markov chain forgets")
         if len(self._leaving) > MAX_DEGREE:
             raise NoFormula(f"at an age it has a term for each state, and there are more than {MAX_DEGREE}")
         if age != sp.oo and self._conditions.value(age) == sp.oo:
@@ -129,11 +129,11 @@ class MeasureFormulas:
             mixed = self._long_run(partial(self._per_time, reward=lambda node: self._duration(node) * lasting[node]))
             return Invert.over(mixed / s, s, t)
 
-        def chance(state: str) -> sp.Expr:
+        def probability(state: str) -> sp.Expr:
             holding = 1 / (s + sp.Add(*(edge.rate for edge in self._leaving[state])))
             return Invert.over(self._in_time(lambda node: holding if node == state else sp.S.Zero), s, age)
 
-        return sp.Add(*(chance(node) * Invert.over(lasting[node] / s, s, t) for node in self._leaving))
+        return sp.Add(*(probability(node) * Invert.over(lasting[node] / s, s, t) for node in self._leaving))
 
     def count(self, t: sp.Expr, discount: sp.Expr = sp.S.Zero) -> sp.Expr:
         if self._moves_at_once():
@@ -148,11 +148,11 @@ class MeasureFormulas:
         return self._until_recurrent(recurrent, self._hits, "N")
 
     def prob(self, t: sp.Expr) -> sp.Expr:
-        return Invert.over(self._in_time(self._stay), s, t)
+        return Invert.over(self._in_time(self._time_in_states), s, t)
 
     def time_in(self, t: sp.Expr, discount: sp.Expr = sp.S.Zero) -> sp.Expr:
         if not self._is_undiscounted_future(t, discount):
-            return self._accrued(self._stay, t, discount)
+            return self._accrued(self._time_in_states, t, discount)
         recurrent = self._recurrent()
         earning = [node for node in self._leaving if node in recurrent and self._earns(node)]
         if not earning:
@@ -164,17 +164,17 @@ class MeasureFormulas:
         return sign * sp.oo
 
     def share(self) -> sp.Expr:
-        return self._long_run(lambda nodes, home: self._per_time(nodes, home, self._time_inside))
+        return self._long_run(lambda nodes, base: self._per_time(nodes, base, self._time_inside))
 
     def frequency(self) -> sp.Expr:
         return self._long_run(self._frequency)
 
     def dispersion(self) -> sp.Expr:
-        if self.counts_within_stays() or len(self._classes) > 1:
+        if self.counts_within_sojourns() or len(self._classes) > 1:
             raise NoFormula("dispersion has no closed form here")
         return self._long_run(self._dispersion)
 
-    def counts_within_stays(self) -> bool:
+    def counts_within_sojourns(self) -> bool:
         return any(self._kernel.events.values())
 
     def _is_undiscounted_future(self, t: sp.Expr, discount: sp.Expr) -> bool:
@@ -245,10 +245,10 @@ class MeasureFormulas:
         return tidy(self._moment(sp.Add(*(edge.gain for edge in self._leaving[node])), order))
 
     def _possible(self, node: str, edges: list[Edge]) -> list[Edge]:
-        """Return those of a gain model's edges that have a chance, which is then their route."""
+        """Return those of a gain model's edges that have a probability, which is then their route."""
         self.assumptions += checked_row(edges, self._model, self._conditions) if edges else []
-        chances = ((edge, self._moment(edge.gain, 0)) for edge in edges)
-        return [edge._replace(routes=(frozenset([p]),)) for edge, p in chances if p != 0 and not is_zero(p)]
+        probabilities = ((edge, self._moment(edge.gain, 0)) for edge in edges)
+        return [edge._replace(routes=(frozenset([p]),)) for edge, p in probabilities if p != 0 and not is_zero(p)]
 
     def _gain(
         self, branches: Iterable[_Branch], start: Mapping[str, sp.Expr] | Mapping[tuple[str, int], sp.Expr]
@@ -265,12 +265,12 @@ class MeasureFormulas:
         return self._gain(branches, start or self._kernel.start)
 
     @cached_property
-    def _hopeful(self) -> set[str]:
+    def _can_occur(self) -> set[str]:
         return self._reachability.reaching_event()
 
     def _is_certain(self) -> bool:
         self._require_ends()
-        if not (is_certain := self._hopeful >= self._leaving.keys()):
+        if not (is_certain := self._can_occur >= self._leaving.keys()):
             self._note_general_laws()
         return is_certain
 
@@ -300,7 +300,7 @@ class MeasureFormulas:
     def _events(self, node: str) -> sp.Expr:
         return self._closed(self._kernel.events.get(node, sp.S.Zero))
 
-    def _stay(self, node: str) -> sp.Expr:
+    def _time_in_states(self, node: str) -> sp.Expr:
         if node in self._kernel.inside:
             lasting = lowest_terms((1 - sp.Add(*map(self._edge_transform, self._leaving[node]))) / s)
             return self._kernel.inside[node] * lasting
@@ -340,40 +340,40 @@ class MeasureFormulas:
         return tidy(total)
 
     def _entering(self, nodes: list[str], closed: Collection[str]) -> sp.Expr:
-        """Return the chance to end in the class of these nodes."""
+        """Return the probability to end in the class of these nodes."""
         branches = [(e.source, e.target, self._edge_moment(e, 0)) for e in self._edges if e.source not in closed]
         return self._gain([*branches, *((node, _OUT, sp.S.One) for node in nodes)], self._kernel.start)
 
-    def _until_home(self, nodes: list[str], home: str, reward: Callable[[str], sp.Expr]) -> sp.Expr:
+    def _until_return(self, nodes: list[str], base: str, reward: Callable[[str], sp.Expr]) -> sp.Expr:
         onward = [
-            (node, e.target, self._edge_moment(e, 0)) for node in nodes for e in self._leaving[node] if e.target != home
+            (node, e.target, self._edge_moment(e, 0)) for node in nodes for e in self._leaving[node] if e.target != base
         ]
-        return self._gain([*onward, *((node, _OUT, reward(node)) for node in nodes)], {home: sp.S.One})
+        return self._gain([*onward, *((node, _OUT, reward(node)) for node in nodes)], {base: sp.S.One})
 
-    def _per_time(self, nodes: list[str], home: str, reward: Callable[[str], sp.Expr]) -> sp.Expr:
-        length = self._until_home(nodes, home, self._duration)
-        self._require_time(length, home)
-        return self._until_home(nodes, home, reward) / length
+    def _per_time(self, nodes: list[str], base: str, reward: Callable[[str], sp.Expr]) -> sp.Expr:
+        length = self._until_return(nodes, base, self._duration)
+        self._require_time(length, base)
+        return self._until_return(nodes, base, reward) / length
 
-    def _require_time(self, length: sp.Expr, home: str) -> None:
+    def _require_time(self, length: sp.Expr, base: str) -> None:
         if length == 0:
             raise SolveError(
-                f"the cycle through {home} takes no time", hint="a step that lasts one unit has the gain exp(-s)"
+                f"the cycle through {base} takes no time", hint="a step that lasts one unit has the gain exp(-s)"
             )
 
-    def _frequency(self, nodes: list[str], home: str) -> sp.Expr:
-        return self._per_time(nodes, home, self._mean_occurrences)
+    def _frequency(self, nodes: list[str], base: str) -> sp.Expr:
+        return self._per_time(nodes, base, self._mean_occurrences)
 
-    def _dispersion(self, nodes: list[str], home: str) -> sp.Expr:
-        """Node (i, k) stands for the k-th moment of N - f T, from i until home."""
-        f = lowest_terms(self._frequency(nodes, home))
+    def _dispersion(self, nodes: list[str], base: str) -> sp.Expr:
+        """Node (i, k) stands for the k-th moment of N - f T, from i until base."""
+        f = lowest_terms(self._frequency(nodes, base))
         branches: list[_Branch] = []
         for edge in (edge for node in nodes for edge in self._leaving[node]):
             m0, m1, m2 = (self._edge_moment(edge, k) for k in range(3))
             n = edge.hits
             first, second = n * m0 - f * m1, n**2 * m0 - 2 * f * n * m1 + f**2 * m2
             branches += [((edge.source, 1), _OUT, first), ((edge.source, 2), _OUT, second)]
-            if edge.target != home:
+            if edge.target != base:
                 branches += [((edge.source, k), (edge.target, k), m0) for k in (1, 2)]
                 branches.append(((edge.source, 2), (edge.target, 1), 2 * first))
-        return self._gain(branches, {(home, 2): sp.S.One}) / self._until_home(nodes, home, self._duration)
+        return self._gain(branches, {(base, 2): sp.S.One}) / self._until_return(nodes, base, self._duration)

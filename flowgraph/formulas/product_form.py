@@ -1,7 +1,8 @@
 """The formula of a measure over independent subsystems, from their own formulas.
 
-The chance of a set is the decision diagram's polynomial in the chances of the subsystems' classes, which for k out of n
-is the binomial sum. Its frequency adds up each move's own frequency times the chance that the others make it critical.
+The probability of a set is the decision diagram's polynomial in the probabilities of the subsystems' classes, which for
+k out of n is the binomial sum. Its frequency adds up each move's own frequency times the probability that the others
+make it critical.
 """
 
 from collections.abc import Callable, Sequence
@@ -63,23 +64,23 @@ class ProductForm:
             raise NoFormula("over independent subsystems only prob, average and frequency have a product form")
         if sum(layer.onward.size for layer in function.layers) > _MOST_ARCS or _terms_in(function) > _MOST_TERMS:
             raise NoFormula("its product form would be too long")
-        layers = () if self._node.arguments else function.layers  # chances multiply at any one time
+        layers = () if self._node.arguments else function.layers  # probabilities multiply at any one time
         if sum(layer.copies for layer in layers if self._may_be_periodic(function.kinds[layer.kind])) > 1:
             raise NoFormula("several subsystems may be periodic, so their averages do not multiply")
         subjects = [[Subject(states=StateVector(own == k)) for k in range(own.max() + 1)] for own in function.classes]
         words = [_class_names(kind, own) for kind, own in zip(function.kinds, function.classes)]
-        chances = [
+        probabilities = [
             [self._derive(kind, subject, "prob", name) for subject, name in zip(own, names)]
             for kind, own, names in zip(function.kinds, subjects, words)
         ]
-        if MEASURES[term.measure].watch is Watch.STAY:
-            return _expectation(function, chances)
+        if MEASURES[term.measure].watch is Watch.INSIDE:
+            return _expectation(function, probabilities)
         total = sp.S.Zero
         for move in crossings_of(function).entering:
             entry = subjects[move.kind][move.target]._replace(sources=subjects[move.kind][move.source].states)
             name = f"from {words[move.kind][move.source]} to {words[move.kind][move.target]}"
             total += self._derive(function.kinds[move.kind], entry, "frequency", name) * _critical(
-                function, chances, move
+                function, probabilities, move
             )
         return total
 
@@ -110,11 +111,11 @@ def _terms_in(function: StructureFunction) -> float:
     return float(counts[0])
 
 
-def _weights(copies: int, chances: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """Return the multinomial chance of each outcome."""
+def _weights(copies: int, probabilities: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Return the multinomial probability of each outcome."""
     return [
-        factorial(copies) // prod(map(factorial, counts)) * sp.Mul(*(p**k for p, k in zip(chances, counts)))
-        for counts in outcomes_of(copies, len(chances)).tolist()
+        factorial(copies) // prod(map(factorial, counts)) * sp.Mul(*(p**k for p, k in zip(probabilities, counts)))
+        for counts in outcomes_of(copies, len(probabilities)).tolist()
     ]
 
 
@@ -126,15 +127,15 @@ def _mixed(weights: Sequence[sp.Expr], values: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Add(*(sp.Add(*own) * value for value, own in groups.items()))
 
 
-def _expectation(function: StructureFunction, chances: Sequence[Sequence[sp.Expr]]) -> sp.Expr:
+def _expectation(function: StructureFunction, probabilities: Sequence[Sequence[sp.Expr]]) -> sp.Expr:
     values = function.values
     for kind, copies, onward in reversed(function.layers):
-        weights = _weights(copies, chances[kind])
+        weights = _weights(copies, probabilities[kind])
         values = [_mixed(weights, [values[node] for node in row]) for row in onward]
     return values[0]
 
 
-def _critical(function: StructureFunction, chances: Sequence[Sequence[sp.Expr]], move: ClassMove) -> sp.Expr:
+def _critical(function: StructureFunction, probabilities: Sequence[Sequence[sp.Expr]], move: ClassMove) -> sp.Expr:
     """Return the expected number of copies that are critical for a move, by following nodes in pairs."""
     layers = function.layers
 
@@ -144,18 +145,18 @@ def _critical(function: StructureFunction, chances: Sequence[Sequence[sp.Expr]],
             return sp.S(int(before != after and bool(function.values[after] > function.values[before])))
         kind, copies, onward = layers[depth]
         later = [enters(depth + 1, *pair) for pair in zip(onward[before].tolist(), onward[after].tolist())]
-        return _mixed(_weights(copies, chances[kind]), later)
+        return _mixed(_weights(copies, probabilities[kind]), later)
 
     @cache
     def critical(depth: int, node: int) -> sp.Expr:
         if depth == len(layers):
             return sp.S.Zero
         kind, copies, onward = layers[depth]
-        total = _mixed(_weights(copies, chances[kind]), [critical(depth + 1, k) for k in onward[node].tolist()])
+        total = _mixed(_weights(copies, probabilities[kind]), [critical(depth + 1, k) for k in onward[node].tolist()])
         if kind == move.kind:
-            targets = onward[node][with_one_more(copies, len(chances[kind]))].tolist()
+            targets = onward[node][with_one_more(copies, len(probabilities[kind]))].tolist()
             later = [enters(depth + 1, *pair) for pair in zip(targets[move.source], targets[move.target])]
-            total += copies * _mixed(_weights(copies - 1, chances[kind]), later)
+            total += copies * _mixed(_weights(copies - 1, probabilities[kind]), later)
         return total
 
     return critical(0, 0)

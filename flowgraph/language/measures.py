@@ -34,9 +34,9 @@ def read_measure(call: Call) -> sp.Expr:
         raise scope.fault(call.node, f"'{name}' is a result of the model, so it cannot help to define the model")
     if kind.watch is Watch.NODE:
         return _gain(call, states)
-    is_stay = kind.watch is Watch.STAY
+    is_of_states = kind.watch is Watch.INSIDE
     positional = [argument for argument in kind.arguments if argument.is_positional]
-    first = "EXPR" if kind.has_reward else "STATES" if is_stay else "EVENT"
+    first = "EXPR" if kind.has_reward else "STATES" if is_of_states else "EVENT"
     usage = f"{name}({', '.join([first, *(argument.name for argument in positional)])})"
     required = sum(not argument.is_optional for argument in positional)
     keywords = [argument.name for argument in kind.arguments if argument.is_keyword]
@@ -56,7 +56,7 @@ def read_measure(call: Call) -> sp.Expr:
     if kind.has_reward:
         terms = _rewards(call, states, question, subject)
         return sp.Add(*(coefficient * Measure.asking(own, arguments) for coefficient, own in terms))
-    node = Measure.asking(_about(call, states, question, subject, not is_stay), arguments)
+    node = Measure.asking(_about(call, states, question, subject, not is_of_states), arguments)
     return node if kind.number else node.in_other_measures()
 
 

@@ -19,7 +19,7 @@ from flowgraph.numeric.status import NumericError
 _CLOSE_TO_1 = 0.999  # above this, three digits or more of 1 - p would be lost
 _OUT_OF_RANGE = 1e-4  # no method here is this far off, so a curve that leaves its range by more is no probability
 _MOST_CANCELLED = 0.1  # a difference that is a smaller share of its terms has lost a digit
-_SAME_CHANCE = 1e-12  # a p this close to the chance of any occurrence, and within its error, is taken to be it
+_SAME_CHANCE = 1e-12  # a p this close to the probability of any occurrence, and within its error, is taken to be it
 _ROUNDING = 4 * EPS  # relative; of a reward or a length of time that was worked out in floats
 
 _Accrued = Callable[[np.ndarray | None, float], Approx]  # from the times, or None for no end, and a discount
@@ -115,8 +115,8 @@ def pdf(process: Process, subject: Subject, times: Approx) -> Approx:
     return chosen(is_start, initial, _curve(process, subject, Curve.PDF, later))
 
 
-def quantile(process: Process, subject: Subject, chances: Approx) -> Approx:
-    real = Approx(np.real(chances.value), 0.0, np.real(chances.low))
+def quantile(process: Process, subject: Subject, probabilities: Approx) -> Approx:
+    real = Approx(np.real(probabilities.value), 0.0, np.real(probabilities.low))
     return stacked([_one_quantile(process, subject, real[k]) for k in range(real.shape[0])])
 
 
@@ -139,12 +139,12 @@ def _one_quantile(process: Process, subject: Subject, p: Approx) -> Approx:
     except NumericError:
         guess = np.inf
 
-    def chance_by(times: np.ndarray) -> Approx:
+    def probability_by(times: np.ndarray) -> Approx:
         if p.value > _CLOSE_TO_1:
             return cdf(process, subject, lift(times))
         return _curve(process, subject, Curve.CDF, lift(times))  # the survival's digits would cost time, and not help
 
-    return QuantileSearch(chance_by, p, engine.breaks()).starting_from(guess if 0 < guess < np.inf else 1.0)
+    return QuantileSearch(probability_by, p, engine.breaks()).starting_from(guess if 0 < guess < np.inf else 1.0)
 
 
 def reliability(process: Process, subject: Subject, times: Approx, ages: Approx) -> Approx:
@@ -164,7 +164,7 @@ def reliability(process: Process, subject: Subject, times: Approx, ages: Approx)
 
 def prob(process: Process, subject: Subject, times: Approx | None = None) -> Approx:
     if times is None:
-        return process.engine(Query(subject, Watch.STAY, Task.LONG_RUN)).share(subject.states)
+        return process.engine(Query(subject, Watch.INSIDE, Task.LONG_RUN)).share(subject.states)
     return _probability(process, subject, Curve.INSIDE, Curve.OUTSIDE, times)
 
 

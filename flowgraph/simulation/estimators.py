@@ -64,7 +64,7 @@ class RunStatistics:
         return self._symbol(statistics.Occupancy(t))
 
     def total(self, reward: Watch, t: float, discount: float = 0.0) -> sp.Expr:
-        """Return the expected reward up to t: occurrences for `Watch.EVERY`, or the time inside for `Watch.STAY`."""
+        """Return the expected reward up to t: occurrences for `Watch.EVERY`, or the time inside for `Watch.INSIDE`."""
         return self._symbol(statistics.TotalReward(self._check_reward(reward), t, discount))
 
     def rate(self, reward: Watch) -> sp.Expr:
@@ -76,7 +76,7 @@ class RunStatistics:
         return self._symbol(statistics.VarianceRate())
 
     def _check_reward(self, reward: Watch) -> Watch:
-        if reward not in (Watch.EVERY, Watch.STAY):
+        if reward not in (Watch.EVERY, Watch.INSIDE):
             raise SolveError(f"the estimator of {self._measure} adds up {reward}, which is no reward over time")
         return reward
 

@@ -81,7 +81,7 @@ def too_rare(query: RunQuery[Statistic], effective: float, runs: int) -> TooRare
         return TooRare(
             f"{query.subject.text} is too rare to estimate its {query.measure}, or impossible: "
             f"none of {runs:,} runs shows it",
-            hint=f"its chance in a run is below {bound:.1g}, at 95%; raise --runs, or use solve",
+            hint=f"its probability in a run is below {bound:.1g}, at 95%; raise --runs, or use solve",
         )
     count = max(round(effective), 1)
     return TooRare(

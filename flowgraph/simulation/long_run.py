@@ -45,11 +45,11 @@ _FORMS = {
 
 def _is_timed(query: LongRunQuery) -> bool:
     """Whether the runs add up the time in the subject's states. Otherwise they count its occurrences."""
-    return query.statistic == RewardRate(Watch.STAY)
+    return query.statistic == RewardRate(Watch.INSIDE)
 
 
 def _tally(query: LongRunQuery) -> Tally:
-    return Tally(query.subject, Watch.STAY if _is_timed(query) else Watch.EVERY)
+    return Tally(query.subject, Watch.INSIDE if _is_timed(query) else Watch.EVERY)
 
 
 class LongRunExperiment(Experiment[LongRunStatistic]):

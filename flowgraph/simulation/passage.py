@@ -207,7 +207,7 @@ def _quantile_reading(query: RunQuery[Statistic], p: float, grid: np.ndarray, av
     if high > grid[-2]:
         raise SolveError(
             f"the quantile of {query.subject.text} for p = {p:g} lies too far in the tail to be estimated",
-            hint="p may be too close to the chance that the event occurs at all; use solve",
+            hint="p may be too close to the probability that the event occurs at all; use solve",
         )
     nearest = below[int(np.argmin(abs(cdf - p)))]
     slope = max(high - middle, middle - low) / margin  # the steeper side, which allows for a gap in the times

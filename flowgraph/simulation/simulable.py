@@ -28,7 +28,7 @@ class TooLong(SolveError):
 
 
 class Tally(NamedTuple):
-    """What runs add up: the subject's occurrences for `Watch.EVERY`, or its level over time for `Watch.STAY`."""
+    """What runs add up: the subject's occurrences for `Watch.EVERY`, or its level over time for `Watch.INSIDE`."""
 
     subject: NamedSubject
     reward: Watch

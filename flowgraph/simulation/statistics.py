@@ -1,7 +1,7 @@
 """The statistics that runs can estimate. They are plain data, so that they can go to a worker.
 
 T is the time of the subject's first occurrence, N(t) its occurrences in (0, t], and X(t) the state. The reward R(t) is
-N(t) for `Watch.EVERY`, and for `Watch.STAY` the integral of the subject's level, which is 1 in a set of states.
+N(t) for `Watch.EVERY`, and for `Watch.INSIDE` the integral of the subject's level, which is 1 in a set of states.
 Times are in the model's own unit.
 """
 

@@ -81,7 +81,7 @@ class TimelineExperiment(Experiment[TimelineStatistic]):
 
     def read(self, system: Simulable, query: TimelineQuery, averages: Averages) -> Reading | float:
         tally, (_, time) = _tally(query), _interval(query)
-        is_timed = tally is not None and tally.reward is Watch.STAY
+        is_timed = tally is not None and tally.reward is Watch.INSIDE
         if time == math.inf:
             signs = [sign for sign in (1, -1) if averages[query, sign].value]
             if len(signs) > 1:

@@ -16,7 +16,7 @@ from flowgraph.expressions import Law, state_symbols, to_text
 from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, SystemPart, Trigger, once_per_model
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.engines.states import StateSpace
-from flowgraph.numeric.engines.transitions import Events, Opening, TransitionTable, chances_at_start
+from flowgraph.numeric.engines.transitions import Events, InitialState, TransitionTable, initial_distribution
 from flowgraph.progress import progress
 from flowgraph.systems.copy_lists import AgeFactor, CopyLists
 from flowgraph.systems.growth import GrowthWatch
@@ -257,7 +257,7 @@ class _BreadthFirst:
         if self._arrows * self._layout.width > limits.cells or states * self._index.words > MOST_CELLS:
             return f"it has more than {states - 1:,} states, each of {self._layout.width:,} numbers"
         if len(self._terms) > limits.terms:
-            return f"its rates and chances take more than {limits.terms:,} different forms"
+            return f"its rates and probabilities take more than {limits.terms:,} different forms"
         return None
 
     def _record(self, sources: np.ndarray, branches: InstantBranches, started: np.ndarray) -> None:
@@ -298,14 +298,14 @@ class _BreadthFirst:
         causes, formula = self._instants.causes, self._terms.formula
         codes = _TableCodes(causes.items, self._copy_lists.restarts)
         at_start = [
-            Opening(state, int(own_factor) * formula(own_term), self._events(bag))
+            InitialState(state, int(own_factor) * formula(own_term), self._events(bag))
             for state, own_factor, own_term, bag in zip(
                 *(column.tolist() for column in (first_states, initial.factor, initial.term, initial.events))
             )
         ]
         return TransitionTable(
             StateSpace(StateNames(self._layout, self._copy_lists, self._index)),
-            chances_at_start(at_start),
+            initial_distribution(at_start),
             source.astype(np.int32, copy=False),
             target.astype(np.int32, copy=False),
             weight=_recode(term, lambda term: codes.terms.number(formula(term))),
@@ -321,7 +321,7 @@ class _BreadthFirst:
             restarts=codes.restarts.items,
             events=codes.events.items,
             factor=factor if (factor != 1).any() else None,
-            openings=at_start if any(own.event for own in at_start) else (),
+            initial_states=at_start if any(own.event for own in at_start) else (),
             totals={meaning: total for total, meaning in self._weights.totals.items()},
         )
 

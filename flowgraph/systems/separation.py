@@ -159,7 +159,7 @@ def _signed_terms(measure: str, function: StructureFunction) -> Iterator[Diagram
 
 def _of_set(question: Question, function: StructureFunction, has_age: bool, joint: ModelTerm | None) -> list[PlanTerm]:
     term, kind = DiagramTerm(sp.S.One, question.kind, function), MEASURES[question.kind]
-    if kind.watch is Watch.STAY and kind.mean_of:
+    if kind.watch is Watch.INSIDE and kind.mean_of:
         return [term]
     if kind.watch is Watch.EVERY and kind.mean_of:
         may_tie = any(law.may_have_atoms for kind in function.kinds for law in whole_system(kind).laws.values())

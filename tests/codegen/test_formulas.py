@@ -224,7 +224,7 @@ def test_a_clock_formula_that_subtracts_keeps_its_digits():
 @pytest.mark.parametrize(
     "life", ["lognormal(mu=4, sigma=1/a)", "mixture(0.3: exponential(mean=5), 0.7: weibull(shape=a, scale=50))"]
 )
-def test_a_small_chance_of_failure_keeps_its_digits(life):
+def test_a_small_probability_of_failure_keeps_its_digits(life):
     model = flowgraph.loads(OVERHAUL.format(life) + "output f = prob(failed)")
     assert_agree(model, "f", functions_of(model, "f"), T=[0, 1e-3, 0.1, 70, np.inf])
 

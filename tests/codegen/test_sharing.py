@@ -55,7 +55,7 @@ def test_a_mesh_grid_builds_one_process_for_each_set_of_rates(monkeypatch):
 
 @pytest.mark.parametrize("size", [5, 70])
 def test_visits_solve_the_transposed_equations(size):
-    chances = np.random.default_rng(0).dirichlet(np.ones(size + 1), size)
-    steps, start = chances[:, 1:], np.arange(size) / size
-    factors = Elimination(*np.nonzero(steps), steps.ravel(), chances[:, 0])
+    probabilities = np.random.default_rng(0).dirichlet(np.ones(size + 1), size)
+    steps, start = probabilities[:, 1:], np.arange(size) / size
+    factors = Elimination(*np.nonzero(steps), steps.ravel(), probabilities[:, 0])
     assert factors.visits(start) == pytest.approx(np.linalg.solve(np.eye(size) - steps.T, start), rel=1e-10)

@@ -122,7 +122,7 @@ def test_the_states_of_a_system_are_spelled_out_once():
     assert text.count("unit.spare=1") == 1 and "S0 -> S1 -> S0" in text
 
 
-def test_a_graph_that_needs_a_chance_to_be_zero_says_so():
+def test_a_graph_that_needs_a_probability_to_be_zero_says_so():
     steps = flowgraph.load(MODELS / "minimal_repair.sfg").mason()
     assert str(steps).startswith("Branch gains, if p == 0\n  q00(s) = period(s) ")
     assert json.loads(explain(steps, "json"))["conditions"] == ["p == 0"]

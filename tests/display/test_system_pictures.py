@@ -89,7 +89,7 @@ def test_the_whole_has_readable_states_and_shades_a_group():
     assert "shaded: low" in lines(svg)
 
 
-def test_a_random_start_has_an_arrow_for_each_chance():
+def test_a_random_start_has_an_arrow_for_each_probability():
     svg = picture("part u { new -> a now with 0.25; new -> b now with 0.75; a -> b rate r }", whole=True)
     assert {("1/4",), ("3/4",)} <= set(parts(svg, "edge"))
 

@@ -51,14 +51,14 @@ def area(f):
 @pytest.mark.parametrize("law", SURVIVALS)
 def test_numbers_formulas_and_runs(law):
     sf, model = SURVIVALS[law], flowgraph.loads(RACE.format(law))
-    chance = 1 - 0.1 * area(lambda t: sf(t) * math.exp(-0.1 * t))
+    probability = 1 - 0.1 * area(lambda t: sf(t) * math.exp(-0.1 * t))
     assert model.result("F.sf(5.3)").value == pytest.approx(sf(5.3), rel=1e-13)
     assert model.result("F.mean").value == pytest.approx(area(sf), rel=1e-11)
-    assert model.result("reach(down)").value == pytest.approx(chance, rel=1e-10)
-    assert model.using("ages").result("reach(down)").value == pytest.approx(chance, rel=1e-5)
-    assert model.result(str(model.formula("reach(down)"))).value == pytest.approx(chance, rel=1e-10)
+    assert model.result("reach(down)").value == pytest.approx(probability, rel=1e-10)
+    assert model.using("ages").result("reach(down)").value == pytest.approx(probability, rel=1e-5)
+    assert model.result(str(model.formula("reach(down)"))).value == pytest.approx(probability, rel=1e-10)
     estimate = model.simulate("reach(down)", runs=4000)
-    assert abs(estimate.value - chance) < 4 * estimate.error
+    assert abs(estimate.value - probability) < 4 * estimate.error
 
 
 @pytest.mark.parametrize(

@@ -144,7 +144,7 @@ def test_a_variance_rate_is_in_named_moments(solve):
     assert_pastes_back(source, printed)
 
 
-def test_subsystems_have_named_chances(solve):
+def test_subsystems_have_named_probabilities(solve):
     source = (
         WEIBULLS
         + """part p { up -> worn after F; worn -> down rate a; down -> up after G }
@@ -156,7 +156,7 @@ def test_subsystems_have_named_chances(solve):
     assert_pastes_back(source, printed)
 
 
-def test_a_shock_is_written_in_the_chance_to_escape_it(solve):
+def test_a_shock_is_written_in_the_probability_to_escape_it(solve):
     source = text_of("plants/raid").replace("n = 6", "n = 3").replace("k = 4", "k = 2")
     printed = solve(source, "MTTDL", "--general", "--form", "shared").stdout
     assert "(1 - p)^3" in printed and "# if" not in printed

@@ -41,7 +41,7 @@ def test_true_infinities_and_harmless_overflows_pass(text, exact):
     assert (result.value, result.is_accurate) == (exact, True)
 
 
-def test_a_chance_that_has_decayed_past_the_floats_has_no_infinite_logarithm():
+def test_a_probability_that_has_decayed_past_the_floats_has_no_infinite_logarithm():
     with pytest.raises(fg.SolveError, match="trusted"):
         fg.loads("a -> b rate 1").result("-log(reliability(b, 800))")
 

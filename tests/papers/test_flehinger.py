@@ -35,12 +35,12 @@ def weibull_renewals(t, shape, scale):
 
 def age_limits(survival, not_due, failure_density, end):
     """Return the rates of failure and of all removals, and Theorem 4.3(c) with every removal as a regeneration."""
-    chance = integral(lambda t: failure_density(t) * not_due(t), 0, end)
+    probability = integral(lambda t: failure_density(t) * not_due(t), 0, end)
     mean = integral(lambda t: survival(t) * not_due(t), 0, end)
     square = integral(lambda t: 2 * t * survival(t) * not_due(t), 0, end)
     mixed = integral(lambda t: t * failure_density(t) * not_due(t), 0, end)
-    rate = chance / mean
-    return rate, 1 / mean, (chance - 2 * rate * mixed + rate**2 * square) / mean
+    rate = probability / mean
+    return rate, 1 / mean, (probability - 2 * rate * mixed + rate**2 * square) / mean
 
 
 @pytest.mark.parametrize("shape", [2.5, 0.7])
@@ -57,8 +57,10 @@ def test_block_changes_in_the_limit():
     """With two phases of rate 1/2, the failures in a block are half a Poisson count, rounded down."""
     model = flowgraph.load(MODELS / "flehinger_block.sfg", life="erlang(k=2, rate=0.5)")
     failures = np.arange(60) // 2
-    chances = np.array([math.exp(-3) * 3.0**n / math.factorial(n) for n in range(60)])
-    assert_agrees(model.result("dispersion(failure)"), (chances @ failures**2 - (chances @ failures) ** 2) / 6)
+    probabilities = np.array([math.exp(-3) * 3.0**n / math.factorial(n) for n in range(60)])
+    assert_agrees(
+        model.result("dispersion(failure)"), (probabilities @ failures**2 - (probabilities @ failures) ** 2) / 6
+    )
 
     def at_phase(y):
         within = min(4, 6 - y)
@@ -106,16 +108,16 @@ def assert_follows_chain(model, T, quiet, failing, test):
     period, is_removed = expm(counting * T), 1 - np.diag(test)
 
     def after(periods):
-        chances, failures, removals = np.eye(n)[0], 0.0, 0.0
+        probabilities, failures, removals = np.eye(n)[0], 0.0, 0.0
         for _ in range(periods):
-            failures, chances = failures + chances @ period[:n, n], chances @ period[:n, :n]
-            removals, chances = removals + chances @ is_removed, chances @ test
-        return chances, failures, removals
+            failures, probabilities = failures + probabilities @ period[:n, n], probabilities @ period[:n, :n]
+            removals, probabilities = removals + probabilities @ is_removed, probabilities @ test
+        return probabilities, failures, removals
 
-    chances, failures, removals = after(3)
+    probabilities, failures, removals = after(3)
     assert_agrees(model.result("Up(3*T)"), removals)
-    assert_agrees(model.result("Uf(3*T + 1)"), failures + chances @ expm(counting)[:n, n])
-    lasting = chances @ expm(counting)[:n, :n] @ expm(quiet * (T - 1)) @ test @ expm(quiet * 2)
+    assert_agrees(model.result("Uf(3*T + 1)"), failures + probabilities @ expm(counting)[:n, n])
+    lasting = probabilities @ expm(counting)[:n, :n] @ expm(quiet * (T - 1)) @ test @ expm(quiet * 2)
     assert_agrees(model.result("R(T + 1, 3*T + 1)"), lasting.sum())
     assert_agrees(model.result("frequency(failure)"), after(200)[0] @ period[:n, n] / T)
 

@@ -27,9 +27,9 @@ def busy_times_by_phases(t, p, q, pm_rates, repair_rates):
         elif server == "coming":
             yield 0.5, ("diagnosing" if failed == 2 else "inspecting", failed, 0)
         elif server == "inspecting":
-            yield from ((4 * chance, (task, failed, 0)) for chance, task in zip(p, maintaining))
+            yield from ((4 * probability, (task, failed, 0)) for probability, task in zip(p, maintaining))
         elif server == "diagnosing":
-            yield from ((2 * chance, (task, failed, phase)) for chance, task in zip(q, repairing))
+            yield from ((2 * probability, (task, failed, phase)) for probability, task in zip(q, repairing))
         elif server in maintaining:
             yield pm_rates[maintaining.index(server)], ("diagnosing" if failed else "away", failed, 0)
         else:

@@ -40,7 +40,7 @@ def test_pumps_by_takacs_formula():
 
 
 def test_cold_standby():
-    in_time = (0.1 / 0.11) ** 2.5  # the chance that a repair ends before the other unit fails
+    in_time = (0.1 / 0.11) ** 2.5  # the probability that a repair ends before the other unit fails
     model = plant("cold_standby")
     assert model.value("MTTF") == pytest.approx(100 * (1 + 1 / (1 - in_time)), rel=1e-8)
     assert model.value("A") == pytest.approx(100 / (25 + 100 * in_time), rel=1e-8)

@@ -28,7 +28,7 @@ def assert_agrees(result, exact):
 
 
 def example_4_1(nu, lambda_c, mu_r, mu_p):
-    """Return E[X], Pr, and the chances 1 - kappa that a repair and a maintenance outlast X."""
+    """Return E[X], Pr, and the probabilities 1 - kappa that a repair and a maintenance outlast X."""
     rate, power = 1 + mp.mpf(lambda_c), 1 / mp.mpf(nu)
     overruns = [mp.quad(lambda u, mu=mu: mp.exp(-u - mu * (u / rate) ** power), [0, 1, 8, 70]) for mu in (mu_r, mu_p)]
     return mp.gamma(1 + power) / rate**power, 1 / rate, *overruns

@@ -75,7 +75,7 @@ class TestAMove:
         text = TIMES + "rule after Ten as e; part a { x -> y on e as f; y -> z on f }; part b { x -> y on f }"
         assert_always(text, "prob(a.y and b.y, 10)", 1)
 
-    def test_each_occurrence_is_a_chance_to_follow(self):
+    def test_each_occurrence_is_a_probability_to_follow(self):
         text = TIMES + "rule after One as e; part a times 2 { x -> y on e as f }; part b { x -> y on f with 0.5 }"
         assert_estimates(text, "prob(b.y, 1)", 0.75)
 

@@ -167,7 +167,7 @@ class TestLongRun:
         text = f"dist F = uniform(low=20, high=30); {NOISE}; x -> x after F as e; y -> y after F as e"
         assert_near(estimate(text, "frequency(e)", runs=500), 1 / 25)
 
-    def test_closed_classes_are_weighted_by_their_chances(self):
+    def test_closed_classes_are_weighted_by_their_probabilities(self):
         text = "a -> dead rate 1; a -> b rate 3; b -> c rate 1 as e; c -> b rate 1"
         assert_near(estimate(text, "prob(c)"), 3 / 8)
         assert_near(estimate(text, "frequency(e)"), 3 / 8)

@@ -37,7 +37,7 @@ def test_grids_agree_with_the_engine(life, repair):
 
 @pytest.mark.parametrize("shapes", [(0.3, 0.6), (0.5, 2.5), (1.2, 0.8), (30, 4)])
 def test_the_error_of_the_grids_holds(shapes):
-    """Gamma laws of one rate add up to gamma laws, so the chance is a series of their cdfs."""
+    """Gamma laws of one rate add up to gamma laws, so the probability is a series of their cdfs."""
     laws = [stats.gamma(shape) for shape in shapes]
     grids = RenewalGrids([SmoothSojourn(law.cdf, law.ppf(0.75) - law.ppf(0.25)) for law in laws])
     times, before = sum(shapes) * np.geomspace(0.3, 3, 40), sum(shapes) * np.arange(60)[:, None]

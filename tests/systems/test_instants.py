@@ -40,7 +40,7 @@ def test_a_copy_does_not_follow_its_own_event_and_moves_once():
 
 
 def test_events_of_followers_are_followed_each_on_its_own():
-    # The third is spared with chance (1 - p)^2 by the first two; this is the chain binomial of Reed and Frost.
+    # The third is spared with probability (1 - p)^2 by the first two; this is the chain binomial of Reed and Frost.
     text = "param p = 0.3\npart a times 3 { up -> down on {shock, failure} with p as failure }\nrule after t1 as shock"
     p, q = 0.3, 0.7
     assert value(text, "prob(a.down == 1, 1.5)") == exactly(3 * p * q**4)

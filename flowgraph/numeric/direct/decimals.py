@@ -64,9 +64,9 @@ class Digits(Rounded):
     value: Wide  # type: ignore[assignment]
     error: Decimal  # type: ignore[assignment]
 
-    def __init__(self, value: Wide | Decimal | complex, carried: Decimal | float = 0) -> None:
+    def __init__(self, value: Wide | Decimal | complex, propagated: Decimal | float = 0) -> None:
         unit = Decimal(10) ** (_SPARE_DIGITS - decimal.getcontext().prec)
-        self.value, self.error = Wide(value), Decimal(carried) + abs(Wide(value)) * unit
+        self.value, self.error = Wide(value), Decimal(propagated) + abs(Wide(value)) * unit
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Rounded | complex) -> Rounded:
         if function is np.power:
@@ -140,8 +140,8 @@ LARGEST_PRODUCT = 64  # `Digits` multiplies a power out, up to this exponent
 class ElementaryDigits(Digits):
     """Digits that also know pi, the logarithm, any power, and the functions that follow from those and exp."""
 
-    def __init__(self, value: Wide | Decimal | complex, carried: Decimal | float = 0) -> None:
-        super().__init__(_log(Digits(-1)).value.imag if value is np.pi else value, carried)
+    def __init__(self, value: Wide | Decimal | complex, propagated: Decimal | float = 0) -> None:
+        super().__init__(_log(Digits(-1)).value.imag if value is np.pi else value, propagated)
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Rounded | complex) -> Rounded:
         is_product = function is np.power and isinstance(operands[1], int) and operands[1] <= LARGEST_PRODUCT

@@ -22,9 +22,9 @@ class Rounded(np.lib.mixins.NDArrayOperatorsMixin):
     underflow = 5e-324  # the least that an operation may lose
     holds: np.ndarray | bool = True  # where the formula that gave the values is valid
 
-    def __init__(self, value: np.ndarray | complex, carried: np.ndarray | float = 0.0) -> None:
+    def __init__(self, value: np.ndarray | complex, propagated: np.ndarray | float = 0.0) -> None:
         self.value = np.asarray(value * 1.0)[()]
-        self.error = carried + self.underflow + ROUNDING * abs(self.value)
+        self.error = propagated + self.underflow + ROUNDING * abs(self.value)
 
     def __array_ufunc__(self, function: np.ufunc, _: str, *operands: "Rounded | complex") -> "Rounded":
         a, *others = (x if isinstance(x, Rounded) else type(self)(x) for x in operands)

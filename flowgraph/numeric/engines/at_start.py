@@ -1,6 +1,7 @@
 """A first passage that may be over at time 0: the start is inside its target, or its event occurs on the way there.
 
-If that has the chance c, and R is the time of the passage otherwise, then T is 0 with chance c and R with 1 - c. So
+If that has the probability c, and R is the time of the passage otherwise, then T is 0 with probability c and R with 1 -
+c. So
 
     E[f(T)] = c f(0) + (1 - c) E[f(R)],    Var T = (1 - c) (Var R + c E[R]^2).
 """
@@ -62,11 +63,13 @@ class AtStart(Engine):
 
 
 class PartlyAtStart(AtStart):
-    """The passage is over at time 0 with the chance `at_once`. With the chance `later`, `rest` tells how it goes."""
+    """The passage is over at time 0 with the probability `at_once`. With `later`, `rest` tells how it goes."""
 
     def __init__(self, at_once: float, later: float, rest: Engine) -> None:
         super().__init__(rest.table, rest.laws)
-        self._at_once, self._later = (Approx(np.float64(chance), EPS * chance) for chance in (at_once, later))
+        self._at_once, self._later = (
+            Approx(np.float64(probability), EPS * probability) for probability in (at_once, later)
+        )
         self._rest = rest
 
     def check_size(self, query: Query) -> None:

@@ -9,9 +9,9 @@ from flowgraph.numeric.arithmetic.approx import Operand, value_of
 from flowgraph.numeric.engines.at_start import AtStart, PartlyAtStart
 from flowgraph.numeric.engines.engine import Engine, Process
 from flowgraph.numeric.engines.kept_ages import with_waits
-from flowgraph.numeric.engines.phases import expanded, for_graph, memoryless, simplest
+from flowgraph.numeric.engines.phases import expand_as_needed, expand_phases, for_graph, memoryless
 from flowgraph.numeric.engines.questions import Query, Subject, Watch
-from flowgraph.numeric.engines.transitions import Opening, TransitionTable
+from flowgraph.numeric.engines.transitions import InitialState, TransitionTable
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.laws.ranges import share_fault
 from flowgraph.numeric.linear.connectivity import reachable
@@ -36,7 +36,9 @@ class ClockProcess(Process):
         real = numbers.valued(lambda number: number.real)
         _check_shares(real)
         endless = [clock for clock, law in laws.items() if _is_always(law, np.inf)]
-        real = real.opened_by(real.split_start(Subject())[1]) if len(real.start) > 1 else real  # without chances of 0
+        real = (
+            real.starting_in(real.split_start(Subject())[1]) if len(real.start) > 1 else real
+        )  # without probabilities of 0
         self.table = real.keeping(~real.on_clocks(endless)) if endless else real
         self.states, self.laws, self._engines = table.states, laws, engines
         self._phases = {clock: phases for clock, law in laws.items() if (phases := law.phases())}
@@ -53,17 +55,17 @@ class ClockProcess(Process):
             return self._first_that_fits(query)
         if not later:
             return AtStart(self.table, self.laws)
-        return PartlyAtStart(_chance(at_once), _chance(later), self._first_that_fits(query))
+        return PartlyAtStart(_probability(at_once), _probability(later), self._first_that_fits(query))
 
     def _first_that_fits(self, query: Query) -> Engine:
-        # Only occurrences are marked in the table, so stays in different sets share one table and its solutions.
+        # Only occurrences are marked in the table, so sojourns in different sets share one table and its solutions.
         marked = query.subject
         if query.watch not in (Watch.FIRST, Watch.EVERY):
             marked = Subject(origin=marked.origin, until=marked.until)
         objections: dict[str, str] = {}
         for engine in self._engines_for(marked, query.watch, query.discount):
             if not (objection := engine.objection(query)):
-                note_step(partial(_explained, engine, query, objections))
+                note_step(partial(_explain, engine, query, objections))
                 return engine.suited_to(query)
             if engine.is_general:
                 objections[engine.method] = objection
@@ -72,7 +74,9 @@ class ClockProcess(Process):
     def _make_engines(self, subject: Subject, watch: Watch, discount: float) -> list[Engine]:
         table, (at_once, later) = self.table, self.table.split_start(subject)
         if at_once and watch is Watch.FIRST:
-            table = table.opened_by([opening._replace(chance=opening.chance / _chance(later)) for opening in later])
+            table = table.starting_in(
+                [initial._replace(probability=initial.probability / _probability(later)) for initial in later]
+            )
         table = _without_halted(with_waits(table.about(subject, stop=watch is Watch.FIRST), memoryless(self._phases)))
         if not table.running_clocks:
             table = table.keeping(table.weights != 0)
@@ -83,24 +87,24 @@ class ClockProcess(Process):
                     f"the model has no finite signal-flow graph, since {reason}; its measures can still be had"
                 )
         elif all(engine.needs_phases for engine in self._engines):
-            table = expanded(table, self._phases)
+            table = expand_phases(table, self._phases)
         else:
-            table = simplest(table, self._phases)
+            table = expand_as_needed(table, self._phases)
         if discount:
             table = table.discounted(discount)
         return [engine(table, self.laws) for engine in self._engines]
 
 
-def _explained(engine: Engine, query: Query, objections: Mapping[str, str]) -> tuple[str, str, int]:
+def _explain(engine: Engine, query: Query, objections: Mapping[str, str]) -> tuple[str, str, int]:
     """Return the engine's step of the route. Its reason includes what rules out the methods that come before."""
-    method, reason = engine.explained(query)
+    method, reason = engine.explain(query)
     reasons = [reason, *(objection for other, objection in objections.items() if other != engine.method)]
     stages = "stages for the phase-type clocks, then " * engine.table.states.has_phases
     return stages + method, "; ".join(dict.fromkeys(filter(None, reasons))), engine.table.states.count
 
 
-def _chance(openings: Sequence[Opening[float]]) -> float:
-    return sum(opening.chance for opening in openings)
+def _probability(initial_states: Sequence[InitialState[float]]) -> float:
+    return sum(initial.probability for initial in initial_states)
 
 
 def _without_halted(table: TransitionTable[float]) -> TransitionTable[float]:
@@ -133,10 +137,13 @@ def _check_numbers(table: TransitionTable[complex]) -> None:
             role, value = f"speed of the clock {clock}", terms[table.speed[row]]
         move, shown = f"{source} -> {table.states.name(table.target[row])}", value if value.imag else value.real
         raise NumericError(f"on {move}, the {role} must be 0 or more and finite, but it is {shown:g}", state=source)
-    for state, chance in [*table.start.items(), *((opening.state, opening.chance) for opening in table.openings)]:
-        if chance.imag or not chance.real >= 0:
-            name, shown = table.states.name(state), chance if chance.imag else chance.real
-            raise NumericError(f"the chance to start in {name} must be 0 or more, but it is {shown:g}")
+    for state, probability in [
+        *table.start.items(),
+        *((initial.state, initial.probability) for initial in table.initial_states),
+    ]:
+        if probability.imag or not probability.real >= 0:
+            name, shown = table.states.name(state), probability if probability.imag else probability.real
+            raise NumericError(f"the probability to start in {name} must be 0 or more, but it is {shown:g}")
 
 
 def _check_shares(table: TransitionTable[float]) -> None:

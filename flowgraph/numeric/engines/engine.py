@@ -41,7 +41,7 @@ class Engine(ABC):
         """Return the engine that does the work, if that depends on how far the query reaches."""
         return self
 
-    def explained(self, query: Query) -> tuple[str, str]:
+    def explain(self, query: Query) -> tuple[str, str]:
         """Return the method by which it answers this query, and the reason, for a plan."""
         return self.description, self.reason
 
@@ -52,7 +52,7 @@ class Engine(ABC):
 
     @abstractmethod
     def reach(self) -> Approx:
-        """Return the chance of an occurrence."""
+        """Return the probability of an occurrence."""
 
     @abstractmethod
     def moment(self, order: int, *, central: bool = False) -> Approx:
@@ -125,11 +125,11 @@ class Engine(ABC):
 
     @abstractmethod
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
-        """Return the curve at a flat array of times. `states` is the set that a stay is in."""
+        """Return the curve at a flat array of times. `states` is the set that a sojourn is in."""
 
     @abstractmethod
     def risk(self, times: np.ndarray, age: float) -> Approx:
-        """Return the chance of an occurrence in (age, age + t], for each t. An infinite age means the long run."""
+        """Return the probability of an occurrence in (age, age + t], for each t. An infinite age means the long run."""
 
 
 class Process(ABC):

@@ -53,7 +53,7 @@ class _Waits(Generic[Term]):
         return reachable(len(table.states), table.target[is_open], table.source[is_open], running)
 
     def table(self) -> TransitionTable[Term]:
-        start = {self._number(state, ()): chance for state, chance in self._table.start.items()}
+        start = {self._number(state, ()): probability for state, probability in self._table.start.items()}
         rows: list[Transition[int, Term]] = []
         for source, (state, waiting) in enumerate(self._found):  # the list grows meanwhile
             rows += self._leaving(source, state, waiting)

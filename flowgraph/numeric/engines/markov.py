@@ -6,10 +6,10 @@ equations
 
     m'(t) = Q m(t),
 
-where m holds the chance of each state and Q[j, i] is the rate from i to j. Uniformization (Jensen 1953) sums only
-positive terms, so a small chance keeps its digits. Its work grows with the fastest rate times the horizon. Where that
-is much, a small chain's short step is squared, which keeps the digits too, and a large chain is projected on a Krylov
-space. The curves that are left are inverted from their transforms, like those of any semi-Markov process.
+where m holds the probability of each state and Q[j, i] is the rate from i to j. Uniformization (Jensen 1953) sums only
+positive terms, so a small probability keeps its digits. Its work grows with the fastest rate times the horizon. Where
+that is much, a small chain's short step is squared, which keeps the digits too, and a large chain is projected on a
+Krylov space. The curves that are left are inverted from their transforms, like those of any semi-Markov process.
 """
 
 from collections.abc import Mapping
@@ -29,8 +29,8 @@ from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.linear.krylov import GOOD_ENOUGH, PROJECTION, reward_by_projection
 from flowgraph.numeric.linear.solvers import is_large
-from flowgraph.numeric.linear.squaring import error_of_powers, squared
-from flowgraph.numeric.linear.uniformization import UNIFORMIZATION, jump_budget, uniformized
+from flowgraph.numeric.linear.squaring import by_squaring, error_of_powers
+from flowgraph.numeric.linear.uniformization import UNIFORMIZATION, by_uniformization, jump_budget
 from flowgraph.numeric.status import Method, OverLimit, note
 
 _MOST_FOLLOWED = 64  # up to this many of the user's states, one pass follows each, and so serves every set of them
@@ -62,7 +62,7 @@ class MarkovEngine(SemiMarkovEngine):
             return f"in state {state}, the clock {clock} is not exponential, Erlang or a mixture of such"
         return None
 
-    def explained(self, query: Query) -> tuple[str, str]:
+    def explain(self, query: Query) -> tuple[str, str]:
         if query.task not in (Task.TRANSIENT, Task.INTERVAL) or query.horizon == np.inf:
             return f"{self.description}, by {self._linear_method}", _NO_MEMORY
         jumps = f"the fastest state is left about {float(self._jumps(query.horizon)):,.2g} times by then"
@@ -84,7 +84,7 @@ class MarkovEngine(SemiMarkovEngine):
     def _rewards(self, curve: Curve, states: StateSet) -> np.ndarray:
         """Return what the curve reads from the mass, before any integral in time."""
         chain = self._chain
-        if curve.watch is Watch.STAY:
+        if curve.watch is Watch.INSIDE:
             return 1 - chain.weights_of(states) if curve is Curve.OUTSIDE else chain.weights_of(states)
         if curve is Curve.SURVIVAL:
             return np.ones(len(chain.start))
@@ -93,8 +93,8 @@ class MarkovEngine(SemiMarkovEngine):
     def _followed_curve(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
         points, back = np.unique(times, return_inverse=True)
         rewards, summed = self._rewards(curve, states), curve in _INTEGRALS
-        if curve.watch is Watch.STAY:
-            values = self._stay(rewards, points, summed=summed)
+        if curve.watch is Watch.INSIDE:
+            values = self._time_in_states(rewards, points, summed=summed)
         else:
             values = self._follow(self._chain.start, rewards, points, stop=curve.watch is Watch.FIRST, summed=summed)[0]
         return self._with_rounding(values.ravel()[back], times.max())
@@ -132,15 +132,15 @@ class MarkovEngine(SemiMarkovEngine):
         """Return `rewards @ m` or its integral as [time, reward], for times in rising order, and m at the last."""
         q, rewards = self._generator(stop=stop), np.atleast_2d(rewards) * 1.0
         if self._is_cheap(times[-1]):
-            return uniformized(q, rewards, mass, times, summed=summed)
-        return squared(q, self._chain.hit_rates * stop, rewards, mass, times, summed=summed)
+            return by_uniformization(q, rewards, mass, times, summed=summed)
+        return by_squaring(q, self._chain.hit_rates * stop, rewards, mass, times, summed=summed)
 
     @cached_property
     def _owners(self) -> np.ndarray:
         """For each state, the index of its owner among the user's states that are reached."""
         return np.unique(self.table.states.owners[self._chain.reached], return_inverse=True)[1]
 
-    def _stay(self, rewards: np.ndarray, times: np.ndarray, *, summed: bool) -> np.ndarray:
+    def _time_in_states(self, rewards: np.ndarray, times: np.ndarray, *, summed: bool) -> np.ndarray:
         if self._owners.max() >= _MOST_FOLLOWED:
             return self._follow(self._chain.start, rewards, times, stop=False, summed=summed)[0]
         return self._by_owner(tuple(times), summed) @ rewards[np.unique(self._owners, return_index=True)[1]]
@@ -205,7 +205,7 @@ class LargeChainEngine(MarkovEngine):
         return self._large.frequency()
 
     def total(self, watch: Watch, states: StateSet = ()) -> Approx:
-        return self._large.total(self._chain.weights_of(states) if watch is Watch.STAY else self._chain.count_rates)
+        return self._large.total(self._chain.weights_of(states) if watch is Watch.INSIDE else self._chain.count_rates)
 
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
         return (self._late_curve if self._is_late(times.max()) else super().curve)(curve, times, states)

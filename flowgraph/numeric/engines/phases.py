@@ -25,32 +25,32 @@ class TooManyPhases(OverLimit):
     """The expansion is too large."""
 
 
-def expanded(
+def expand_phases(
     table: TransitionTable[float], phases: Mapping[str, Phases], most: int = MAX_PHASE_STATES
 ) -> TransitionTable[float]:
     """Replace these clocks by their phases. Only states that can be reached are kept, nearest to the start first.
 
     A clock that recurs stays as it is: its next firing depends on its age, which its phases do not tell.
     """
-    stays = [clock for clock in table.recurring_clocks if clock in phases and _has_several(phases[clock])]
-    return _Expansion(table, {clock: parts for clock, parts in phases.items() if clock not in stays}, most).table()
+    recurring = [clock for clock in table.recurring_clocks if clock in phases and _has_several(phases[clock])]
+    return _Expansion(table, {clock: parts for clock, parts in phases.items() if clock not in recurring}, most).table()
 
 
-def simplest(table: TransitionTable[float], phases: Mapping[str, Phases]) -> TransitionTable[float]:
+def expand_as_needed(table: TransitionTable[float], phases: Mapping[str, Phases]) -> TransitionTable[float]:
     """Expand the exponential clocks, and the other phase-type ones where the model does not regenerate without it."""
-    plain = expanded(table, {clock: phases[clock] for clock in memoryless(phases)})
+    plain = expand_phases(table, {clock: phases[clock] for clock in memoryless(phases)})
     if phases.keys().isdisjoint(plain.running_clocks) or not plain.unequal_ages:
         return plain
     try:
-        return expanded(table, phases)
+        return expand_phases(table, phases)
     except TooManyPhases:
         return plain
 
 
 def for_graph(table: TransitionTable[float], phases: Mapping[str, Phases]) -> TransitionTable[float]:
     """Return the table that gives the signal-flow graph: as written if it regenerates, whatever its laws are."""
-    written = expanded(table, {})
-    return simplest(table, phases) if written.unequal_ages else written
+    written = expand_phases(table, {})
+    return expand_as_needed(table, phases) if written.unequal_ages else written
 
 
 def memoryless(phases: Mapping[str, Phases]) -> list[str]:
@@ -71,8 +71,8 @@ class _Expansion:
 
     def table(self) -> TransitionTable[float]:
         start = {
-            number: chance * share
-            for state, chance in self._table.start.items()
+            number: probability * share
+            for state, probability in self._table.start.items()
             for number, share in self._entries(state, {})
         }
         rows: list[Transition[int, float]] = []
@@ -82,7 +82,7 @@ class _Expansion:
         return TransitionTable.numbered(self._table.states.refined(parents, suffixes), start, rows)
 
     def _entries(self, state: int, held: Mapping[str, _Position]) -> Iterator[tuple[int, float]]:
-        """Yield each way to enter a state, with its chance. A clock that is not held begins one of its components."""
+        """Yield each way to enter a state, with its probability. A clock that is not held draws a component."""
         options = [
             [((clock, held[clock]), 1)]
             if clock in held
@@ -118,8 +118,8 @@ class _Expansion:
             kept = {clock: held[clock] for clock in self._table.kept(arrow) if clock in held}
             if arrow.clock in held:
                 arrow = arrow._replace(clock=None, speed=1, weight=arrow.weight * last_phase_rates[arrow.clock])
-            for target, chance in self._entries(arrow.target, kept):
-                yield arrow._replace(source=source, target=target, weight=arrow.weight * chance)
+            for target, probability in self._entries(arrow.target, kept):
+                yield arrow._replace(source=source, target=target, weight=arrow.weight * probability)
 
     def _suffix(self, positions: _Positions) -> str:
         """Return text such as " (life 2)", or " (life 1.2)" for the second phase of a mixture's first component."""

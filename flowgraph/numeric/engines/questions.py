@@ -23,19 +23,19 @@ class Watch(Enum):
 
     FIRST = auto()  # the process stops at the first occurrence, and the reward is the time until then
     EVERY = auto()  # it goes on, and each occurrence earns 1
-    STAY = auto()  # it goes on, and earns 1 per unit time in the subject's states
+    INSIDE = auto()  # it goes on, and earns 1 per unit time in the subject's states
     NODE = auto()  # the subject is a node of the signal-flow graph, and the reward is the signal there
 
 
 class Task(Enum):
     """The kinds of equation that an engine solves."""
 
-    FIRST_PASSAGE = auto()  # the chance and the moments of the time to an occurrence
+    FIRST_PASSAGE = auto()  # the probability and the moments of the time to an occurrence
     RESOLVENT = auto()  # a transform at a given s
     LONG_RUN = auto()
     WHOLE_FUTURE = auto()  # the total of a reward, with no end in time
     TRANSIENT = auto()  # a curve in time
-    INTERVAL = auto()  # the chance of an occurrence between two times
+    INTERVAL = auto()  # the probability of an occurrence between two times
 
 
 class Curve(Enum):
@@ -45,7 +45,7 @@ class Curve(Enum):
     CDF = auto()
     SURVIVAL = auto()  # 1 - CDF, found apart so that it keeps its digits when small
     COUNT = auto()  # the expected occurrences in [0, t]
-    INSIDE = auto()  # the chance of being in the subject's states
+    INSIDE = auto()  # the probability of being in the subject's states
     OUTSIDE = auto()  # 1 - INSIDE, found apart likewise
     TIME_INSIDE = auto()
 
@@ -53,7 +53,7 @@ class Curve(Enum):
     def watch(self) -> Watch:
         if self in (Curve.PDF, Curve.CDF, Curve.SURVIVAL):
             return Watch.FIRST
-        return Watch.EVERY if self is Curve.COUNT else Watch.STAY
+        return Watch.EVERY if self is Curve.COUNT else Watch.INSIDE
 
     @property
     def is_probability(self) -> bool:

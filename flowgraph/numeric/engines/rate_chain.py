@@ -4,7 +4,7 @@ Each measure is a sum over the states, of a reward times the time spent there (s
 
     share, frequency      the long-run shares, by the weights of the states or by their rates of occurrence
     total, reach          the times until no reward can follow, by the rewards or by the rates of occurrence
-    the k-th moment       k! times the sum of start A^-k, where A^-1 takes first chances to times
+    the k-th moment       k! times the sum of start A^-k, where A^-1 takes first probabilities to times
 
 Vectors have one entry for each state that the chain can visit. See Neuts, Matrix-Geometric Solutions in Stochastic
 Models (1981), chapter 2, for the moments.
@@ -31,7 +31,7 @@ _PASSAGES_KEPT = 2
 
 
 class _Passage(NamedTuple):
-    """The stay among the states that can lead to a reward."""
+    """The sojourn among the states that can lead to a reward."""
 
     matters: np.ndarray
     cycles: Cycles
@@ -59,8 +59,8 @@ class RateChain:
 
     @cached_property
     def start(self) -> np.ndarray:
-        chances = np.array(list(self._table.start.values()), float)
-        return np.bincount(list(self._table.start), chances, len(self._table.states))[self.reached]
+        probabilities = np.array(list(self._table.start.values()), float)
+        return np.bincount(list(self._table.start), probabilities, len(self._table.states))[self.reached]
 
     def _by_source(self, rates: np.ndarray) -> np.ndarray:
         return np.bincount(self._table.source, rates, len(self._table.states))[self.reached].astype(float)
@@ -145,11 +145,11 @@ class RateChain:
         if self._is_certain or not self._can_end.any():
             return lift(float(self._is_certain))
         times = self._passage(self._can_end.tobytes()).times
-        chance = times.total_reward(self.hit_rates[self._can_end]).widened(UNDERFLOW)
-        if chance.value <= 1 / 2:
-            return chance
+        hit = times.total_reward(self.hit_rates[self._can_end]).widened(UNDERFLOW)
+        if hit.value <= 1 / 2:
+            return hit
         miss = times.total_reward(self._losing_rates) + self.start[~self._can_end].sum()
-        return probability(chance, miss.widened(UNDERFLOW))
+        return probability(hit, miss.widened(UNDERFLOW))
 
     def moment(self, order: int) -> Approx:
         if not self._is_certain:

@@ -22,7 +22,7 @@ from scipy import sparse
 from flowgraph.numeric.arithmetic.approx import Approx, Operand, chosen, lift, probability, ratio, stacked
 from flowgraph.numeric.linear.connectivity import closed_classes, reachable
 from flowgraph.numeric.linear.gth import dense_inverse
-from flowgraph.numeric.linear.squaring import error_of_powers, squared
+from flowgraph.numeric.linear.squaring import by_squaring, error_of_powers
 from flowgraph.numeric.status import NumericError
 
 
@@ -67,7 +67,9 @@ def mean_reward(
         if is_now.any():
             points, back = np.unique(np.broadcast_to(times, shape)[is_now], return_inverse=True)
             q = sparse.csc_array(matrix.T - np.diag(matrix.sum(axis=1)))
-            found[:, is_now] = squared(q, np.zeros(len(names)), sides, own_start, points, summed=is_total)[0][back].T
+            found[:, is_now] = by_squaring(q, np.zeros(len(names)), sides, own_start, points, summed=is_total)[0][
+                back
+            ].T
         if is_ever.any():
             averages, totals, recurs = _limits(matrix, own_start, sides, power)
             recurs[:2] &= ~recurs[1::-1] | (averages[:2] >= averages[1::-1])  # if both are endless, one prevails

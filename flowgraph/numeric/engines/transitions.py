@@ -46,19 +46,19 @@ class Transition(NamedTuple, Generic[State, Term]):
         return self.hits > 0
 
 
-class Opening(NamedTuple, Generic[Term]):
-    """One way for time 0 to end: the first state, its chance, and the events on the way there."""
+class InitialState(NamedTuple, Generic[Term]):
+    """One way for time 0 to end: the first state, its probability, and the events on the way there."""
 
     state: int
-    chance: Term | int
+    probability: Term | int
     event: Events = None
 
 
-def chances_at_start(openings: Iterable[Opening[Term]]) -> dict[int, Term | int]:
-    chances: dict[int, list[Term | int]] = {}
-    for opening in openings:
-        chances.setdefault(opening.state, []).append(opening.chance)
-    return {state: reduce(add, own) if len(chances) > 1 else 1 for state, own in chances.items()}
+def initial_distribution(initial_states: Iterable[InitialState[Term]]) -> dict[int, Term | int]:
+    probabilities: dict[int, list[Term | int]] = {}
+    for initial in initial_states:
+        probabilities.setdefault(initial.state, []).append(initial.probability)
+    return {state: reduce(add, own) if len(probabilities) > 1 else 1 for state, own in probabilities.items()}
 
 
 def event_names(events: Events) -> tuple[str, ...]:
@@ -92,7 +92,7 @@ class TransitionTable(Generic[Term]):
     """
 
     states: StateSpace
-    start: Mapping[int, Term | int]  # the chance of each first state
+    start: Mapping[int, Term | int]  # the probability of each first state
     source: np.ndarray
     target: np.ndarray
     weight: np.ndarray  # into `terms`
@@ -106,8 +106,8 @@ class TransitionTable(Generic[Term]):
     restarts: Sequence[tuple[str, ...]]
     events: Sequence[Events]
     factor: np.ndarray | None = None  # a whole number by which each weight is multiplied, such as a number of copies
-    openings: Sequence[Opening[Term]] = ()  # the start in more detail, where events occur at time 0
-    totals: Mapping[str, Term] = field(default_factory=dict)  # sums of chances that must be 1, by what they are
+    initial_states: Sequence[InitialState[Term]] = ()  # the start in more detail, where events occur at time 0
+    totals: Mapping[str, Term] = field(default_factory=dict)  # sums of probabilities that must be 1, by what they are
     keep: np.ndarray | None = None  # into `keeps`. Engines take it as `kept_ages.with_waits` leaves it.
     keeps: Sequence[tuple[tuple[str, Term | int], ...]] = ((),)
 
@@ -141,8 +141,10 @@ class TransitionTable(Generic[Term]):
         return replace(
             cast("TransitionTable[NewTerm]", self),
             terms=[valued(term) for term in self.terms],
-            start={state: valued(chance) for state, chance in self.start.items()},
-            openings=[Opening(state, valued(chance), event) for state, chance, event in self.openings],
+            start={state: valued(probability) for state, probability in self.start.items()},
+            initial_states=[
+                InitialState(state, valued(probability), event) for state, probability, event in self.initial_states
+            ],
             totals={meaning: value_of(total) for meaning, total in self.totals.items()},
             keeps=[tuple((clock, valued(factor)) for clock, factor in keep) for keep in self.keeps],
         )
@@ -151,12 +153,12 @@ class TransitionTable(Generic[Term]):
         self,
         start: Mapping[int, Term | int],
         factor: Sequence[int] = (),
-        openings: Sequence[Opening[Term]] = (),
+        initial_states: Sequence[InitialState[Term]] = (),
         totals: Mapping[str, Term] | None = None,
     ) -> "TransitionTable[Term]":
         """Add what the table of a system has beyond its rows, as a compiled module writes it."""
         factors = np.array(factor) if factor else None
-        return replace(self, start=start, factor=factors, openings=openings, totals=totals or {})
+        return replace(self, start=start, factor=factors, initial_states=initial_states, totals=totals or {})
 
     @property
     def _columns(self) -> dict[str, np.ndarray]:
@@ -169,19 +171,19 @@ class TransitionTable(Generic[Term]):
     def _with(self, columns: Mapping[str, np.ndarray]) -> "TransitionTable[Term]":
         return replace(self, **{name: columns.get(name, getattr(self, name)) for name in self._columns})
 
-    def opened_by(self, openings: Sequence[Opening[Term]]) -> "TransitionTable[Term]":
-        return replace(self, start=chances_at_start(openings), openings=openings)
+    def starting_in(self, initial_states: Sequence[InitialState[Term]]) -> "TransitionTable[Term]":
+        return replace(self, start=initial_distribution(initial_states), initial_states=initial_states)
 
-    def split_start(self, subject: Subject) -> tuple[list[Opening[Term]], list[Opening[Term]]]:
-        """Return the openings in which the subject occurs at time 0, and the others. None of them has chance 0."""
+    def split_start(self, subject: Subject) -> tuple[list[InitialState[Term]], list[InitialState[Term]]]:
+        """Return the possible initial states in which the subject occurs at time 0, and the other possible ones."""
         inside = self.states.among(subject.states) if subject.includes_start else None
         start = {self.states.number(subject.origin): 1} if subject.origin else self.start
-        found: tuple[list[Opening[Term]], list[Opening[Term]]] = [], []
-        openings = () if subject.origin else self.openings
-        for opening in openings or [Opening(state, chance) for state, chance in start.items()]:
-            is_named = _named_occurrences(opening.event, subject) > 0
-            if opening.chance != 0:
-                found[0 if is_named or (inside is not None and inside[opening.state]) else 1].append(opening)
+        found: tuple[list[InitialState[Term]], list[InitialState[Term]]] = [], []
+        initial_states = () if subject.origin else self.initial_states
+        for initial in initial_states or [InitialState(state, probability) for state, probability in start.items()]:
+            is_named = _named_occurrences(initial.event, subject) > 0
+            if initial.probability != 0:
+                found[0 if is_named or (inside is not None and inside[initial.state]) else 1].append(initial)
         return found
 
     def on_clocks(self, clocks: Iterable[str]) -> np.ndarray:
@@ -202,7 +204,7 @@ class TransitionTable(Generic[Term]):
         if until := subject.until:
             is_last |= self._occurrences(until) > 0
             ended, others = self.split_start(until._replace(origin=subject.origin))
-            start = self.opened_by(others + [opening._replace(state=end) for opening in ended]).start
+            start = self.starting_in(others + [initial._replace(state=end) for initial in ended]).start
         target, hits = np.where(is_last, end, self.target), np.minimum(hits, 1) if stop else hits
         return replace(self, states=self.states.with_end(), start=start, target=target, hits=hits)
 

@@ -1,10 +1,10 @@
 """Zones: the times that the running clocks may have left, as far as their laws' supports tell.
 
 A zone is a difference-bound matrix D, of shape (variables, variables), with x_i - x_j <= D[i][j]. Variable 0 is the
-constant 0, and each other is the time that a clock has left. A move has a chance above 0 just if it is open to an inner
-point of the zone, so a bound that is only touched counts for nothing, unless two clocks are sure to tie. These are the
-state classes of Berthomieu and Diaz, "Modeling and verification of time dependent systems using time Petri nets"
-(1991).
+constant 0, and each other is the time that a clock has left. A move has a probability above 0 just if it is open to an
+inner point of the zone, so a bound that is only touched counts for nothing, unless two clocks are sure to tie. These
+are the state classes of Berthomieu and Diaz, "Modeling and verification of time dependent systems using time Petri
+nets" (1991).
 
 A clock has one variable for each of its speeds. Where one changes speed beside another clock, the true set is a general
 polyhedron, and the zone only encloses it. Times are whole numbers of ticks, which keeps ties exact and zones finite.
@@ -81,7 +81,7 @@ class Zones:
         return product(*([(clock, piece) for piece in self._supports[clock]] for clock in clocks))
 
     def after(self, zone: Zone, move: ArrowTaken) -> Zone | None:
-        """Return the zone just after a move, or None if the move has no chance."""
+        """Return the zone just after a move, or None if the move has no probability."""
         if move.arrow:
             elapsed = self._elapsed(zone, move.arrow.source, move.arrow.clock)
             if elapsed is None:

@@ -1,8 +1,8 @@
 """The measures of a set of states, or of a weight from 0 to 1, over independent subsystems.
 
-The chance of being inside is the expected value of the decision diagram (`diagram`). Times inside and entries are
+The probability of being inside is the expected value of the decision diagram (`diagram`). Times inside and entries are
 integrals of it (`accrual`), and in the long run averages (`limit_cycles`). A first passage is asked only for a set that
-is never left. Then P(T <= t) is the chance of being inside at t, and
+is never left. Then P(T <= t) is the probability of being inside at t, and
 
     E[T^k] = integral of k t^(k-1) P(T > t) dt,        E[exp(-sT)] = s * integral of exp(-st) P(T <= t) dt.
 """
@@ -100,10 +100,10 @@ class IndependentEngine(Engine):
             return self._discounted(self._query.discount, times.max()).time_inside(0.0, times)
         if curve is Curve.COUNT:
             return self._count(times)
-        chances = [unit.probabilities(times) for unit in self._units]
+        probabilities = [unit.probabilities(times) for unit in self._units]
         if curve is Curve.PDF:
-            return self._density(times, chances)
-        return self._diagram.expectation(chances, opposite=curve in (Curve.OUTSIDE, Curve.SURVIVAL))
+            return self._density(times, probabilities)
+        return self._diagram.expectation(probabilities, opposite=curve in (Curve.OUTSIDE, Curve.SURVIVAL))
 
     def _count(self, times: np.ndarray) -> Approx:
         """Return the entries after time 0, which is all that a measure needs of the count."""
@@ -114,9 +114,9 @@ class IndependentEngine(Engine):
         accrual = self._discounted(self._query.discount, times.max())
         return self._or_together(together, lambda: accrual.entries(self._crossings, 0.0, times))
 
-    def _density(self, times: np.ndarray, chances: Sequence[Approx]) -> Approx:
+    def _density(self, times: np.ndarray, probabilities: Sequence[Approx]) -> Approx:
         """A move that enters a set which is never left cannot be undone, and so is made at most once."""
-        critical, total = self._crossings.critical(chances), lift(np.zeros(times.shape))
+        critical, total = self._crossings.critical(probabilities), lift(np.zeros(times.shape))
         for row, move in enumerate(self._crossings.entering):
             total += critical[row] * self._units[move.kind].density(move, times)
         return total
@@ -129,8 +129,8 @@ class IndependentEngine(Engine):
             raise Inseparable("an occurrence at time 0 leaves open what follows")
         if age == np.inf:
             return lift(np.zeros(times.shape))
-        chances = [unit.probabilities(np.append(age, age + times)) for unit in self._units]
-        inside, outside = (self._diagram.expectation(chances, opposite=side) for side in (False, True))
+        probabilities = [unit.probabilities(np.append(age, age + times)) for unit in self._units]
+        inside, outside = (self._diagram.expectation(probabilities, opposite=side) for side in (False, True))
         gained, lost = inside[1:] - inside[0], outside[0] - outside[1:]
         return chosen(gained.error < lost.error, gained, lost)
 
@@ -150,33 +150,31 @@ class IndependentEngine(Engine):
     # Long run
 
     def share(self, states: StateSet = (), *, opposite: bool = False) -> Approx:
-        courses, period, origin = long_run(self._units, self._copies)
+        curves, period, origin = long_run(self._units, self._copies)
         if period is None:
-            return self._diagram.expectation(
-                [course.probabilities(np.zeros(1)) for course in courses], opposite=opposite
-            )[0]
-        accrual = Accrual(self._diagram, courses, origin=origin)
+            return self._diagram.expectation([own.probabilities(np.zeros(1)) for own in curves], opposite=opposite)[0]
+        accrual = Accrual(self._diagram, curves, origin=origin)
         return accrual.time_inside(0.0, np.array([period]), opposite=opposite)[0] / period
 
     def frequency(self) -> Approx:
         return self._or_together(lambda engine: engine.frequency(), self._frequency)
 
     def _frequency(self) -> Approx:
-        courses, period, origin = long_run(self._units, self._copies)
+        curves, period, origin = long_run(self._units, self._copies)
         if period is not None:
-            accrual = Accrual(self._diagram, courses, origin=origin)
+            accrual = Accrual(self._diagram, curves, origin=origin)
             return accrual.entries(self._crossings, 0.0, np.array([period]))[0] / period
-        critical = self._crossings.critical([course.probabilities(np.zeros(1)) for course in courses])
+        critical = self._crossings.critical([own.probabilities(np.zeros(1)) for own in curves])
         flows = [self._units[move.kind].frequency(move) for move in self._crossings.entering]
         return sum((critical[row, 0] * flow for row, flow in enumerate(flows)), lift(0.0))
 
     def dispersion(self) -> Approx:
-        raise Inseparable("the variance of the entries needs their joint course")
+        raise Inseparable("the variance of the entries needs their joint process")
 
     # Whole future
 
     def total(self, watch: Watch, states: StateSet = ()) -> Approx:
-        if watch is Watch.STAY:
+        if watch is Watch.INSIDE:
             return self._total(self.share, Accrual.time_inside)
 
         def entries(accrual: Accrual, start: float, ends: np.ndarray) -> Approx:

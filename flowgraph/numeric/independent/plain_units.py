@@ -144,7 +144,7 @@ class SingleLife(NamedTuple):
         start, *others = table.start
         is_own = table.source == start
         clocks = np.unique(table.clock[is_own])
-        if others or table.openings or len(clocks) != 1 or np.isin(table.target[is_own], table.source).any():
+        if others or table.initial_states or len(clocks) != 1 or np.isin(table.target[is_own], table.source).any():
             return None
         if not (clock := table.clocks[clocks[0]]) or laws[clock].atoms or not table.speeds[start][clock]:
             return None

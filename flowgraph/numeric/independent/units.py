@@ -1,6 +1,6 @@
-"""One subsystem as the whole sees it: the chances of its classes of states, and the counts of its moves between them.
+"""One subsystem as the whole sees it: the probabilities of its classes of states, and its moves between them.
 
-They come from the subsystem's own engines, unless its laws give them at once. Chances are (classes, times).
+They come from the subsystem's own engines, unless its laws give them at once. Probabilities are (classes, times).
 """
 
 from abc import ABC, abstractmethod
@@ -23,9 +23,9 @@ from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.measures import cdf, count, frequency, mean, pdf, prob, reach, time_in
 from flowgraph.numeric.status import note, note_step
 
-_LEAST_REST = 0.1  # a chance that is 1 less the others has lost a digit below this, and is then solved for itself
-_IN_TAIL = 1e-6  # a heuristic for the chance beyond which a law has no further scale of its own
-_LONG_WAIT = 20  # mean stays; an exponential time is longer with a chance of 2e-9
+_LEAST_REST = 0.1  # a probability that is 1 less the others has lost a digit below this, and is then solved for itself
+_IN_TAIL = 1e-6  # a heuristic for the probability beyond which a law has no further scale of its own
+_LONG_WAIT = 20  # mean sojourns; an exponential time is longer with a probability of 2e-9
 _PROCESSES_KEPT = 64  # kinds of subsystem; more than most models have
 
 
@@ -40,17 +40,17 @@ def _process(build: Callable[..., ClockProcess], key: Key) -> ClockProcess:
 
 
 class SubsystemCurves(ABC):
-    """How the chances of a subsystem's classes go on in time."""
+    """How the probabilities of a subsystem's classes go on in time."""
 
     @abstractmethod
     def probabilities(self, times: np.ndarray) -> Approx: ...
 
     @abstractmethod
     def edges(self, horizon: float) -> Sequence[float]:
-        """Return times at which the chances may jump or kink."""
+        """Return times at which the probabilities may jump or kink."""
 
     def times_in_classes(self, times: np.ndarray) -> Approx | None:
-        """Return the integrals of the chances but the first, or None if no peak of theirs could be missed."""
+        """Return the integrals of the probabilities but the first, or None if no peak of theirs could be missed."""
         return None
 
     def moves(self, move: ClassMove, times: np.ndarray) -> Approx:
@@ -89,7 +89,7 @@ class Unit(SubsystemCurves):
             self._process.rehearse(self._own_query(Task.LONG_RUN if is_long_run else Task.TRANSIENT, query.horizon))
 
     def _own_query(self, task: Task, horizon: float) -> Query:
-        return Query(self._subjects[0], Watch.STAY, task, horizon)
+        return Query(self._subjects[0], Watch.INSIDE, task, horizon)
 
     def _plain_step(self, is_long_run: bool) -> tuple[str, str, int]:
         method = "a closed form" if self._single_life or is_long_run else RENEWAL_GRIDS.name
@@ -102,36 +102,40 @@ class Unit(SubsystemCurves):
         if life := self._single_life:
             note_step(partial(self._plain_step, False))
             return _clipped(life.probabilities(times))
-        return self._solved_chances(times)
+        return self._solved_probabilities(times)
 
-    def _solved_chances(self, times: np.ndarray) -> Approx:
-        return self._with_first(self._chance, times)
+    def _solved_probabilities(self, times: np.ndarray) -> Approx:
+        return self._with_first(self._probability, times)
 
-    def _chance(self, own: int, times: np.ndarray) -> Approx:
-        """Return the chance of one class. The engines take the times at which the grids miss their aim."""
+    def _probability(self, own: int, times: np.ndarray) -> Approx:
+        """Return the probability of one class. The engines take the times at which the grids miss their aim."""
         if not (self._ring and self._grids):
-            return self._chance_by_engines(own, times)
-        chance = self._grids.probability(np.array(self._ring.classes) == own, times)
-        is_missed = np.isinf(chance.error)
+            return self._probability_by_engines(own, times)
+        probability = self._grids.probability(np.array(self._ring.classes) == own, times)
+        is_missed = np.isinf(probability.error)
         if np.any(~is_missed & (times > 0)):
             note(RENEWAL_GRIDS)
             note_step(partial(self._plain_step, False))
         if is_missed.any():
-            chance.value[is_missed], chance.error[is_missed], _ = self._chance_by_engines(own, times[is_missed]).parts()
-        return chance
+            probability.value[is_missed], probability.error[is_missed], _ = self._probability_by_engines(
+                own, times[is_missed]
+            ).parts()
+        return probability
 
-    def _chance_by_engines(self, own: int, times: np.ndarray) -> Approx:
+    def _probability_by_engines(self, own: int, times: np.ndarray) -> Approx:
         subject = self._subjects[own]
-        engine = self._process.engine(Query(subject, Watch.STAY, Task.TRANSIENT, times.max()))
+        engine = self._process.engine(Query(subject, Watch.INSIDE, Task.TRANSIENT, times.max()))
         return _clipped(engine.curve(Curve.INSIDE, times, subject.states))
 
-    def _with_first(self, chance: Callable[[int, np.ndarray], Approx], times: np.ndarray) -> Approx:
+    def _with_first(self, probability: Callable[[int, np.ndarray], Approx], times: np.ndarray) -> Approx:
         """The first class holds the start, and is mostly the likely one. So what the others leave will often do."""
-        others = [_clipped(chance(own, times)) for own in range(1, self.size)]
-        chances = stacked([1 - sum(others, lift(np.zeros(times.shape))), *others])
-        if (is_small := chances.value[0] < _LEAST_REST).any():
-            chances.value[0, is_small], chances.error[0, is_small], _ = chance(0, times[is_small]).parts()
-        return _clipped(chances)
+        others = [_clipped(probability(own, times)) for own in range(1, self.size)]
+        probabilities = stacked([1 - sum(others, lift(np.zeros(times.shape))), *others])
+        if (is_small := probabilities.value[0] < _LEAST_REST).any():
+            probabilities.value[0, is_small], probabilities.error[0, is_small], _ = probability(
+                0, times[is_small]
+            ).parts()
+        return _clipped(probabilities)
 
     @property
     def _needs_engines(self) -> bool:
@@ -173,7 +177,7 @@ class Unit(SubsystemCurves):
 
     @cached_property
     def period(self) -> Fraction | None:
-        """The period of its limit cycle, or None if its chances have a limit."""
+        """The period of its limit cycle, or None if its probabilities have a limit."""
         return self.ticks.period() if self.has_fixed_times else None
 
     def shares(self) -> Approx:
@@ -235,12 +239,12 @@ class StoppedUnit(Unit):
     def _own_query(self, task: Task, horizon: float) -> Query:
         return Query(self._subject, Watch.FIRST, Task.TRANSIENT, horizon)
 
-    def _solved_chances(self, times: np.ndarray) -> Approx:
+    def _solved_probabilities(self, times: np.ndarray) -> Approx:
         occurred = cdf(self._process, self._subject, lift(times))  # whose two words keep the digits of the survival
         return _clipped(stacked([1 - occurred, occurred]))
 
     def times_in_classes(self, times: np.ndarray) -> None:
-        """Its chances are monotone."""
+        """Its probabilities are monotone."""
 
     def moves(self, move: ClassMove, times: np.ndarray) -> Approx:
         return self.probabilities(times)[1]
@@ -250,7 +254,7 @@ class StoppedUnit(Unit):
 
     @cached_property
     def period(self) -> None:
-        """Its chances are monotone."""
+        """Its probabilities are monotone."""
 
     def shares(self) -> Approx:
         if self._single_life:
@@ -267,7 +271,7 @@ def _marks(law: Distribution) -> list[float | np.ndarray]:
     return [*law.breaks(), *quantiles]
 
 
-def _clipped(chances: Approx) -> Approx:
-    """Return chances in single words, from 0 to 1."""
-    value = np.clip(chances.value, 0, 1)
-    return Approx(value, chances.error + np.minimum(abs(chances.low), EPS * value) + np.zeros(value.shape))
+def _clipped(probabilities: Approx) -> Approx:
+    """Return probabilities in single words, from 0 to 1."""
+    value = np.clip(probabilities.value, 0, 1)
+    return Approx(value, probabilities.error + np.minimum(abs(probabilities.low), EPS * value) + np.zeros(value.shape))

@@ -161,7 +161,7 @@ def shifted_law(name: str, law: Distribution, by: Operand) -> Distribution:
 def remaining_law(name: str, law: Distribution, age: Operand) -> Distribution:
     age = lift(age)
     shares, spent = law.survivors(age.value)
-    rule = f"one that {law.name} can outlast, with a chance that can be worked out"
+    rule = f"one that {law.name} can outlast, with a probability that can be worked out"
     check_argument(name, "age", age, rule, lambda _: np.isfinite(spent))
     weights = [Approx(share, _SHARE_ULPS * EPS * (1 + spent) * share * (1 - share)) for share in shares]
     is_left = [not is_throughout(share == 0, "has run out") for share in shares]
@@ -280,5 +280,5 @@ def _verified_quantile(
 
 
 def scipy_law(name: str, frozen: Frozen) -> Distribution:
-    check_argument(name, "the chance of a negative time", frozen.cdf(0), "0", lambda x: x < _NEGLIGIBLE)
+    check_argument(name, "the probability of a negative time", frozen.cdf(0), "0", lambda x: x < _NEGLIGIBLE)
     return Distribution(name, parts=[(1, FromScipy(frozen))])

@@ -22,7 +22,7 @@ from scipy import sparse
 
 from flowgraph.numeric.linear.krylov import CHECK_INTERVAL, KrylovProjection, ShiftedSolver, Unsettled
 from flowgraph.numeric.linear.pade import EARLY_SHARE, grid_solution, increments, interpolated
-from flowgraph.numeric.linear.uniformization import is_generator, jump_budget, uniformization_rate, uniformized
+from flowgraph.numeric.linear.uniformization import by_uniformization, is_generator, jump_budget, uniformization_rate
 
 # Heuristics for speed and memory; sizes are numbers of states.
 _DENSE_FIRST_SIZE = 120  # up to here, the dense exponential is cheaper than a projection
@@ -73,7 +73,7 @@ class Propagator:
         if times[-1] == 0 or not mass.any():
             return np.tile(self._rewards @ mass * (not self._summed), (len(times), 1)), mass
         if self._suits_uniformization(times[-1]):
-            return uniformized(self._q, self._rewards, mass, times, summed=self._summed)
+            return by_uniformization(self._q, self._rewards, mass, times, summed=self._summed)
         if times[0] == 0:
             values, last = self.along(mass, times[times > 0], needs_mass=needs_mass)
             at_zero, _ = self.along(mass, times[times == 0], needs_mass=False)
@@ -103,7 +103,9 @@ class Propagator:
         """Return the matrix that takes the mass to the later mass followed by the rewards."""
         size, count = self._size, len(self._rewards)
         if self._suits_uniformization(length) and self._rate * length * size**2 < _MAX_UNIFORM_MATRIX_WORK:
-            values, mass = uniformized(self._q, self._rewards, np.eye(size), np.array([length]), summed=self._summed)
+            values, mass = by_uniformization(
+                self._q, self._rewards, np.eye(size), np.array([length]), summed=self._summed
+            )
             return np.vstack([mass, values[0]])
         step = (np.eye(size + count) + self._increments(length)[-1])[:, :size]
         return step if self._summed else np.vstack([step[:size], self._rewards @ step[:size]])

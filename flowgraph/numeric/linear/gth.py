@@ -128,7 +128,7 @@ class Elimination:
         return np.array(x)
 
     def visits(self, start: np.ndarray) -> np.ndarray:
-        """Return the expected visits to each node from these first chances: the y with y = y P + start."""
+        """Return the expected visits to each node from these first probabilities: the y with y = y P + start."""
         y = list(start)
         for k, pivot, row, _ in self._steps:
             y[k] = y[k] / pivot

@@ -49,13 +49,13 @@ def is_generator(q: sparse.csc_array) -> bool:
     return bool((q - sparse.diags_array(q.diagonal())).min() >= 0)
 
 
-def uniformized(
+def by_uniformization(
     q: sparse.csc_array, rewards: np.ndarray, mass: np.ndarray, times: np.ndarray, *, summed: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return `rewards @ m(t)` at each time, or with `summed` its integral from 0; and m at the last time.
 
     >>> decay = sparse.csc_array([[-2.0, 0.0], [2.0, 0.0]])
-    >>> values, _ = uniformized(decay, np.array([[1.0, 0.0]]), np.array([1.0, 0.0]), np.array([0.5]))
+    >>> values, _ = by_uniformization(decay, np.array([[1.0, 0.0]]), np.array([1.0, 0.0]), np.array([0.5]))
     >>> bool(np.isclose(values[0, 0], np.exp(-1)))
     True
     """
@@ -73,7 +73,7 @@ def uniformized(
             final += weight * mass
         mass = jump @ mass
     earned = np.array(after_jumps)
-    if summed:  # the integral of Poisson(k; L t) is the chance of more than k jumps, divided by L
+    if summed:  # the integral of Poisson(k; L t) is the probability of more than k jumps, divided by L
         earned = np.cumsum(np.insert(earned[:-1], 0, 0, axis=0), axis=0) / rate
     groups = np.array_split(means, 1 + len(means) * count // _MAX_WEIGHTS)
     values = [np.tensordot(_poisson_weights(group, log_factorials), earned, 1) for group in groups]
@@ -81,7 +81,7 @@ def uniformized(
 
 
 def _poisson_weights(means: np.ndarray, log_factorials: np.ndarray) -> np.ndarray:
-    """Return the chance of each number of jumps, with shape (means, jumps). Logarithms avoid overflow."""
+    """Return the probability of each number of jumps, with shape (means, jumps). Logarithms avoid overflow."""
     jumps = np.arange(len(log_factorials))
     weights = np.exp(np.log(np.maximum(means, _TINY))[:, None] * jumps - means[:, None] - log_factorials)
     weights[means == 0, 1:] = 0

@@ -59,7 +59,7 @@ class FlatModel:
 
     def passages(self, rng: np.random.Generator, size: int, query: RunQuery[Statistic], is_trial: bool) -> FlatPassages:
         ending = ending_of(self._system, query.subject, query.until)
-        elapsed = Tally(NamedSubject("", (), tuple(self._system.names)), Watch.STAY)
+        elapsed = Tally(NamedSubject("", (), tuple(self._system.names)), Watch.INSIDE)
         return FlatPassages(ending, rng, size, [elapsed], is_trial=is_trial)
 
     def settling_time(self, rng: np.random.Generator) -> tuple[float, float]:

@@ -172,7 +172,7 @@ def halted_after_rewards(system: System, tallies: Sequence[Tally]) -> System:
     """Return the system that halts where no tally can change any more."""
     earns = np.zeros(len(system.names), bool)
     for tally in tallies:
-        if tally.reward is Watch.STAY:
+        if tally.reward is Watch.INSIDE:
             earns |= system.levels(tally.subject) != 0
         else:
             earns |= system.sources_of(system.hits(tally.subject))
@@ -189,7 +189,7 @@ def known_value(system: System, query: RunQuery[Statistic]) -> float | None:
     if isinstance(statistic, Occupancy):
         if not statistic.time and not any(system.clocks[c].may_take_no_time for c in system.speeds[system.start]):
             return float(system.levels(subject)[system.start])
-        return _total(system, Tally(subject, Watch.STAY))
+        return _total(system, Tally(subject, Watch.INSIDE))
     if isinstance(statistic, TotalReward):
         if _holds_at_start(system, query.until):
             return 0.0
@@ -246,7 +246,7 @@ def _long_run(system: System, subject: NamedSubject, statistic: Statistic) -> fl
     reachability = reachability_of(system)
     if reachability.timeless.any():
         return None
-    if statistic == RewardRate(Watch.STAY):
+    if statistic == RewardRate(Watch.INSIDE):
         levels = np.unique(system.levels(subject)[reachability.may_recur & ~reachability.instant])
         return None if len(levels) > 1 else float(levels.sum())
     return None if (system.hits(subject) & reachability.recurrent_moves).any() else 0.0

@@ -145,7 +145,7 @@ class Runs:
         self._tallies = tallies
         self._weights = [  # of each state, or else of each move and each wait
             system.levels(subject)
-            if reward is Watch.STAY
+            if reward is Watch.INSIDE
             else np.append(system.hits(subject), np.zeros(len(system.names)))
             for subject, reward, _ in tallies
         ]
@@ -226,7 +226,7 @@ class Runs:
         duration = then - block.now
         for total, weights, tally in zip(block.totals, self._weights, self._tallies):
             discount = tally.discount * self.system.unit
-            if tally.reward is Watch.STAY:
+            if tally.reward is Watch.INSIDE:
                 total += weights.take(state) * discounted_length(block.now, duration, discount)
             else:
                 total += weights.take(move) * np.exp(-discount * then) if discount else weights.take(move)

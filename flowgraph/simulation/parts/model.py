@@ -52,7 +52,7 @@ class PartsModel:
         if (value := trivial_value(query.statistic, occurs_at_start, self.may_take_no_time)) is not None:
             return value
         match query.statistic:
-            case Occupancy() | RewardRate(Watch.STAY) if subject.level is not None and subject.level.is_Number:
+            case Occupancy() | RewardRate(Watch.INSIDE) if subject.level is not None and subject.level.is_Number:
                 return float(subject.level)
             case Occupancy(0.0):
                 return self._level_at_start(subject)

@@ -75,7 +75,7 @@ class PartRuns:
             goes_on = then <= limit * (1 + SAME_INSTANT)
             then = np.where(goes_on, then, np.maximum(now, limit))
             for total, (subject, reward, discount) in zip(self._totals, self._tallies):
-                if reward is Watch.STAY:
+                if reward is Watch.INSIDE:
                     length = discounted_length(now, then - now, discount * self._layout.unit)
                     total[runs] += self._levels[subject][runs] * length
             plant.now[runs] = then

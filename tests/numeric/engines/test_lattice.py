@@ -106,9 +106,11 @@ def test_a_fixed_time_at_varying_speed():
     text = "dist F = fixed(1); a -> b rate 1; b -> a rate 2; a -> a after F as hit; b -> b after F speed 0"
     model, stops = flowgraph.loads(text).using("ages"), np.arange(1, 30)
     assert_right(model.result("cdf(hit, 1)"), exp(-1), rel=1e-5)
-    chances = stats.poisson.pmf(stops, 1)
-    assert_right(model.result("cdf(hit, 1.7)"), exp(-1) + chances @ stats.gamma.cdf(0.7, stops, scale=0.5), rel=1e-5)
-    assert_right(model.result("pdf(hit, 1.7)"), chances @ stats.gamma.pdf(0.7, stops, scale=0.5), rel=1e-5)
+    probabilities = stats.poisson.pmf(stops, 1)
+    assert_right(
+        model.result("cdf(hit, 1.7)"), exp(-1) + probabilities @ stats.gamma.cdf(0.7, stops, scale=0.5), rel=1e-5
+    )
+    assert_right(model.result("pdf(hit, 1.7)"), probabilities @ stats.gamma.pdf(0.7, stops, scale=0.5), rel=1e-5)
 
 
 @pytest.mark.parametrize("timer", ["sqrt(2)", "0.70713"])

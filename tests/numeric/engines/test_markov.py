@@ -22,7 +22,7 @@ def engine_of(rates, stop=False):
     return MarkovEngine(TransitionTable.named(names, "0", rows).about(Subject(states=(names[-1],)), stop=stop), {})
 
 
-@pytest.mark.parametrize("repair", [3.0, 1e9], ids=["uniformized", "inverted"])
+@pytest.mark.parametrize("repair", [3.0, 1e9], ids=["by_uniformization", "inverted"])
 def test_one_repairable_unit(repair):
     engine, total = engine_of([[0, 1], [repair, 0]]), 1 + repair
     down = -np.expm1(-total * TIMES) / total
@@ -42,7 +42,7 @@ def test_the_risk_in_an_interval(age):
     assert_covers(engine_of([[0, 1], [3, 0]]).risk(TIMES, age), 1 - spared, 1e-7)
 
 
-def test_small_chances_keep_their_digits():
+def test_small_probabilities_keep_their_digits():
     engine = engine_of(np.eye(6, k=1), stop=True)
     early, late = special.gammainc(5, 1e-3), special.gammaincc(5, 80.0)
     assert_covers(engine.curve(Curve.CDF, np.array([1e-3])), early, 1e-10 * early)

@@ -1,4 +1,4 @@
-"""What the laws' supports and tails decide: arrows with no chance, tiny chances, infinite moments and jumps."""
+"""What the laws' supports and tails decide: impossible arrows, tiny probabilities, infinite moments and jumps."""
 
 from math import exp, inf, pi, sqrt
 
@@ -56,7 +56,7 @@ def test_supports_allow_for_speeds():
     assert model(UNIFORMS + text).value("reach(late)") == 0
 
 
-def test_a_tiny_chance_keeps_its_digits():
+def test_a_tiny_probability_keeps_its_digits():
     assert_covers(model(TAIL, d=200).result("mean(late)"), (5 * sqrt(pi) + 1) * exp(400), 1e-8)
     restarted = model("dist D = fixed(400); a -> late after D; a -> a rate 1 restart D")
     assert_covers(restarted.result("mean(late)"), exp(400), 1e-8)
@@ -71,7 +71,7 @@ def test_a_tiny_chance_keeps_its_digits():
         a -> late : integral(exp(-s*t), t ~ F, d, inf); a -> a : integral(exp(-s*t), t ~ F, 0, d)""",
     ],
 )
-def test_a_chance_that_underflows_is_still_a_chance(text):
+def test_a_probability_that_underflows_is_still_a_probability(text):
     rare = model(text, d=2000)
     assert rare.value("reach(late)") == rare.value("prob(late)") == 1
     with pytest.raises(flowgraph.SolveError, match="too small"):

@@ -24,7 +24,9 @@ def engine_of(*branches):
     names = list(dict.fromkeys(name for row in rows for name in row[:2]))
     process = GainProcess(
         TransitionTable.named(names, names[0], rows),
-        lambda domain: {str(k): domain.lst(law) * chance for k, (_, _, chance, law, _) in enumerate(branches)},
+        lambda domain: {
+            str(k): domain.lst(law) * probability for k, (_, _, probability, law, _) in enumerate(branches)
+        },
     )
     return GainEngine(process, Subject(events=("hit",)))
 
@@ -77,7 +79,7 @@ def test_fixed_times_are_followed_exactly():
     assert_covers(engine.share(("up",)), 0.8, 1e-12)
 
 
-def test_closed_classes_count_by_their_chances():
+def test_closed_classes_count_by_their_probabilities():
     engine = engine_of(
         ("start", "a", 0.25, ERLANG, False),
         ("start", "b", 0.75, ERLANG, False),

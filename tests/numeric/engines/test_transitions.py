@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flowgraph.numeric.engines.phases import expanded
+from flowgraph.numeric.engines.phases import expand_phases
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 
@@ -39,13 +39,15 @@ def test_regeneration():
 
 def test_phases_keep_the_mean():
     mixture = [(0.25, 1, 2.0), (0.75, 3, 4.0)]
-    table = expanded(table_of(ROWS).about(Subject(states=("down",)), stop=True), {"life": mixture})
+    table = expand_phases(table_of(ROWS).about(Subject(states=("down",)), stop=True), {"life": mixture})
     rates = np.zeros((len(table.states),) * 2)
     np.add.at(rates, (table.source, table.target), table.weights)
     alive = rates.sum(axis=1) > 0
     means = np.zeros(len(rates))
     means[alive] = np.linalg.solve((np.diag(rates.sum(axis=1)) - rates)[alive][:, alive], np.ones(alive.sum()))
-    assert sum(chance * means[state] for state, chance in table.start.items()) == pytest.approx(0.25 / 2 + 0.75 * 3 / 4)
+    assert sum(probability * means[state] for state, probability in table.start.items()) == pytest.approx(
+        0.25 / 2 + 0.75 * 3 / 4
+    )
 
 
 def test_a_reason_leaves_out_long_states_and_the_numbers_of_copies():

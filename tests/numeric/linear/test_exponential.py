@@ -6,7 +6,7 @@ from scipy import sparse, special, stats
 
 from flowgraph.numeric.linear.exponential import Propagator
 from flowgraph.numeric.linear.krylov import KrylovProjection, Unsettled
-from flowgraph.numeric.linear.uniformization import uniformized
+from flowgraph.numeric.linear.uniformization import by_uniformization
 
 
 def independent_units(count, failure, repair):
@@ -28,7 +28,7 @@ def exact_rewards(failure, repair, times, summed):
 def test_uniformization_keeps_tiny_probabilities():
     q, _, start = independent_units(10, 1e-6, 1.0)
     times = np.array([0, 0.01, 1, 30])
-    values, last = uniformized(q, np.eye(11), start, times)
+    values, last = by_uniformization(q, np.eye(11), start, times)
     exact = stats.binom.pmf(np.arange(11), 10, exact_rewards(1e-6, 1.0, times, False)[:, :1])
     assert exact[1, -1] < 1e-79
     assert values == pytest.approx(exact, rel=1e-11, abs=0)

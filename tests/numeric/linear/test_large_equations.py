@@ -17,7 +17,7 @@ from flowgraph.numeric.linear.krylov import reward_by_projection
 from flowgraph.numeric.linear.occupation import Cycles, LongRunShares, Occupation
 from flowgraph.numeric.linear.reduction import Reduction
 from flowgraph.numeric.linear.solvers import chain_solver
-from flowgraph.numeric.linear.squaring import squared
+from flowgraph.numeric.linear.squaring import by_squaring
 from flowgraph.numeric.status import computing
 from tests.numeric.forcing import as_if_large
 
@@ -156,7 +156,7 @@ def test_projected_curves_lie_within_their_errors(seed, coupling, leak, summed):
     rates, states = random_rates(seed, size, 3, 4, coupling), np.eye(size)
     leaks, reward = leak * states[15], states[25]
     q = sparse.csc_array(rates.T - sparse.diags_array(rates.sum(axis=1) + leaks))
-    expected = squared(q, leaks, reward[None], states[0], times, summed=summed)[0][:, 0]
+    expected = by_squaring(q, leaks, reward[None], states[0], times, summed=summed)[0][:, 0]
     with as_if_large(), computing():
         found = reward_by_projection(rates, leaks, reward, states[0], times, summed=summed)
     assert np.all(abs(found.value - expected) <= found.error + 1e-11 * expected)

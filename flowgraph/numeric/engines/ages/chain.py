@@ -44,7 +44,7 @@ from flowgraph.numeric.status import NumericError
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
 ByHits = Callable[[int], float]  # a factor on a step, by its number of occurrences
 
-TOO_RARE = "the result depends on a chance that is too small for the grids in age"
+TOO_RARE = "the result depends on a probability that is too small for the grids in age"
 
 MAX_COST = 6e7  # about the number of entries in the factors; it keeps the memory under 2 GB
 _MOST_DELAY_NODES = 6  # a pure delay is served best by more cells rather than by a higher degree

@@ -99,7 +99,7 @@ class AgeEngine(Engine):
             return "the ages make no signal-flow graph; try passage"
         return "a clock keeps its age when it runs out" if self.table.recurring_clocks else None
 
-    def explained(self, query: Query) -> tuple[str, str]:
+    def explain(self, query: Query) -> tuple[str, str]:
         return self.description, self._reason
 
     def check_size(self, query: Query) -> None:
@@ -259,7 +259,7 @@ class AgeEngine(Engine):
         )
 
     def total(self, watch: Watch, states: StateSet = ()) -> Approx:
-        (space, is_exact, _), is_time = self._stationary, watch is Watch.STAY
+        (space, is_exact, _), is_time = self._stationary, watch is Watch.INSIDE
         future = AgeFuture(space, self.table.states.weights(states) if is_time else None)
         if future.recurs and not is_exact and (self.share(states) if is_time else self.frequency()).is_zero():
             raise NumericError("it cannot be told whether the laws' ranges let this go on for ever; try a finite time")
@@ -274,7 +274,7 @@ class AgeEngine(Engine):
 
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
         def compute(chain: AgeChain, level: int, at: np.ndarray) -> np.ndarray:
-            if curve.watch is Watch.STAY:
+            if curve.watch is Watch.INSIDE:
                 return self._occupancy(chain, level, at, curve, states)
             alive = np.ones((1, chain.size)) if curve is Curve.SURVIVAL else None
             summed = curve in (Curve.CDF, Curve.COUNT)
@@ -351,7 +351,7 @@ class DeadlineEngine(AgeEngine):
 
     is_general = False
 
-    def explained(self, query: Query) -> tuple[str, str]:
+    def explain(self, query: Query) -> tuple[str, str]:
         return "uniformization between deadlines", "the only clocks are fixed times that are certain from time 0"
 
     def objection(self, query: Query) -> str | None:

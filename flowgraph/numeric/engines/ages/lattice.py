@@ -206,7 +206,7 @@ class Lattices:
         one_tick = chain.tick(survives, scores)
         if curve is Curve.SURVIVAL:
             return follow_ticks(one_tick, mass, np.ones(chain.size), ticks)[0]
-        if curve.watch is not Watch.STAY:
+        if curve.watch is not Watch.INSIDE:
             return np.cumsum(np.append(at_once, follow_ticks(one_tick, mass, one_tick.scores, ticks - 1)[0]))
         weights = chain.by_node(self._space.table.states.weights(question.states))
         probabilities = follow_ticks(one_tick, mass, 1.0 - weights if curve is Curve.OUTSIDE else 1.0 * weights, ticks)[

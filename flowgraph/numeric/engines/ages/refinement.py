@@ -86,7 +86,7 @@ class Refinement:
         if _is_useless(best, floor):
             raise NumericError(
                 "the grids in age do not settle here, as where a fixed time meets another or the time asked for, or "
-                "where a very small chance decides; simulate can estimate this"
+                "where a very small probability decides; simulate can estimate this"
             )
         return _with_rounding(best.value, best.error)
 

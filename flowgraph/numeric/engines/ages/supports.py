@@ -206,7 +206,7 @@ def has_infinite_moment(
 def refuse_infinite_sojourns(space: AugmentedStates, laws: Mapping[str, Distribution]) -> None:
     """Refuse a long run that comes back to a wait whose mean may be infinite."""
     if _has_long_wait(space, laws, _power_at_grid_end, _SLOW_TAIL, space.closed_classes() >= 0):
-        raise NumericError("a law's tail is so heavy that the mean of a stay is infinite, or out of reach")
+        raise NumericError("a law's tail is so heavy that the mean of a sojourn is infinite, or out of reach")
 
 
 def _power_at_grid_end(part: Density) -> float:

@@ -249,7 +249,9 @@ def _effect_of_unresolved(chain: EmbeddedChain, compute: _OfMoments) -> np.ndarr
     size, change = abs(results).max(axis=-1), np.ptp(results, axis=-1)
     if not np.all(np.isfinite(size) & ((change <= _INDEPENDENT * size) | (size < _NEGLIGIBLE))):
         state = chain.name(chain.sources[np.nonzero(chain.is_unresolved)[0][0]])
-        message = f"the result depends on a way out of state {state} whose chance is above 0, but too small to be found"
+        message = (
+            f"the result depends on a way out of state {state} whose probability is above 0, but too small to be found"
+        )
         raise NumericError(message, state=state)
     return change * 10.0**_DECADES_DOWN
 

@@ -1,7 +1,7 @@
 """Every measure of a Markov renewal process, from its kernel. A subclass has only to make the kernel."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -59,20 +59,11 @@ class SemiMarkovEngine(Engine):
         self._kernel = lru_cache(_KERNELS_KEPT)(
             lambda states, pairs: self.make_kernel(table.states.weights(states), pairs)
         )
-
-    @cached_property
-    def _equations(self) -> Callable[[Unknown, StateSet], RenewalEquations]:
-        return lru_cache(2 * _KERNELS_KEPT)(
+        self._equations = lru_cache(2 * _KERNELS_KEPT)(
             lambda unknown, states: RenewalEquations(self._kernel(states, False), unknown)
         )
-
-    @cached_property
-    def _periodic(self) -> Callable[..., PeriodicSolution | None]:
-        return lru_cache(2 * _KERNELS_KEPT)(PeriodicSolution.of)
-
-    @cached_property
-    def _tilted_curve(self) -> Callable[..., TiltedCurve]:
-        return lru_cache(_KERNELS_KEPT)(TiltedCurve)
+        self._periodic = lru_cache(2 * _KERNELS_KEPT)(PeriodicSolution.of)
+        self._tilted_curve = lru_cache(_KERNELS_KEPT)(TiltedCurve)
 
     @abstractmethod
     def make_kernel(self, inside: np.ndarray, pairs: bool) -> Kernel:
@@ -131,22 +122,22 @@ class SemiMarkovEngine(Engine):
 
     def total(self, watch: Watch, states: StateSet = ()) -> Approx:
         total = self.total_from_zero(watch, states)
-        if watch is Watch.STAY or not 0 < total.value < np.inf:
+        if watch is Watch.INSIDE or not 0 < total.value < np.inf:
             return total
         return total - self.curve(Curve.COUNT, np.zeros(1))[0] if self.kernel().may_move_at_once() else total
 
     def total_from_zero(self, watch: Watch, states: StateSet) -> Approx:
         """Return the total over the whole future, including the occurrences at time 0."""
-        return future_total(self.kernel(states if watch is Watch.STAY else ()), watch)
+        return future_total(self.kernel(states if watch is Watch.INSIDE else ()), watch)
 
     def reward_equations(self, watch: Watch, states: StateSet = ()) -> RenewalEquations:
         """Return the renewal equations of the occurrences, or of the probability of being in these states."""
         self.announce()
-        return self._equations(Unknown.INSIDE, states) if watch is Watch.STAY else self._equations(Unknown.COUNT, ())
+        return self._equations(Unknown.INSIDE, states) if watch is Watch.INSIDE else self._equations(Unknown.COUNT, ())
 
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
         self.announce()
-        states = states if curve.watch is Watch.STAY else ()
+        states = states if curve.watch is Watch.INSIDE else ()
         if (periodic := self._over_many_periods(curve, times, states)) is not None:
             return periodic
         result = self._invert(curve, times, states)

@@ -26,7 +26,7 @@ from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laplace.inversion import curve as inverted
 from flowgraph.numeric.laplace.time_measure import Jumps, TimeMeasure
 from flowgraph.numeric.linear.gth import Elimination
-from flowgraph.numeric.linear.squaring import error_of_powers, powered
+from flowgraph.numeric.linear.squaring import error_of_powers, take_steps
 from flowgraph.numeric.status import Method, note
 
 _POWERS = Method("powers of the period's matrix", 1e-7, 1e-7)
@@ -81,7 +81,7 @@ class PeriodicSolution:
         step, leaks, entries = self._matrices()
         masses = np.zeros((self._size, len(times)))
         masses[self._due] = self._chain.start[:, None]
-        masses, earned = powered(step, leaks, (finals @ entries)[None], masses, firsts)
+        masses, earned = take_steps(step, leaks, (finals @ entries)[None], masses, firsts)
         value, error = earned[0], np.zeros(len(times))
         for i in range(self._span):
             entered = entries @ masses

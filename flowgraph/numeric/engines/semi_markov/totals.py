@@ -36,9 +36,9 @@ from flowgraph.numeric.status import NumericError
 def future_total(kernel: Kernel, watch: Watch) -> Approx:
     """Return the expected occurrences from time 0 on, or the expected time in the subject's states."""
     chain = EmbeddedChain(kernel, 0)
-    rewards, earns = _time_rewards(chain) if watch is Watch.STAY else _count_rewards(chain)
+    rewards, earns = _time_rewards(chain) if watch is Watch.INSIDE else _count_rewards(chain)
     is_recurrent = chain.closed_classes() >= 0
-    absorbs_inside = watch is Watch.STAY and chain.sojourn_weights(Role.INSIDE)[chain.is_absorbing].any()
+    absorbs_inside = watch is Watch.INSIDE and chain.sojourn_weights(Role.INSIDE)[chain.is_absorbing].any()
     if absorbs_inside or is_recurrent[chain.sources[earns]].any() or np.isinf(rewards.value).any():
         return lift(np.inf)
     if not earns.any():
@@ -86,7 +86,7 @@ def _time_rewards(chain: EmbeddedChain) -> tuple[Approx, np.ndarray]:
 
 def discounted_curve(measure: TimeMeasure, watch: Watch, rate: float, times: np.ndarray) -> Approx:
     """Return the discounted occurrences or time up to each time, from the solution of the renewal equation."""
-    is_time = watch is Watch.STAY
+    is_time = watch is Watch.INSIDE
 
     def transform(line: BromwichLine) -> np.ndarray:
         values = measure.transform(replace(line, shift=line.shift + rate))
@@ -106,7 +106,7 @@ def discounted_total(equations: RenewalEquations, watch: Watch, rate: float) -> 
     chain, point = equations.chain, lift(rate)
     values = chain.kernel.at_point(point)[chain.flows]
     edges = [values[flow] for flow in range(len(chain.flows))]
-    if watch is Watch.STAY:
+    if watch is Watch.INSIDE:
         survival = [lift(1.0)] * chain.size
         for source, edge in zip(chain.sources.tolist(), edges):
             survival[source] = survival[source] - edge

@@ -15,7 +15,7 @@ from flowgraph.expressions.names import fresh
 from flowgraph.expressions.printing import to_text
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
-from flowgraph.numeric.engines.transitions import Opening, Term, Transition, TransitionTable
+from flowgraph.numeric.engines.transitions import InitialState, Term, Transition, TransitionTable
 
 MOST_CARRIED_ARROWS = 20_000  # of a system; a module lists each on a line, and would pass a few megabytes
 _LONGEST_QUOTED = 16  # subexpressions; a longer term reads better under the name of its arrow
@@ -53,7 +53,7 @@ def _vector_source(program: Program, vector: StateVector) -> str:
 
 
 def _term_names(table: TransitionTable[sp.Expr]) -> dict[sp.Expr, str]:
-    others = [*table.start.values(), *(opening.chance for opening in table.openings), *table.totals.values()]
+    others = [*table.start.values(), *(initial.probability for initial in table.initial_states), *table.totals.values()]
     others += [factor for keep in table.keeps for _, factor in keep]
     first_uses = cache(lambda: _first_uses(table))
     names: dict[sp.Expr, str] = {}
@@ -116,9 +116,9 @@ def _further_fields(program: Program, table: TransitionTable[str]) -> str:
     fields = []
     if table.factor is not None:
         fields += ["factor=[", *(f"    {line}" for line in wrap(str(table.factor.tolist())[1:-1], LIST_WIDTH)), "],"]
-    if table.openings:
-        openings = (f"    {program.routine(Opening)}{tuple(opening)!r}," for opening in table.openings)
-        fields += ["openings=[", *openings, "],"]
+    if table.initial_states:
+        initial_states = (f"    {program.routine(InitialState)}{tuple(initial)!r}," for initial in table.initial_states)
+        fields += ["initial_states=[", *initial_states, "],"]
     if table.totals:
         fields.append(f"totals={table.totals!r},")
     if not fields and len(table.start) == 1:
