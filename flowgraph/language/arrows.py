@@ -76,7 +76,8 @@ class ArrowReader:
 
     def _number(self, node: Expr, role: str) -> sp.Expr:
         builder, scope = self._builder, self._scope
-        value = builder.build(node, scope)
+        if (value := builder.build(node, scope)).is_Number:
+            return value
         refuse_s(builder, value, f"a {role}", node, scope)
         if depends(value, sp.Symbol("t")) and "t" not in builder.names.definitions:
             hint = "for a hazard that changes with age, use a clock, such as: dist F = survival(exp(-t^2))"

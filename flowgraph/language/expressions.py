@@ -186,7 +186,7 @@ class Builder:
         return self.names.value(definition, lambda: self.body(definition, symbols, reads_state), reads_state)
 
     def _number(self, node: sx.NumberExpr, scope: Scope) -> sp.Expr:
-        if re.match(r"0\d\d(?!\d)", node.text) and scope.source.text[node.start - 1] == ",":
+        if scope.source.text[node.start - 1] == "," and re.match(r"0\d\d(?!\d)", node.text):
             message = "this comma parts two values, but looks like a thousands separator"
             self.names.slips.append(scope.place(node).describe("warning", message, "write 10000 for 10,000"))
         try:
@@ -378,7 +378,7 @@ class Builder:
 
 def _valid(value: sp.Expr, node: Expr, scope: Scope) -> sp.Expr:
     """Return the value, unless it is undefined or too large."""
-    if value is sp.nan or value is sp.zoo or sp.zoo in value.args:
+    if value is sp.nan or any(part is sp.zoo for part in (value, *value.args)):
         raise scope.fault(node, "this has no value: it divides by zero, or is undefined here")
     if _digits(value) > MAX_DIGITS:
         with scope.at(node):

@@ -83,6 +83,7 @@ _NODES: dict[str, Callable[..., Syntax]] = {
     "start": sx.StateStmt,
     "group": sx.GroupStmt,
     "resource": sx.ResourceStmt,
+    "file": lambda a, b, *parts: _Bracketed(a, b, _flatten([*parts])),
     "block": lambda a, b, *parts: _Bracketed(a, b, _flatten([*parts[1:-1]])),
     "part": lambda a, b, keyword, name, copies, body: sx.PartStmt(a, b, keyword, body, name, copies),
     "loop": lambda a, b, turns, body: sx.ForStmt(a, b, Word(a, a + len("for"), "for"), body, turns),
@@ -91,14 +92,20 @@ _NODES: dict[str, Callable[..., Syntax]] = {
 
 
 class _TreeBuilder(Transformer):
-    def __default__(self, rule: str, children: list, meta: object) -> Syntax | Tree | list[Stmt]:
+    """Lark calls this as it parses, so that it builds no tree of its own."""
+
+    def __default__(self, rule: str, parts: list, meta: object) -> Syntax | Tree:
         if rule[0] == "_":  # Lark splices these into their parent
-            return Tree(rule, children)
-        spans = [Word(x.start_pos, x.end_pos, x.value) if type(x) is Token else x for x in children]  # type: ignore[arg-type]
-        parts = [x.inner if type(x) is _Bracketed else x for x in spans]
-        if rule == "file":
-            return _flatten(parts)  # type: ignore[arg-type]
-        return _NODES[rule](spans[0].start, next(filter(None, reversed(spans))).end, *parts)
+            return Tree(rule, parts)
+        start, end = None, 0
+        for k, part in enumerate(parts):
+            if type(part) is Token:
+                parts[k] = part = Word(part.start_pos or 0, part.end_pos or 0, part.value)
+            elif type(part) is _Bracketed:
+                parts[k] = part.inner
+            if part is not None:
+                start, end = part.start if start is None else start, part.end
+        return _NODES[rule](start, end, *parts)
 
 
 def grammar(name: str, folder: Path) -> str:
@@ -128,16 +135,20 @@ def _tables_file() -> str | bool:
     return False
 
 
+def _parse(text: str, rule: str) -> object:
+    tree = _parser().parse(text, start=rule)
+    return tree.inner if isinstance(tree, _Bracketed) else tree
+
+
 def parse_expression(source: Source, rule: str = "value") -> Expr:
     """Return the tree of a lone expression or list, or raise its first fault."""
     scanner = Scanner(source, has_blocks=False)
     for fault in scanner.faults.values():
         raise fault
     try:
-        tree = _parser().parse(scanner.text, start=rule)
+        return cast(Expr, _parse(scanner.text, rule))
     except UnexpectedInput as error:
         raise syntax_fault(error, scanner, 0, len(scanner.text), shift=0) from None
-    return cast(Expr, tree.inner if isinstance(tree, _Bracketed) else tree)
 
 
 _TREES: WeakKeyDictionary[Source, SyntaxTree] = WeakKeyDictionary()
@@ -171,7 +182,7 @@ def _parse_file(source: Source) -> SyntaxTree:
 
 
 def _statements(text: str) -> list[Stmt]:
-    return cast(list[Stmt], _parser().parse(text, start="file"))
+    return cast(list[Stmt], _parse(text, "file"))
 
 
 @dataclass

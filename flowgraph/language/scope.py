@@ -131,10 +131,13 @@ class FaultLog:
     def noting(self, node: Syntax, scope: Scope) -> Iterator[None]:
         """Note a fault in the reading of this node, and drop the node."""
         try:
-            with scope.at(node):
-                yield
+            yield
         except ModelError as error:
+            error.place = error.place or scope.place(node)
             self.drop(node, scope, error)
+        except (FlowgraphError, RecursionError):
+            with scope.at(node):
+                raise
 
     def drop(self, node: Syntax, scope: Scope, *faults: FlowgraphError) -> None:
         """Note that the model goes without this node, because of these faults."""

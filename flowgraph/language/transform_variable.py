@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import sympy as sp
 
 from flowgraph.errors import ModelError
-from flowgraph.expressions import LEBESGUE, Integral, Invert, Law, LawValue, Measure, s, symbols_in, walk
+from flowgraph.expressions import LEBESGUE, Integral, Invert, Law, LawValue, Measure, Node, s, symbols_in, walk
 from flowgraph.language.arguments import Building
 from flowgraph.language.declarations import Declarations
 from flowgraph.language.hints import NO_UNITS
@@ -43,7 +43,7 @@ def refuse_s_in_times(builder: Building, expr: sp.Expr, part: Syntax, scope: Sco
     """Check the times and laws within a whole expression, once all arguments are put in."""
     if "s" not in builder.names.definitions:  # a model that declares s has its own meaning for it
         for node in walk(expr):
-            for role, value in _times_in(node, builder.names.declarations):
+            for role, value in _times_in(node, builder.names.declarations) if isinstance(node, (Node, Law)) else ():
                 refuse_s(builder, value, role, part, scope)
 
 
