@@ -9,11 +9,9 @@ from pathlib import Path
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from flowgraph.convert import edge_list, explicit, mason, matrix, other_formats, prism, signalflowgrapher, workbook
+from flowgraph.convert import explicit, other_formats, prism, signal_flow, table, workbook
 from flowgraph.convert.cells import SEPARATORS
 from flowgraph.convert.chain import CHAINS
-from flowgraph.convert.draft import Draft
-from flowgraph.convert.labels import is_labels
 from flowgraph.errors import ModelError, ModelWarning, UsageError, suggest
 from flowgraph.expressions import walk
 from flowgraph.expressions.printing import to_text
@@ -68,24 +66,13 @@ def convert(
         return prism.convert(source, questions, chain_kind == "ctmc", defaults or {}, warn)
     if properties is not None:
         raise UsageError(f"a file of properties goes with a model in PRISM's language, and {file} is not one")
-    text = _draft(source, form, chain_kind, path, labels).checked_text()
-    return _with_defaults(text, file, defaults) if defaults else text
-
-
-def _draft(
-    source: Source,
-    form: str,
-    chain_kind: str | None,
-    path: str | os.PathLike[str],
-    labels: str | os.PathLike[str] | None,
-) -> Draft:
     if form == "explicit":
-        labels = labels or (None if explicit.has_labels(source) else _labels_beside(path))
-        label_source = Source(read_text(labels), os.fspath(labels)) if labels else None
-        return explicit.read(source, chain_kind, label_source)
-    if form in ("csv", "sheet"):
-        return _read_table(source, chain_kind, workbook.SEPARATOR if form == "sheet" else SEPARATORS)
-    return (mason if form == "mason" else signalflowgrapher).read(source)
+        draft = explicit.read(source, chain_kind, _labels_of(source, path, labels))
+    elif form in ("csv", "sheet"):
+        draft = table.read(source, chain_kind, workbook.SEPARATOR if form == "sheet" else SEPARATORS)
+    else:
+        draft = signal_flow.read_net(source) if form == "mason" else signal_flow.read_json(source)
+    return _with_defaults(draft.checked_text(), file, defaults) if defaults else draft.checked_text()
 
 
 def _text_source(file: str, data: bytes) -> Source:
@@ -108,36 +95,24 @@ def _chosen_sheet(file: str, sheets: Mapping[str, Source], name: str | None) -> 
     filled = [name for name, sheet in sheets.items() if sheet.text.strip()]
     if not filled:
         raise ModelError(f"{file} is empty")
-    tables = [name for name in filled if _is_table(sheets[name], workbook.SEPARATOR)] or filled
+    tables = [name for name in filled if table.is_table(sheets[name], workbook.SEPARATOR)] or filled
     if len(tables) > 1:
         raise ModelError(f"{file} has several sheets: {', '.join(tables)}", hint="choose one with --sheet NAME")
     return sheets[tables[0]]
 
 
-def _is_table(source: Source, separators: str = SEPARATORS) -> bool:
-    return bool(edge_list.find_header(source, separators) or matrix.find(source, separators))
-
-
-def _read_table(source: Source, kind: str | None, separators: str) -> Draft:
-    if header := edge_list.find_header(source, separators):
-        return edge_list.read(source, *header, kind)
-    if square := matrix.find(source, separators):
-        return matrix.read(square, kind)
-    first = source.place(len(source.text) - len(source.text.lstrip()))
-    hint = "head the columns from, to, and gain, rate or probability; a matrix needs a row and a column for each state"
-    raise ModelError("no header row says which column is which, and the table is no square matrix", first, hint)
-
-
-def _labels_beside(path: str | os.PathLike[str]) -> Path | None:
-    beside = [] if path == "-" else [Path(path).with_suffix(suffix) for suffix in (".lab", ".LAB")]
-    return next((file for file in beside if file.is_file()), None)
+def _labels_of(source: Source, path: str | os.PathLike[str], given: str | os.PathLike[str] | None) -> Source | None:
+    """Return the labels that are given, or else those beside a file of transitions that has none of its own."""
+    if not (given or path == "-" or explicit.has_labels(source)):
+        given = next(filter(Path.is_file, map(Path(path).with_suffix, (".lab", ".LAB"))), None)
+    return Source(read_text(given), os.fspath(given)) if given else None
 
 
 def _recognise(source: Source, is_chain: bool) -> str:
     """Return the file's form. `is_chain` says that the user has called it a Markov chain."""
     by_suffix = _SUFFIXES.get(Path(source.file).suffix.lower())
     is_json = re.match(r'\s*\{\s*"', source.text) or Path(source.file).suffix.lower() == ".json"
-    if not is_json and by_suffix in (None, "csv") and edge_list.find_header(source):
+    if not is_json and by_suffix in (None, "csv") and table.find_header(source):
         return "csv"
     if not is_json and prism.is_model(source):
         return "prism"
@@ -146,12 +121,12 @@ def _recognise(source: Source, is_chain: bool) -> str:
         return "signalflowgrapher"
     if by_suffix and not (is_chain and by_suffix == "mason"):
         return by_suffix
-    if not is_chain and mason.is_net(source):
+    if not is_chain and signal_flow.is_net(source):
         return "mason"
-    if is_labels(source):
+    if explicit.is_labels(source):
         raise ModelError(f"{source.file} holds only labels", hint="convert the .tra file that goes with it")
     other_formats.refuse_by_suffix(source.file)
-    if matrix.find(source):
+    if table.find_matrix(source):
         return "csv"
     if explicit.is_explicit(source):
         return "explicit"
@@ -165,13 +140,12 @@ def _recognise(source: Source, is_chain: bool) -> str:
 
 
 def _with_defaults(text: str, file: str, settings: Mapping[str, str]) -> str:
-    """Declare a converted model's names, with the settings as their defaults."""
+    """Return a converted model with its names declared, and the settings as their defaults."""
     model = declare(text, file, settings)
     for name in map(normal_name, settings):
         if sp.Symbol(name) not in model.parameters:
-            raise UsageError(
-                f"cannot set '{name}': the model has no such parameter", hint=suggest(name, map(str, model.parameters))
-            )
+            hint = suggest(name, map(str, model.parameters))
+            raise UsageError(f"cannot set '{name}': the model has no such parameter", hint=hint)
     lines = [f"param {x} = {to_text(model.values[x])}" if x in model.values else f"param {x}" for x in model.parameters]
     gains = (branch.gain for branch in model.branches if branch.gain is not None)
     lines += sorted({f"func {node.name}" for gain in gains for node in walk(gain) if isinstance(node, AppliedUndef)})

@@ -2,8 +2,7 @@
 
 import re
 import sys
-import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TypeAlias
@@ -13,7 +12,7 @@ import sympy as sp
 from flowgraph.convert.draft import Draft, Field
 from flowgraph.expressions.names import fresh
 from flowgraph.expressions.printing import to_text
-from flowgraph.language.names import quote, state_text
+from flowgraph.language.names import state_text
 
 CHAINS = {"dtmc": "discrete-time Markov chain", "ctmc": "continuous-time Markov chain"}
 NUMBER = re.compile(r"(\d{1,400}(\.\d{0,400})?|\.\d{1,400})([eE][-+]?\d{1,3})?|\d{1,400}/[1-9]\d{0,400}", re.ASCII)
@@ -54,14 +53,8 @@ def from_table(origin: str, rows: Rows, kind: str, title: str) -> Draft:
     """Return the chain that starts in the first row's state."""
     states = list(dict.fromkeys([*rows, *(t.target for row in rows.values() for t in row)]))
     rows = moving_rows({state: _proper_row(state, row, kind) for state, row in rows.items()}, kind)
-    draft = begin(f"{origin} of a table", kind)
-    if title:
-        draft.add(f"model {quote(title)}")
-    draft.gap()
-    if len(touched(rows)) < len(states):
-        for state in states:
-            draft.add(f"state {state_text(state)}")
-    draft.add(f"start {state_text(states[0])}")
+    draft = begin(f"{origin} of a table", kind, title)
+    draft.add_states(states, touched_states(rows), states[0])
     add_arrows(draft, rows, kind)
     return draft
 
@@ -85,21 +78,19 @@ def _proper_row(state: str, row: list[ForeignTransition], kind: str) -> list[For
     return [t for t in row if t.value != 0]
 
 
-def begin(origin: str, kind: str) -> Draft:
-    draft = Draft(f"{origin} for a {CHAINS[kind]}")
-    if kind == "dtmc":
-        draft.add("# Each step takes one unit of time, exp(-s), so that times count steps.")
-    return draft
+def begin(origin: str, kind: str, title: str = "") -> Draft:
+    notes = ["Each step takes one unit of time, exp(-s), so that times count steps."] if kind == "dtmc" else []
+    return Draft(f"{origin} for a {CHAINS[kind]}", *notes, title=title)
 
 
 def moving_rows(rows: Rows, kind: str) -> Rows:
     """Return the rows of the states that can be left, and so drop the self-loop of an absorbing state."""
     if kind == "dtmc":
-        rows = {state: _adding_to_one(state, row) for state, row in rows.items() if row}
+        rows = {state: _scale_to_one(state, row) for state, row in rows.items() if row}
     return {state: row for state, row in rows.items() if any(t.target != state or t.action for t in row)}
 
 
-def touched(rows: Rows) -> set[str]:
+def touched_states(rows: Rows) -> set[str]:
     return {*rows, *(t.target for row in rows.values() for t in row)}
 
 
@@ -115,13 +106,7 @@ def add_arrows(draft: Draft, rows: Rows, kind: str, groups: Iterable[str] = ()) 
     draft.gap()
 
 
-def add_groups(draft: Draft, groups: Mapping[str, Sequence[int]]) -> None:
-    for name, members in groups.items():
-        for line in textwrap.wrap(f"group {name} = {{{', '.join(map(str, members))}}}", 100, subsequent_indent="    "):
-            draft.add(line)
-
-
-def _adding_to_one(state: str, row: list[ForeignTransition]) -> list[ForeignTransition]:
+def _scale_to_one(state: str, row: list[ForeignTransition]) -> list[ForeignTransition]:
     """Return the row, scaled to undo the rounding of its printed probabilities. Formulas wait for their values."""
     amount = total(row)
     if amount == 1 or not isinstance(amount, Fraction):

@@ -1,6 +1,7 @@
 """The explicit files of PRISM and Storm for Markov chains: transitions (.tra), labels (.lab), or both (.pexp)."""
 
 import re
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -10,9 +11,10 @@ from typing import NamedTuple
 from flowgraph.convert import chain
 from flowgraph.convert.chain import CHAINS, NUMBER, ForeignTransition, Rows
 from flowgraph.convert.draft import Draft, Field, records, whole_number
-from flowgraph.convert.labels import read_labels, state_number
 from flowgraph.errors import ModelError
+from flowgraph.expressions.names import fresh
 from flowgraph.language import Source
+from flowgraph.language.names import state_text
 
 _NEARLY_ONE = Fraction(1, 50)  # sums as close as this are no proof of rates
 _ONLY_CHAINS = "only discrete and continuous Markov chains can be converted"
@@ -22,6 +24,7 @@ _SECTION = re.compile(
     re.MULTILINE,
 )
 _STORM_TYPES = ("dtmc", "ctmc", "mdp", "ma", "pomdp")
+_STORM_HEADER = re.compile(r"\s*#DECLARATION\s(.*?)#END", re.DOTALL)
 
 
 class _Listing(NamedTuple):
@@ -61,19 +64,21 @@ def read(source: Source, kind: str | None, labels: Source | None) -> Draft:
     if any("reward" in name.lower() for name in sections):
         draft.add("# The file's rewards are left out. Write them as outputs, with time_in and count.")
     draft.gap()
-    if len(chain.touched(rows)) < listing.size:
+    if len(chain.touched_states(rows)) < listing.size:
         draft.add(f"for i in 0..{listing.size - 1} {{ state i }}", listing.header)
     if len(initial) > 1:
         draft.add("# The group init holds all initial states. A measure starts in another with from=STATE.")
         groups = {"init": initial, **groups}
     draft.add(f"start {initial[0]}")
     chain.add_arrows(draft, rows, kind, groups)
-    chain.add_groups(draft, groups)
+    for name, members in groups.items():
+        for line in textwrap.wrap(f"group {name} = {{{', '.join(map(str, members))}}}", 100, subsequent_indent="    "):
+            draft.add(line)
     return draft
 
 
 def _sections(source: Source) -> dict[str, Source]:
-    """Split PRISM's single file at its headings. Each part keeps the numbers of its lines."""
+    """Return the parts of PRISM's single file by their headings. Each keeps the numbers of its lines."""
     starts = [(0, "Transitions"), *((match.start(), match[1]) for match in _SECTION.finditer(source.text))]
     sections: dict[str, Source] = {}
     for (start, name), (end, _) in zip(starts, [*starts[1:], (len(source.text), "")]):
@@ -92,7 +97,7 @@ def _listing(source: Source) -> _Listing:
 
 
 def _storm_listing(header: Field, lines: list[list[Field]]) -> _Listing:
-    """Storm's first line is the type of the model, and the highest state gives the size."""
+    """Return what Storm's file holds. Its first line is the type of model, and the highest state gives the size."""
     if header.text.lower() not in CHAINS:
         raise header.fault(f"this model is of the type {header.text}", _ONLY_CHAINS)
     if not lines:
@@ -175,3 +180,62 @@ def _value(word: Field) -> Fraction:
         hint = "intervals cannot be converted" if word.text[:1] == "[" else "write it as 0.5, 5e-1 or 1/2"
         raise word.fault(f"'{word.text}' is not a probability or a rate", hint)
     return Fraction(word.text)
+
+
+def is_labels(source: Source) -> bool:
+    first = next(records(source, comments="#"), [Field("", source, 0)])[0]
+    return bool(_STORM_HEADER.match(source.text) or re.match(r'\d+="', first.text))
+
+
+def read_labels(source: Source, size: int) -> dict[str, list[int]]:
+    """Return the states of each label, under a name that a group may have."""
+    header = _STORM_HEADER.match(source.text)
+    members = _storm_labels(source, header, size) if header else _prism_labels(source, size)
+    taken, groups = {*members, "for", "if"}, {}
+    for label, states in members.items():
+        name = label
+        if state_text(label) != label or not label.isidentifier():
+            name = fresh(re.sub(r"\W|^(?=\d)", "_", label, flags=re.ASCII), taken)
+            taken.add(name)
+        groups[name] = sorted(states)
+    return groups
+
+
+def state_number(word: Field, size: int) -> int:
+    state = whole_number(word, "a state")
+    if state >= size:
+        raise word.fault(f"there is no state {state}", f"the chain has {size} states, numbered from 0")
+    return state
+
+
+def _storm_labels(source: Source, header: re.Match[str], size: int) -> dict[str, set[int]]:
+    members: dict[str, set[int]] = {name: set() for name in header[1].split()}
+    for state, *labels in records(source, comments="#"):
+        for label in labels if state.offset >= header.end() else ():
+            if label.text not in members:
+                raise label.fault(f"the label {label.text} is not declared", "list it between #DECLARATION and #END")
+            members[label.text].add(state_number(state, size))
+    return members
+
+
+def _prism_labels(source: Source, size: int) -> dict[str, set[int]]:
+    lines = records(source, comments="#")
+    names: dict[int, str] = {}
+    for word in next(lines, [Field("", source, 0)]):
+        match = re.fullmatch(r'([0-9]{1,9})="([A-Za-z_]\w*)"', word.text, re.ASCII)
+        if not match:
+            message = 'a .lab file starts with the names of its labels, as in 0="init" 1="deadlock"'
+            raise word.fault(message, "Storm's has them between #DECLARATION and #END")
+        if int(match[1]) in names or match[2] in names.values():
+            raise word.fault(f"the label {word.text} repeats an earlier name or number")
+        names[int(match[1])] = match[2]
+    members: dict[int, set[int]] = {index: set() for index in names}
+    for first, *rest in lines:
+        state, colon, attached = first.text.partition(":")
+        if not colon:
+            raise first.fault("a line of labels reads: state: label label")
+        for word in [replace(first, text=attached), *rest] if attached else rest:
+            if (index := whole_number(word, "a label")) not in names:
+                raise word.fault(f"the first line names no label {index}")
+            members[index].add(state_number(replace(first, text=state), size))
+    return {name: members[index] for index, name in names.items()}

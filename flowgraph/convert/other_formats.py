@@ -16,7 +16,7 @@ _HEAD = 20_000  # characters in which a signature is looked for
 
 
 class OtherFormat(NamedTuple):
-    """`signature` is a pattern for a line of the text, and `magic` the first bytes of a binary file."""
+    """A format, known by a suffix, by a `signature` that matches a line, or by the first bytes of a binary file."""
 
     name: str
     suffixes: str

@@ -8,7 +8,7 @@ from datetime import date, time, timedelta
 from pathlib import Path
 from typing import TypeAlias
 
-from flowgraph.convert.cell_numbers import UNCALCULATED, cell_text
+from flowgraph.convert.cells import UNCALCULATED, cell_text
 from flowgraph.errors import FlowgraphError, LimitError, ModelError
 from flowgraph.language import Source
 
@@ -51,15 +51,12 @@ def _grids(file: str, data: bytes, saved_values: bool) -> dict[str, _Grid]:
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which hold no values
         for sheet in load_workbook(io.BytesIO(data), read_only=True, data_only=saved_values).worksheets:
             sheet.reset_dimensions()  # some programs state a wrong size
-            rows = []
+            rows, width = [], 1
             for row in sheet.iter_rows(values_only=True):
-                cells += len(row) or 1
-                if cells > MAX_CELLS:
-                    raise LimitError(f"{file} has more cells than the limit of {MAX_CELLS:,}")
                 rows.append(tuple(row))
-            width = max(map(len, rows), default=0)
-            if width * len(rows) > MAX_CELLS:
-                raise LimitError(f"{file} has more cells than the limit of {MAX_CELLS:,}")
+                cells, width = cells + (len(row) or 1), max(width, len(row))
+                if max(cells, width * len(rows)) > MAX_CELLS:
+                    raise LimitError(f"{file} has more cells than the limit of {MAX_CELLS:,}")
             grids[sheet.title] = [row + (None,) * (width - len(row)) for row in rows]
     return grids
 

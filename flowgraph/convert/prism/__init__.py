@@ -9,10 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from flowgraph.convert.prism.parser import PrismParser
-from flowgraph.convert.prism.program import PrismProgram
-from flowgraph.convert.prism.statements import PrismFile
-from flowgraph.convert.prism.symbols import PrismSymbols
-from flowgraph.convert.prism.terms import FALSE, TRUE
+from flowgraph.convert.prism.program import PrismProgram, PrismSymbols
+from flowgraph.convert.prism.terms import FALSE, TRUE, PrismFile
 from flowgraph.convert.prism.writer import PrismWriter
 from flowgraph.errors import LimitError, ModelError, UsageError, suggest
 from flowgraph.language import Source

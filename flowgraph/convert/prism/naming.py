@@ -13,7 +13,10 @@ _BUILT_IN_LABELS = ("init", "deadlock")
 
 
 class PrismNames:
-    """What users type comes first: constants, properties, variables and labels. `notes` lists the changes."""
+    """The names in the model. PRISM has several namespaces where a .sfg file has one, and other reserved words.
+
+    What users type keeps its name first: constants, properties, variables and labels. `notes` lists the changes.
+    """
 
     def __init__(self, program: PrismProgram) -> None:
         self.notes: list[str] = []

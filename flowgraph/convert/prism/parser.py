@@ -9,22 +9,24 @@ from pathlib import Path
 from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
 from flowgraph.convert.draft import Field
-from flowgraph.convert.prism.comments import PrismComments
-from flowgraph.convert.prism.statements import (
+from flowgraph.convert.prism.terms import (
+    FALSE,
+    ONE,
+    ZERO,
     PrismCommand,
     PrismDefinition,
     PrismFile,
     PrismModule,
     PrismProperty,
+    PrismTerm,
     PrismVariable,
     Remarks,
     RewardItem,
     RewardStructure,
 )
-from flowgraph.convert.prism.terms import FALSE, ONE, ZERO, PrismTerm
-from flowgraph.convert.prism.unread import refuse_other_models
 from flowgraph.errors import ModelError
 from flowgraph.language import Source
+from flowgraph.language.names import printable
 from flowgraph.language.parser import grammar
 
 _KINDS = {"any": "or", "all": "and", "negated": "not", "conditional": "if"}
@@ -40,6 +42,45 @@ _DECLARATION = re.compile(r"(const|formula|label)\b")
 _LANDMARK = re.compile(r'"[^"\n]*"|[][(){};\n]')
 # A property needs no semicolon, so a line end closes it unless an operator stands on either side.
 _GOES_ON = re.compile(r"(?<=[-+*/^&|!<>=?:])\s*\n|\s*\n\s*[-+*/^&|<>=?:[{]")
+_STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|//[^\n]*')
+_EXPORT = "export the chain with 'prism FILE -exportmodel model.tra,lab', and convert model.tra"
+_CHOICES = "flowgraph has no open choices: give each a rate, and call the model a ctmc, or keep to PRISM or Storm"
+# What is not converted, each with what to do instead
+_MODELS = {
+    "dtmc|probabilistic": ("a discrete-time chain (dtmc)", _EXPORT),
+    "mdp|nondeterministic|pomdp|ctmdp|smg|csg|lts|ma": ("a model with choices ({})", _CHOICES),
+    "pta|popta": ("a timed automaton ({})", "write it as a .sfg model, with 'after' and a fixed time for each clock"),
+}
+_BLOCKS = {
+    r"\bsystem\b(?=[^;]*\bendsystem\b)": (
+        "system ... endsystem",
+        f"remove it if all modules act together on the actions that they share, or else {_EXPORT}",
+    ),
+    r"\binit\b(?=[^;]*\bendinit\b)": (
+        "init ... endinit",
+        "a model has one start: give each variable its own 'init', which may be an undefined constant",
+    ),
+}
+_PROPERTIES = {
+    r"\bfilter\s*\(|\{[^{}]*\}\s*[]{]": (
+        "a filter",
+        "results are for the start state: to ask from another, make the variables' 'init' undefined constants",
+    ),
+    r"\[[^]]*\b[PSR]\s*(\{[^{}]*\})?\s*(min|max)?\s*[<>][^][]*\[": (
+        "an operator inside another",
+        "write the inner one as a condition on the variables",
+    ),
+    r"\b[PSR]\s*(\{[^{}]*\})?\s*(min|max)?\s*[<>][^][]*\[": (
+        "a bound in place of '=?'",
+        "ask for the number with '=?', and compare it yourself",
+    ),
+    r"\b[EA]\s*\[": ("a statement about some or all paths", "ask for its chance with P=?"),
+    r"\b[XW]\b|\b[FGU]\b[^]]*\b[FGU]\b": (
+        "a path formula other than one F, G or U",
+        "record what has happened in a variable, and ask for that with F",
+    ),
+}
+_FORMS = "the forms are P=? with F, G or U, S=?, and R=? with S, I, C or F; write others as outputs of the .sfg file"
 
 
 @cache
@@ -183,3 +224,59 @@ class PrismParser:
         if kind == "binary":
             return PrismTerm("==" if text == "=" else text, operands, "", at)
         return PrismTerm(kind, operands, text, at)
+
+
+class PrismComments:
+    """Tells which comments belong to a statement. `code` is the text with its comments blanked."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.code = _STRING_OR_COMMENT.sub(lambda m: m[0] if m[0][0] == '"' else " " * len(m[0]), source.text)
+        self._code_lines = self.code.split("\n")
+        self._comments = [
+            printable(line[len(code.rstrip()) :].strip().strip("/")).strip()
+            for line, code in zip(source.text.split("\n"), self._code_lines)
+        ]
+
+    def heading(self) -> tuple[str, ...]:
+        """Return the comments that open the file, if they stand before the word for the kind of model."""
+        blank = re.match(r"\s*(?=(ctmc|stochastic)\b)", self.code)
+        return self._between(0, blank[0].count("\n")) if blank else ()
+
+    def remarks(self, start: int, end: int) -> Remarks:
+        first, last = self._source.place(start), self._source.place(end)
+        top = line = first.line - 1
+        opens_line = not self._code_lines[line][: first.column - 1].strip()
+        while opens_line and top and self._comments[top - 1] and not self._code_lines[top - 1].strip():
+            top -= 1
+        ends_line = not self._code_lines[last.line - 1][last.column - 1 :].strip()
+        beside = self._between(last.line - 1, last.line) if ends_line else ()
+        return Remarks(self._between(top, line), "".join(beside))
+
+    def _between(self, first: int, end: int) -> tuple[str, ...]:
+        """Return the comments of these lines, without those that only draw a line."""
+        return tuple(comment for comment in self._comments[first:end] if re.search(r"\w", comment))
+
+
+def refuse_other_models(source: Source, code: str, is_called_ctmc: bool) -> None:
+    """Refuse what is no ctmc with one start. `code` is the text without its comments."""
+    if not re.search(r"\b(ctmc|stochastic)\b", code):
+        for words, (what, advice) in _MODELS.items():
+            if found := re.search(rf"(?:^|;)[ \t]*({words})\b(?!\s*[:=])", code, re.MULTILINE):
+                message = f"this is {what.format(found[1])}; of PRISM's language, convert reads only a ctmc"
+                raise ModelError(message, source.place(found.start(1)), advice)
+        if not is_called_ctmc:
+            hint = "if its numbers are rates, write ctmc on its first line, or give --from ctmc"
+            raise ModelError("the model does not say its kind, so PRISM takes it for an mdp", source.place(0), hint)
+    for pattern, (what, advice) in _BLOCKS.items():
+        if found := re.search(pattern, code):
+            raise ModelError(f"convert does not read {what}", source.place(found.start()), advice)
+
+
+def property_fault(written: Field) -> ModelError:
+    """Return why a property that the grammar does not take is left out."""
+    code = re.sub(r'"[^"\n]*"', lambda label: '"' * len(label[0]), written.text)
+    for pattern, (what, advice) in _PROPERTIES.items():
+        if found := re.search(pattern, code):
+            return ModelError(f"it has {what}", written.source.place(written.offset + found.start()), advice)
+    return written.fault("it has no form that convert reads", _FORMS)

@@ -1,32 +1,95 @@
-"""PRISM's properties as measures.
+"""PRISM's rewards and properties as measures.
 
 Every path formula is a case of `a U[from, to] b`: b holds at some time in the window, and a at all times before.
 `F b` is `true U b`, and `G a` is the complement of `F !a`. Since b may hold at time 0, its event is `inside(b)`.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
-from flowgraph.convert.prism.naming import PrismNames
-from flowgraph.convert.prism.program import PrismProgram
-from flowgraph.convert.prism.rewards import ConvertedReward
-from flowgraph.convert.prism.statements import PrismProperty
-from flowgraph.convert.prism.symbols import QUERIES
+from flowgraph.convert.prism.naming import PrismNames, reward_title
+from flowgraph.convert.prism.parser import property_fault
+from flowgraph.convert.prism.program import QUERIES, PrismProgram
 from flowgraph.convert.prism.terms import (
     FALSE,
     FOREVER,
     ONE,
     TRUE,
     ZERO,
+    PrismProperty,
     PrismTerm,
     all_of,
     apply,
     call,
     negation,
+    product_of,
+    sum_of,
     where,
     word,
 )
-from flowgraph.convert.prism.unread import property_fault
 from flowgraph.errors import suggest
+
+
+class ConvertedReward:
+    """A reward structure as counts of events and `lets`: the reward of the states, and that which stands for moves.
+
+    A transition reward that depends on the state is earned, on average, at its value times the rate of its moves. So it
+    has the same expectation as that reward per unit of time, over any horizon and up to any first passage.
+    """
+
+    def __init__(self, program: PrismProgram, names: PrismNames, position: int) -> None:
+        self.structure = program.file.rewards[position]
+        self._events: dict[PrismTerm, list[str]] = defaultdict(list)  # by what each occurrence earns
+        in_states, on_moves = [], []
+        for action, guard, value in self.structure.items:
+            if action is None:
+                in_states.append(where(guard, value))
+                continue
+            commands = [command for command in program.commands if command.action == action.text]
+            event = names.of("action", action.text) if action.text and commands else None
+            if event and guard == TRUE and not program.symbols.reads_state(value) and event not in self._events[value]:
+                self._events[value].append(event)
+            else:
+                rate = sum_of([where(command.guard, command.rate) for command in commands])
+                on_moves.append(where(guard, product_of(value, rate)))
+        self.title, self.has_events = reward_title(program, position), bool(self._events)
+        name = names.of("reward", self.title)
+        self.lets: dict[str, PrismTerm] = {}
+        self._in_states = self._add_let(name, sum_of(in_states))
+        self._on_moves = self._add_let(names.new(f"{name}_moves") if self.lets else name, sum_of(on_moves))
+
+    def _add_let(self, name: str, reward: PrismTerm) -> PrismTerm:
+        if reward == ZERO:
+            return ZERO
+        self.lets[name] = reward
+        return word(name)
+
+    def at(self, time: PrismTerm) -> PrismTerm:
+        """Return the expected reward at one instant, for which PRISM counts only the rewards of states."""
+        return ZERO if self._in_states == ZERO else call("average", self._in_states, time)
+
+    def long_run(self) -> PrismTerm:
+        return self._measure("average", "frequency")
+
+    def total(self, *horizon: PrismTerm) -> PrismTerm:
+        return self._measure("total", "count", *horizon)
+
+    def until(self, goal: PrismTerm) -> PrismTerm:
+        """Return the reward up to the goal. As in PRISM, it is infinite wherever the goal may be missed."""
+        mean = call("mean", goal)
+        steady = self.lets.get(self._in_states.text, ZERO)
+        if len(self.structure.items) == 1 and steady.kind == "number" and float(steady.text) > 0:
+            return product_of(steady, mean)
+        earned = self.total(FOREVER, PrismTerm("argument", (goal,), "until"))
+        return apply("if", apply("<", mean, FOREVER), earned, FOREVER)
+
+    def _measure(self, of_states: str, of_events: str, *arguments: PrismTerm) -> PrismTerm:
+        per_time = sum_of([self._in_states, self._on_moves])
+        terms = [] if per_time == ZERO else [call(of_states, per_time, *arguments)]
+        for value, events in self._events.items():
+            subject = word(events[0] if len(events) == 1 else f"{{{', '.join(events)}}}")
+            terms.append(product_of(value, call(of_events, subject, *arguments)))
+        return sum_of(terms)
 
 
 class WindowTimer(NamedTuple):
@@ -73,7 +136,7 @@ class PropertyConverter:
             return word(self._names.of("property", term.text))
         if term.kind == "steady":
             return call("prob", self._states(self._condition(term.operands[0])))
-        return self._chance(term.operands[0]) if term.kind == "chance" else self._expectation(term)
+        return self._probability(term.operands[0]) if term.kind == "probability" else self._expectation(term)
 
     def _condition(self, term: PrismTerm) -> PrismTerm:
         self._symbols.expect(term, "bool")
@@ -84,11 +147,9 @@ class PropertyConverter:
         return term
 
     def _states(self, condition: PrismTerm) -> PrismTerm:
-        """Where a measure takes states, a lone number or parameter would be read as the name of a group."""
-        is_constant = condition.kind == "truth" or (
-            condition.kind == "name" and condition.text in self._symbols.constants
-        )
-        return apply("!=", condition, ZERO) if is_constant else condition
+        """Return the condition as a measure takes it. There, a lone number or parameter would name a group."""
+        is_parameter = condition.kind == "name" and condition.text in self._symbols.constants
+        return apply("!=", condition, ZERO) if is_parameter or condition.kind == "truth" else condition
 
     def _inside(self, condition: PrismTerm) -> PrismTerm:
         return call("inside", self._states(condition))
@@ -102,7 +163,7 @@ class PropertyConverter:
             return (ZERO, times[0]) if window.text.startswith("<") else (times[0], FOREVER)
         return (times[0], times[-1]) if times else (ZERO, FOREVER)
 
-    def _chance(self, path: PrismTerm) -> PrismTerm:
+    def _probability(self, path: PrismTerm) -> PrismTerm:
         *before, window, written_goal = path.operands
         start, end = self._window(window)
         kept, goal = self._condition(before[0]) if before else TRUE, self._condition(written_goal)
@@ -149,7 +210,7 @@ class PropertyConverter:
         if form.kind == "cumulative":
             if form.text.startswith(">"):
                 raise form.fault("C takes only an upper bound", "subtract the result of C<=t from that of C")
-            return reward.accumulated(self._time(form.operands[0]) if form.operands else FOREVER)
+            return reward.total(self._time(form.operands[0]) if form.operands else FOREVER)
         return reward.until(self._inside(self._condition(form.operands[0])))
 
     def _reward(self, chosen: PrismTerm, query: PrismTerm) -> ConvertedReward:

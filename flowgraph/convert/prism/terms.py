@@ -1,7 +1,8 @@
-"""PRISM's expressions as trees, which keep the order in which they were written, and their text in a .sfg file."""
+"""What a PRISM file states, as it is written, and the text of its expressions in a .sfg file."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from flowgraph.convert.draft import Field
 from flowgraph.errors import ModelError
@@ -101,7 +102,7 @@ def where(condition: PrismTerm, value: PrismTerm) -> PrismTerm:
 def sfg_text(term: PrismTerm, spelling: Callable[[PrismTerm], str]) -> str:
     """Return the term with no more brackets than a reader needs. `spelling` gives the text of names and labels."""
 
-    def written(term: PrismTerm, least: int) -> str:
+    def text_of(term: PrismTerm, least: int) -> str:
         term = _in_sfg_terms(term)
         level = _LEVELS.get(term.kind, _ATOM)
         return bare(term, level) if level >= least else f"({bare(term, level)})"
@@ -111,31 +112,31 @@ def sfg_text(term: PrismTerm, spelling: Callable[[PrismTerm], str]) -> str:
         if kind in ("name", "quoted"):
             return spelling(term)
         if kind == "call":
-            return f"{term.text}({', '.join(written(operand, _CHOICE) for operand in operands)})"
+            return f"{term.text}({', '.join(text_of(operand, _CHOICE) for operand in operands)})"
         if not operands:
             return term.text
         if kind == "argument":
-            return f"{term.text}={written(operands[0], _CHOICE)}"
+            return f"{term.text}={text_of(operands[0], _CHOICE)}"
         if kind == "if":
             condition, then, otherwise = operands
-            return f"{written(then, _OR)} if {written(condition, _OR)} else {written(otherwise, _CHOICE)}"
+            return f"{text_of(then, _OR)} if {text_of(condition, _OR)} else {text_of(otherwise, _CHOICE)}"
         if kind == "not":
-            operand = written(operands[0], _ATOM)
+            operand = text_of(operands[0], _ATOM)
             return f"not ({operand})" if operand in _OPTION_WORDS else f"not {operand}"
         if kind == "negative":
-            return f"-{written(operands[0], _ATOM)}"
+            return f"-{text_of(operands[0], _ATOM)}"
         if kind in ("and", "or"):
-            return f" {kind} ".join(written(operand, _NOT) for operand in operands)
+            return f" {kind} ".join(text_of(operand, _NOT) for operand in operands)
         groups_from_left = level in (_SUM, _PRODUCT)
-        first = written(operands[0], level if groups_from_left else level + 1)
-        others = [written(operand, level if kind in "+*" else level + 1) for operand in operands[1:]]
+        first = text_of(operands[0], level if groups_from_left else level + 1)
+        others = [text_of(operand, level if kind in "+*" else level + 1) for operand in operands[1:]]
         return (kind if level > _SUM else f" {kind} ").join([first, *others])
 
-    return written(term, _CHOICE)
+    return text_of(term, _CHOICE)
 
 
 def _in_sfg_terms(term: PrismTerm) -> PrismTerm:
-    """Say an operator that only PRISM has with those of a .sfg file."""
+    """Return an operator that only PRISM has in terms of those of a .sfg file."""
     operands = term.operands
     if term.kind == "=>":
         return apply("or", negation(operands[0]), operands[1])
@@ -146,3 +147,86 @@ def _in_sfg_terms(term: PrismTerm) -> PrismTerm:
     if term.kind == "call" and term.text == "round":  # a tie goes up, so -1.5 gives -1
         return call("floor", apply("+", operands[0], HALF))
     return term
+
+
+class Remarks(NamedTuple):
+    """The comments on the lines just above a statement, and the one beside it."""
+
+    above: tuple[str, ...] = ()
+    beside: str = ""
+
+
+@dataclass(frozen=True)
+class PrismDefinition:
+    """A constant, which has a `type` and may lack a value, or a formula or a label."""
+
+    name: Field
+    value: PrismTerm | None
+    remarks: Remarks
+    type: str = ""
+
+
+@dataclass(frozen=True)
+class PrismVariable:
+    name: Field
+    type: str
+    bounds: tuple[PrismTerm, ...]  # the least and the greatest value, if it has them
+    first: PrismTerm
+    remarks: Remarks
+
+
+@dataclass(frozen=True)
+class PrismCommand:
+    """One update of a command. That of several modules which act together has the same form."""
+
+    action: str  # "" if it has none
+    guard: PrismTerm
+    rate: PrismTerm
+    updates: tuple[tuple[PrismTerm, PrismTerm], ...]  # variables, and their new values
+    at: Field
+    remarks: Remarks
+
+
+@dataclass(frozen=True)
+class PrismModule:
+    name: Field
+    remarks: Remarks
+    variables: tuple[PrismVariable, ...] = ()
+    commands: tuple[PrismCommand, ...] = ()
+    original: Field | None = None  # of which it is a renamed copy
+    renamings: tuple[tuple[Field, Field], ...] = ()
+
+
+class RewardItem(NamedTuple):
+    action: Field | None  # None for a reward per unit of time; its text is "" for the commands with no action
+    guard: PrismTerm
+    value: PrismTerm
+
+
+@dataclass(frozen=True)
+class RewardStructure:
+    name: Field  # its text is "" if it has none
+    items: tuple[RewardItem, ...]
+    remarks: Remarks
+
+
+@dataclass(frozen=True)
+class PrismProperty:
+    """A property. Its `term` is None if it could not be parsed."""
+
+    name: str
+    written: Field
+    term: PrismTerm | None
+    remarks: Remarks
+
+
+@dataclass
+class PrismFile:
+    heading: tuple[str, ...] = ()
+    constants: list[PrismDefinition] = field(default_factory=list)
+    formulas: list[PrismDefinition] = field(default_factory=list)
+    labels: list[PrismDefinition] = field(default_factory=list)
+    globals: list[PrismVariable] = field(default_factory=list)
+    modules: list[PrismModule] = field(default_factory=list)
+    rewards: list[RewardStructure] = field(default_factory=list)
+    properties: list[PrismProperty] = field(default_factory=list)

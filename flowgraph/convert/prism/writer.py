@@ -5,10 +5,8 @@ from collections.abc import Callable
 from flowgraph.convert.draft import Draft, Field
 from flowgraph.convert.prism.naming import PrismNames
 from flowgraph.convert.prism.program import PrismProgram
-from flowgraph.convert.prism.properties import PropertyConverter, WindowTimer
-from flowgraph.convert.prism.rewards import ConvertedReward
-from flowgraph.convert.prism.statements import PrismCommand, PrismModule, PrismProperty, PrismVariable, Remarks
-from flowgraph.convert.prism.terms import TRUE
+from flowgraph.convert.prism.properties import ConvertedReward, PropertyConverter, WindowTimer
+from flowgraph.convert.prism.terms import TRUE, PrismCommand, PrismModule, PrismProperty, PrismVariable, Remarks
 from flowgraph.errors import ModelError
 from flowgraph.language.names import printable, quote
 
@@ -16,15 +14,13 @@ _NO_REMARKS = Remarks()
 
 
 class PrismWriter:
-    """`warn` is told of each property that is left out, and of a timer."""
+    """Writes the whole model into `draft`. `warn` is told of each property that is left out, and of a timer."""
 
     def __init__(self, program: PrismProgram, warn: Callable[[str], None]) -> None:
         self._program, self._file, self._warn = program, program.file, warn
         self._names = PrismNames(program)
         self._text = self._names.text
-        self.draft = Draft("PRISM's language")
-        for line in (*self._file.heading, *self._names.notes):
-            self._comment(line)
+        self.draft = Draft("PRISM's language", *map(printable, (*self._file.heading, *self._names.notes)))
         self._constants()
         self._modules()
         self._formulas_and_labels()

@@ -248,3 +248,8 @@ def test_the_command_sets_constants_and_guards_its_inputs(tmp_path):
     assert result.stderr.count("warning") == 1
     for words in (["--set", "N=2.5"], ["--set", "M=1"], ["-o", str(questions)]):
         assert isinstance(run(*words).exception, UsageError)
+
+
+def test_an_undefined_constant_may_bound_any_number_of_variables(converted):
+    variables = "".join(f"x{k} : [0..N];\n" for k in range(150))
+    assert "var x149 = 0 in 0..N" in converted(f"ctmc const int N; module m\n{variables}endmodule")
