@@ -21,7 +21,7 @@ def _is_infinite(x: sp.Expr) -> bool:
     return x in (sp.oo, sp.zoo)
 
 
-def _rising(x: sp.Expr, order: int) -> sp.Expr:
+def _rising_factorial(x: sp.Expr, order: int) -> sp.Expr:
     return sp.Mul(*(x + k for k in range(order)))
 
 
@@ -35,7 +35,7 @@ def _gamma_transform(x: sp.Expr, order: int, shape: sp.Expr, rate: sp.Expr) -> s
     unit = rate.q if rate.is_Rational else 1  # so that a rate of 1/4 gives 1/(1 + 4*x), as lowest terms do
     divisor = unit * x + unit * rate
     power = divisor**-shape if unit * rate == 1 else (unit * rate / divisor) ** shape
-    return _rising(shape, order) * power * (unit / divisor) ** order
+    return _rising_factorial(shape, order) * power * (unit / divisor) ** order
 
 
 def _with_shape(shape: LawArgument, build: Callable[..., Distribution], alternatives: Alternatives) -> Family:
@@ -48,7 +48,7 @@ def _with_shape(shape: LawArgument, build: Callable[..., Distribution], alternat
         gamma_form=GammaForm,
         never_ends=lambda shape, rate: rate == 0,
         pdf=gamma_pdf,
-        moment=lambda order, shape, rate: _rising(shape, order) / rate**order,
+        moment=lambda order, shape, rate: _rising_factorial(shape, order) / rate**order,
         transform=_gamma_transform,
         abscissa=lambda shape, rate: -rate,
     )
@@ -141,26 +141,26 @@ def _shifted_pieces(t: sp.Expr, law: BaseLaw, by: sp.Expr) -> Pieces | None:
 
 def _shifted_sf(t: sp.Expr, law: BaseLaw, by: sp.Expr) -> sp.Expr | None:
     if (t - by).is_comparable:
-        return law.closed("sf", t - by) if t - by >= 0 else sp.S.One
+        return law.closed_form("sf", t - by) if t - by >= 0 else sp.S.One
     return _from_pieces(lambda x: _shifted_pieces(x, law, by), t)
 
 
 def _shifted_transform(x: sp.Expr, order: int, law: BaseLaw, by: sp.Expr) -> sp.Expr | None:
-    means = [law.closed("transform", x, k) if x != 0 else law.closed("moment", k) for k in range(order + 1)]
+    means = [law.closed_form("transform", x, k) if x != 0 else law.closed_form("moment", k) for k in range(order + 1)]
     if None in means or sp.oo in means:
         return means[-1] if sp.oo in means else None
     return sp.exp(-x * by) * sp.Add(*(sp.binomial(order, k) * by ** (order - k) * mean for k, mean in enumerate(means)))
 
 
 def _given_survival(value: sp.Expr | None, law: BaseLaw, age: sp.Expr) -> sp.Expr | None:
-    survival = law.closed("sf", age)
+    survival = law.closed_form("sf", age)
     return None if value is None or not survival else value / survival
 
 
 def _remaining_pieces(t: sp.Expr, law: BaseLaw, age: sp.Expr) -> Pieces | None:
     if law.atom is not None:
         return Pieces((law.atom - age,))
-    if (pieces := law.pieces(age + t)) is None or not (survival := law.closed("sf", age)):
+    if (pieces := law.pieces(age + t)) is None or not (survival := law.closed_form("sf", age)):
         return None
     knots = tuple(sp.Max(knot - age, 0) for knot in pieces.knots)
     return Pieces(knots, tuple(formula / survival for formula in pieces.formulas))
@@ -169,7 +169,7 @@ def _remaining_pieces(t: sp.Expr, law: BaseLaw, age: sp.Expr) -> Pieces | None:
 def _remaining_sf(t: sp.Expr, law: BaseLaw, age: sp.Expr) -> sp.Expr | None:
     if law.atom is not None:
         return _fixed_sf(t, law.atom - age)
-    return _given_survival(law.closed("sf", age + t), law, age)
+    return _given_survival(law.closed_form("sf", age + t), law, age)
 
 
 def _remaining_gamma_form(law: BaseLaw, age: sp.Expr) -> GammaForm | None:
@@ -299,7 +299,7 @@ FAMILIES: dict[str, Family] = {
         keeps_weights=True,
         moment=lambda order, law, by: _shifted_transform(sp.S.Zero, order, law, by),
         transform=_shifted_transform,
-        abscissa=lambda law, by: law.closed("abscissa"),
+        abscissa=lambda law, by: law.closed_form("abscissa"),
     ),
     "remaining": Family(
         (_LAW, LawArgument("age", ranges.not_negative)),
@@ -314,9 +314,9 @@ FAMILIES: dict[str, Family] = {
         gamma_form=_remaining_gamma_form,
         never_ends=lambda law, age: law.never_ends,
         offset=lambda law, age: -age,
-        pdf=lambda t, law, age: _given_survival(law.closed("pdf", age + t), law, age),
+        pdf=lambda t, law, age: _given_survival(law.closed_form("pdf", age + t), law, age),
         moment=lambda order, law, age: _remaining_transform(sp.S.Zero, order, law, age),
         transform=_remaining_transform,
-        abscissa=lambda law, age: law.closed("abscissa"),
+        abscissa=lambda law, age: law.closed_form("abscissa"),
     ),
 }

@@ -80,7 +80,7 @@ class Law(sp.Basic):
         """What is added to the times of the base. Those that this leaves positive are the law's."""
         return (self.entry and self.entry.offset(*self.parameters)) or sp.S.Zero
 
-    def closed(self, form: str, *arguments: sp.Expr | int) -> sp.Expr | None:
+    def closed_form(self, form: str, *arguments: sp.Expr | int) -> sp.Expr | None:
         """Return one of the family's closed forms, such as "sf" at a time, or None if it has none."""
         return getattr(self.entry, form)(*arguments, *self.parameters) if self.entry else None
 

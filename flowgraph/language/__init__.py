@@ -1,4 +1,7 @@
-"""From text to declarations, with a place for every fault."""
+"""From text to declarations, with a place for every fault.
+
+source (blanks, cuts) -> parser (a tree of `syntax`) -> statements (blocks laid flat) -> text_reader -> declarations
+"""
 
 from flowgraph.language.declarations import Branch, Declarations, Output
 from flowgraph.language.reader import ParsedExpression, Reader

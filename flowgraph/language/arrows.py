@@ -1,20 +1,21 @@
-"""Branches from the statements of arrows and rules. Each clause is read on its own, so that each can have a fault."""
+"""Branches from the statements of arrows and rules, and the rules that the arrows of a model must keep together."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 
 import sympy as sp
 
 from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions import StateSymbol, depends, state_symbols, substitute, symbols_in, walk
 from flowgraph.language import laws
-from flowgraph.language.conditions import function_of_state, with_pure_conditions
-from flowgraph.language.declarations import Branch, PartArrow, Trigger, count_symbol
+from flowgraph.language.declarations import Branch, Declarations, PartArrow, PartSystem, Trigger, count_symbol
+from flowgraph.language.dependence import function_of_state, refuse_s, refuse_s_in_times, with_pure_conditions
 from flowgraph.language.expressions import Builder
 from flowgraph.language.scope import Scope
 from flowgraph.language.states import SystemNames, known_hint, listed_names, state_name
 from flowgraph.language.syntax import ArrowStmt, ClauseEntry, Expr, NamesClause, RefExpr, ValueClause
-from flowgraph.language.transform_variable import refuse_s, refuse_s_in_times
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
+from flowgraph.numeric.laws.ranges import share_fault
 
 _IN_PARTS_ONLY = {
     "now": "put the arrows in a part, or write 'after' with a fixed(0) clock",
@@ -27,7 +28,7 @@ _READ_LAST = {"when": 1, "set": 2, "needs": 3}  # the order of reading is that o
 
 
 class ArrowReader:
-    """Fills in an arrow of a flat model."""
+    """Fills in an arrow of a flat model. Each clause is read on its own, so that each can have a fault."""
 
     def __init__(self, builder: Builder, node: ArrowStmt, scope: Scope, arrow: Branch) -> None:
         self._builder, self._node, self._scope, self._arrow = builder, node, scope, arrow
@@ -208,3 +209,81 @@ def _driven_ranges(arrow: PartArrow, copies: int) -> dict[StateSymbol, tuple[sp.
         ends[count_symbol(arrow.part, arrow.target)] = sp.S.Zero, sp.Integer(copies - 1)
         ends[count_symbol(arrow.part, arrow.source)] = sp.Integer(copies), sp.S.One
     return {symbol: own for symbol, own in ends.items() if symbol not in state_symbols(arrow.condition)}
+
+
+def arrow_faults(model: Declarations) -> Iterator[ModelError]:
+    """Yield what is wrong among the arrows, as far as that shows unexplored, and give each clock arrow its speed."""
+    kinds = {branch.gain is None: branch for branch in reversed(model.branches)}
+    if len(kinds) == 2:
+        first, other = sorted(kinds.values(), key=model.branches.index)
+        timed, plain = kinds[True], kinds[False]
+        uses = f"the clock {timed.clock}" if timed.clock else "a rate"
+        message = f"gains and clocks are mixed: state {plain.source} has a gain, and state {timed.source} has {uses}"
+        hint = f"one model uses either gains or clocks; write this arrow as on line {first.place and first.place.line}"
+        yield ModelError(message, other.place, hint)
+    sharing = defaultdict(list)
+    for branch in model.branches:
+        if branch.clock:
+            sharing[branch.source, branch.clock].append(branch)
+    for (state, clock), branches in sharing.items():
+        yield from _speed_faults(branches, f"in state {state}")
+        total = model.valued(sp.Add(*(branch.probability for branch in branches)))
+        if total.is_comparable and (fault := share_fault(state, clock, float(total))):
+            yield ModelError(fault, branches[-1].place, "arrows that share a clock each need 'with PROB'")
+    if model.system:
+        yield from _system_faults(model, model.system)
+
+
+def _system_faults(model: Declarations, system: PartSystem) -> Iterator[ModelError]:
+    sharing = defaultdict(list)
+    for arrow in system.arrows:
+        probability = model.valued(arrow.probability)
+        if probability.is_number and not (probability.is_real and 0 <= probability <= 1):
+            yield ModelError(f"a probability must be from 0 to 1, but this is {probability}", arrow.place)
+        for cause in _causes(arrow):
+            sharing[arrow.part, arrow.source, cause].append(arrow)
+    for (part, state, cause), arrows in sharing.items():
+        where = f"in state {state} of {part}" if part else "among the rules"
+        yield from _share_faults(model, arrows, f"{where}, the probabilities of '{cause}'")
+        if arrows[0].clock:
+            yield from _speed_faults(arrows, where)
+
+
+def _causes(arrow: PartArrow) -> list[str]:
+    """Return what the arrow may share with others from its state. Of `now` arrows without `with`, the first wins."""
+    if arrow.trigger is Trigger.NOW:
+        return ["now"] if arrow.has_share else []
+    return [f"after {arrow.clock}"] if arrow.clock else [f"on {event}" for event in arrow.follows]
+
+
+def _exists_with(arrow: Branch, other: Branch) -> bool:
+    """Whether the arrow surely exists wherever the other does."""
+    if not (isinstance(arrow, PartArrow) and isinstance(other, PartArrow)):
+        return True
+    return arrow.condition in (1, other.condition) and arrow.needs in (None, other.needs)
+
+
+def _share_faults(model: Declarations, arrows: list[PartArrow], what: str) -> Iterator[ModelError]:
+    arrows = [arrow for arrow in arrows if arrow.condition != 0]
+    for last in {(arrow.condition, arrow.needs): arrow for arrow in arrows}.values():
+        together = [arrow for arrow in arrows if _exists_with(arrow, last)]
+        total = model.valued(sp.Add(*(arrow.probability for arrow in together)))
+        if not (total.is_comparable and share_fault("", "", float(total))):
+            continue
+        # A copy may fail to follow an event, and other arrows may make up the rest where their conditions hold.
+        may_fall_short = last.trigger is Trigger.ON or len(together) < len(arrows)
+        if total > 1 or not may_fall_short:
+            bound = "over 1" if total > 1 else "not 1"
+            hint = "arrows that share it each need 'with PROB', or conditions that exclude each other"
+            yield ModelError(f"{what} add up to {float(total):.12g}, {bound}", last.place, hint)
+            return
+
+
+def _speed_faults(arrows: Sequence[Branch], where: str) -> Iterator[ModelError]:
+    given = [arrow for arrow in arrows if arrow.speed is not None]
+    for arrow in arrows:
+        speeds = {other.speed for other in given if _exists_with(other, arrow)}
+        if len(speeds) > 1:
+            message = f"the clock {arrow.clock} has two speeds {where}"
+            yield ModelError(message, given[-1].place, "a clock ages at one speed in a state")
+        arrow.speed = speeds.pop() if speeds else sp.S.One

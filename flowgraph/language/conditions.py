@@ -1,7 +1,6 @@
 """Conditions and choices from the syntax tree, and the state where it stands in an expression."""
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from flowgraph.errors import ModelError
 from flowgraph.expressions import (
@@ -9,19 +8,14 @@ from flowgraph.expressions import (
     AnyOf,
     Choice,
     Comparison,
-    Condition,
-    Negation,
-    Node,
     StateSymbol,
     as_condition,
-    state_symbols,
-    substitute,
     symbols_in,
-    walk,
 )
 from flowgraph.language.arguments import Building
+from flowgraph.language.dependence import function_of_state
 from flowgraph.language.namespace import Definition
-from flowgraph.language.scope import NeedsNumber, Scope
+from flowgraph.language.scope import Scope
 from flowgraph.language.states import ONE_NAME, SystemNames, known_hint, listed_names, state_name
 from flowgraph.language.syntax import ChainExpr, Expr, IfExpr, NumberExpr, RefExpr, SetExpr, Syntax
 
@@ -72,10 +66,6 @@ def junction(builder: Building, node: ChainExpr, scope: Scope) -> sp.Expr:
         if operands[-1] == kind.decisive:
             break
     return kind(*operands)
-
-
-def negation(builder: Building, operand: Expr, scope: Scope) -> sp.Expr:
-    return Negation(condition_of(builder, operand, scope))
 
 
 def choice(builder: Building, node: IfExpr, scope: Scope) -> sp.Expr:
@@ -143,52 +133,3 @@ def state_set(builder: Building, node: Expr, scope: Scope) -> sp.Expr:
     name = "" if isinstance(node, SetExpr) else state_name(builder, node, scope)
     is_also_number = name.lstrip("-").isdigit() or name in names.definitions or sp.Symbol(name) in names.states.symbols
     return names.states.indicator(node, scope, in_braces=is_also_number)
-
-
-def is_pure(expr: sp.Expr) -> bool:
-    """Whether the state alone gives its value, by arithmetic and conditions."""
-    for node in walk(expr):
-        is_opaque = isinstance(node, (sp.Symbol, Node, AppliedUndef))
-        if is_opaque and not isinstance(node, (StateSymbol, Condition, Choice)):
-            return False
-    return True
-
-
-def function_of_state(builder: Building, expr: sp.Expr, role: str, node: Syntax, scope: Scope) -> sp.Expr:
-    """Return a function of the state with the values of its parameters put in, which from now on shape the graph."""
-    if is_pure(expr):
-        return expr
-    with scope.at(node):
-        expr = builder.fix_parameters(expr, scope)
-    if missing := symbols_in(expr) - state_symbols(expr):
-        raise needs_number(builder, missing, role, node, scope)
-    if not is_pure(expr):
-        hint = "a measure, an integral or an abstract function cannot stand in it; put in its number"
-        raise scope.fault(node, f"{role} must follow from the state by arithmetic", hint)
-    return expr
-
-
-def with_pure_conditions(builder: Building, expr: sp.Expr, node: Expr, scope: Scope) -> sp.Expr:
-    """Put in the parameters of each condition on the state, and leave the others as symbols."""
-    outermost = (
-        part for part in walk(expr, lambda part: not isinstance(part, Condition)) if isinstance(part, Condition)
-    )
-    mixed = [condition for condition in outermost if state_symbols(condition) and not is_pure(condition)]
-    return substitute(
-        expr, {part: function_of_state(builder, part, "a condition on the state", node, scope) for part in mixed}
-    )
-
-
-def needs_number(builder: Building, missing: set[sp.Symbol], role: str, node: Syntax, scope: Scope) -> NeedsNumber:
-    name, system = min(symbol.name for symbol in missing), builder.names.system
-    hint = (system and system.hint(name)) or f"give it one, as in: param {name} = 3, or --set {name}=3"
-    error = NeedsNumber(f"{role} needs a number, but '{name}' has no value", scope.place(node), hint)
-    error.names = {symbol.name for symbol in missing}
-    return error
-
-
-def refuse_state(expr: sp.Basic, role: str, hint: str, part: Syntax, scope: Scope) -> None:
-    """Raise a fault if the expression reads the state. In the hint, `{}` stands for what it reads."""
-    if symbols := state_symbols(expr):
-        name = min(symbol.name for symbol in symbols)
-        raise scope.fault(part, f"{role} cannot depend on the state, as it does through {name}", hint.format(name))

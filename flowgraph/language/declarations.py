@@ -178,7 +178,7 @@ class Declarations:
         return self.system is not None or any(branch.gain is None for branch in self.branches)
 
     def in_terms_of_s(self, gain: sp.Expr) -> sp.Expr:
-        """Spell out each parameter whose value depends on s, such as G = 1/(s + 1), since it is no constant."""
+        """Return the gain with each parameter spelled out whose value depends on s, such as G = 1/(s + 1)."""
         if gain.is_Number or not self.values or (gain.is_Symbol and self.values.get(gain, sp.S.One).is_Number):
             return gain
         formulas = {x: self.values[x] for x in symbols_in(gain) if x in self.values and not self.values[x].is_Number}
@@ -186,7 +186,7 @@ class Declarations:
         return substitute(gain, {x: value for x, value in spelled.items() if s in symbols_in(value)})
 
     def valued(self, expr: sp.Basic, keep: frozenset[sp.Symbol] = frozenset()) -> sp.Expr:
-        """Put in the values of all parameters that have one."""
+        """Return the expression with the values of its parameters put in, but for those to keep."""
         while known := {symbol: self.values[symbol] for symbol in symbols_in(expr) - keep if symbol in self.values}:
             expr = substitute(expr, known)
         return expr

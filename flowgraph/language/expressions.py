@@ -11,6 +11,7 @@ from flowgraph.errors import LimitError, ModelError, suggest
 from flowgraph.expressions import (
     Choice,
     Condition,
+    Negation,
     StateSymbol,
     as_condition,
     contains,
@@ -25,6 +26,7 @@ from flowgraph.expressions.names import canonical, indexed
 from flowgraph.language import calls, conditions, laws
 from flowgraph.language import syntax as sx
 from flowgraph.language.arguments import Call, comma_hint
+from flowgraph.language.dependence import needs_number, refuse_state
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint, misspelling, name_hint
 from flowgraph.language.measures import is_abstract_function
 from flowgraph.language.namespace import Definition, Namespace
@@ -72,7 +74,7 @@ class Builder:
                 value = self.build(node.operand, scope)
                 return -value if node.sign.text == "-" else value
             case sx.NotExpr():
-                return conditions.negation(self, node.operand, scope)
+                return Negation(conditions.condition_of(self, node.operand, scope))
             case sx.IfExpr():
                 return conditions.choice(self, node, scope)
             case sx.FoldExpr():
@@ -94,8 +96,8 @@ class Builder:
                 value = self.fix_parameters(value, scope)
         if not value.is_Number and (missing := symbols_in(value)):
             hint = "it shapes the graph; an arrow takes 'when CONDITION', and a value 'A if CONDITION else B'"
-            conditions.refuse_state(value, role, hint, node, scope)
-            raise conditions.needs_number(self, missing, role, node, scope)
+            refuse_state(value, role, hint, node, scope)
+            raise needs_number(self, missing, role, node, scope)
         if not (value.is_Rational or value.is_comparable):
             raise scope.fault(node, f"{role} must be a real number")
         return value
@@ -117,7 +119,7 @@ class Builder:
         return self.at_defaults(value, scope, self.newly_shaping)
 
     def spell_out(self, expr: sp.Expr, varied: Collection[sp.Symbol]) -> sp.Expr:
-        """Spell out each parameter whose default uses a varied one, so that it varies too."""
+        """Return the expression with each parameter spelled out whose default uses a varied one."""
         defaults = {x: self.default(x) for x in symbols_in(expr) if x not in varied}
         spelled = {
             x: self.spell_out(value, varied)
@@ -141,7 +143,7 @@ class Builder:
             yield scope.binding({canonical(clause.variable.text): sp.Integer(index)})
 
     def holds(self, node: Expr, scope: Scope) -> bool:
-        """Decide a condition that shapes the graph."""
+        """Whether a condition that shapes the graph holds."""
         if isinstance(node, sx.NotExpr):
             return not self.holds(node.operand, scope)
         if not isinstance(node, sx.ChainExpr) or node.is_arithmetic:
@@ -167,7 +169,7 @@ class Builder:
             value = self.body(definition, {})
             if self.names.system:
                 hint = "declare it with 'let'"
-                conditions.refuse_state(value, "a parameter", hint, definition.head, definition.scope)
+                refuse_state(value, "a parameter", hint, definition.head, definition.scope)
             for other in symbols_in(value):  # shows a circle of defaults
                 self.default(other)
             return value
@@ -355,7 +357,7 @@ class Builder:
             )
             if not (contains(call.build(operand), Condition) or is_logical):
                 return None
-        return conditions.negation(self, operand, call.scope)
+        return Negation(conditions.condition_of(self, operand, call.scope))
 
     def _apply(self, definition: Definition, arguments: dict[str, sp.Expr], scope: Scope) -> sp.Expr:
         values = {sp.Symbol(formal): value for formal, value in arguments.items() if sp.Symbol(formal) != value}

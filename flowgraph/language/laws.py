@@ -11,12 +11,11 @@ from flowgraph.expressions.families import FAMILIES
 from flowgraph.expressions.family import Family
 from flowgraph.expressions.laws import MIXTURE, SURVIVAL
 from flowgraph.language.arguments import Building, Call, comma_hint
-from flowgraph.language.conditions import refuse_state
+from flowgraph.language.dependence import refuse_s, refuse_state
 from flowgraph.language.hints import LAW_CONVENTIONS, OTHER_LAWS, misspelling
 from flowgraph.language.namespace import Definition
 from flowgraph.language.scope import Scope
 from flowgraph.language.syntax import CallExpr, Expr, MemberExpr, RefExpr, WeightedArgument
-from flowgraph.language.transform_variable import refuse_s
 
 _MEMBERS = ("cdf", "sf", "pdf", "hazard", "mean")
 

@@ -8,8 +8,7 @@ import sympy as sp
 from flowgraph.errors import ModelError
 from flowgraph.expressions import Measure, Question, depends, s, state_symbols, to_text
 from flowgraph.language.arguments import Call
-from flowgraph.language.conditions import function_of_state, with_pure_conditions
-from flowgraph.language.rewards import split_reward
+from flowgraph.language.dependence import function_of_state, refuse_s, split_reward, with_pure_conditions
 from flowgraph.language.states import (
     NAMED,
     States,
@@ -22,7 +21,6 @@ from flowgraph.language.states import (
     state_name,
 )
 from flowgraph.language.syntax import CallExpr, Expr, NumberExpr, RefExpr, SetExpr
-from flowgraph.language.transform_variable import refuse_s
 from flowgraph.measures import MAX_MOMENT, MEASURES, Argument, Meaning
 from flowgraph.numeric.engines.questions import Watch
 

@@ -76,7 +76,7 @@ def _gain(tail: Hashable, head: Hashable, data: Settings) -> sp.Expr | Written[E
 
 
 def _in_plain_symbols(network: Network) -> tuple[Network, dict[sp.Symbol, sp.Symbol]]:
-    """Drop the symbols' assumptions and spell out their Greek letters, so that text can name them."""
+    """Return the network in symbols that text can name, with no assumptions or Greek letters, and the old symbols."""
     plain = {symbol: sp.Symbol(canonical(symbol.name)) for symbol in network.symbols}
     if len(set(plain.values())) < len(plain):
         raise ModelError("two different symbols in the gains have the same name", hint="give them the same assumptions")
@@ -104,7 +104,7 @@ class NetworkReader(Reader):
             model.branches.clear()
             for edge in network.edges:
                 self._read_branch(edge)
-            self._read_results([])
+            self._read_results({})
 
     def _read_branch(self, edge: NetworkEdge) -> None:
         branch = Branch(edge.source, edge.target, event=edge.event)

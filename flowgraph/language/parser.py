@@ -23,12 +23,11 @@ from flowgraph.language.syntax_faults import syntax_fault
 MAX_FAULTS = 100  # a text with more is hardly a model, and each costs a search for its hint
 
 _NO_WORD = Word(0, 0, "")
-_NEXT_LINE = re.compile(r"\}\s*\n( *)\S")
+_NEXT_LINE = re.compile(r"\}\s*\n([ \t]*)\S")
 
 
-@dataclass(slots=True)
-class _Bracketed(Syntax):
-    """Gives its parent the span with the brackets, and the expression or the statements within."""
+class _Group(Syntax):
+    """An expression in brackets, or some statements. The parent takes what is inside, and spans the whole."""
 
     inner: Expr | list[Stmt]
 
@@ -49,7 +48,7 @@ _NODES: dict[str, Callable[..., Syntax]] = {
     "number": lambda a, b, word: sx.NumberExpr(a, b, word.text),
     "string": lambda a, b, word: sx.StringExpr(a, b, unquote(word.text)),
     "ref": lambda a, b, stem, *rest: sx.RefExpr(a, b, stem, [*rest[:-1]]),
-    "bracketed": lambda a, b, _, inner, __: _Bracketed(a, b, inner),
+    "bracketed": lambda a, b, _, inner, __: _Group(a, b, inner),
     "signed": sx.SignedExpr,
     "negation": lambda a, b, _, operand: sx.NotExpr(a, b, operand),
     **dict.fromkeys(
@@ -74,7 +73,7 @@ _NODES: dict[str, Callable[..., Syntax]] = {
     "arrow": lambda a, b, source, sign, target, *clauses: sx.ArrowStmt(a, b, sign, [source, target], [*clauses]),
     "rule": lambda a, b, keyword, *clauses: sx.ArrowStmt(a, b, keyword, [], [*clauses]),
     "title": sx.TitleStmt,
-    "several": lambda a, b, keyword, *items: _Bracketed(a, b, [replace(item, keyword=keyword) for item in items]),
+    "several": lambda a, b, keyword, *items: _Group(a, b, [replace(item, keyword=keyword) for item in items]),
     "param": _param,
     "func": lambda a, b, name: sx.DefineStmt(a, b, _NO_WORD, name, [], None),
     "labelled": lambda a, b, name, label: sx.StateStmt(a, b, _NO_WORD, name, label),
@@ -83,8 +82,8 @@ _NODES: dict[str, Callable[..., Syntax]] = {
     "start": sx.StateStmt,
     "group": sx.GroupStmt,
     "resource": sx.ResourceStmt,
-    "file": lambda a, b, *parts: _Bracketed(a, b, _flatten([*parts])),
-    "block": lambda a, b, *parts: _Bracketed(a, b, _flatten([*parts[1:-1]])),
+    "file": lambda a, b, *parts: _Group(a, b, _flatten([*parts])),
+    "block": lambda a, b, *parts: _Group(a, b, _flatten([*parts[1:-1]])),
     "part": lambda a, b, keyword, name, copies, body: sx.PartStmt(a, b, keyword, body, name, copies),
     "loop": lambda a, b, turns, body: sx.ForStmt(a, b, Word(a, a + len("for"), "for"), body, turns),
     "choice": lambda a, b, keyword, test, body, *rest: IfStmt(a, b, keyword, body, test, _flatten([*rest])),
@@ -101,7 +100,7 @@ class _TreeBuilder(Transformer):
         for k, part in enumerate(parts):
             if type(part) is Token:
                 parts[k] = part = Word(part.start_pos or 0, part.end_pos or 0, part.value)
-            elif type(part) is _Bracketed:
+            elif type(part) is _Group:
                 parts[k] = part.inner
             if part is not None:
                 start, end = part.start if start is None else start, part.end
@@ -137,14 +136,14 @@ def _tables_file() -> str | bool:
 
 def _parse(text: str, rule: str) -> object:
     tree = _parser().parse(text, start=rule)
-    return tree.inner if isinstance(tree, _Bracketed) else tree
+    return tree.inner if isinstance(tree, _Group) else tree
 
 
 def parse_expression(source: Source, rule: str = "value") -> Expr:
     """Return the tree of a lone expression or list, or raise its first fault."""
     scanner = Scanner(source, has_blocks=False)
-    for fault in scanner.faults.values():
-        raise fault
+    if scanner.faults:
+        raise next(iter(scanner.faults.values()))
     try:
         return cast(Expr, _parse(scanner.text, rule))
     except UnexpectedInput as error:
@@ -192,6 +191,11 @@ class _OpenBlock:
     brace: int
     indent: int | None  # of its head; None if its body is not indented, so that the layout says nothing of its end
 
+    @property
+    def takes_else(self) -> bool:
+        owner = self.owners[-1]
+        return isinstance(owner, BrokenStmt) or (isinstance(owner, IfStmt) and self.body is owner.body)
+
 
 class _Recovery:
     """Parses a faulty text one statement at a time. Where braces do not pair, indentation tells the odd one."""
@@ -208,12 +212,13 @@ class _Recovery:
     def tree(self) -> SyntaxTree:
         begin, text = 0, self._text
         for number, cut in enumerate(self._scanner.cuts):
-            start, mark = cut - len(text[begin:cut].lstrip()), text[cut : cut + 1]
+            start, mark = cut - len(text[begin:cut].lstrip(" \t")), text[cut : cut + 1]
             if (not begin or text[begin - 1] == "\n") and (start < cut or mark in ("{", "}")):
                 self._start_line(start - begin, start)
             if start < cut or mark == "{":
                 self._add_statement(start, cut, self._scanner.faults.get(number))
-            self._closed, begin = self._take_closing_brace(cut) if mark == "}" else None, cut + 1
+            self._closed = self._take_closing_brace(cut) if mark == "}" else None
+            begin = cut + 1
             if len(self._faults) > MAX_FAULTS:
                 self._blocks[-1].body.append(BrokenStmt(cut, len(text), _NO_WORD, [], ""))
                 break
@@ -227,7 +232,8 @@ class _Recovery:
 
     def _start_line(self, indent: int, start: int) -> None:
         """Close the blocks that lack their brace, if this line is not indented as their bodies are."""
-        self._indent, indent = indent, indent + self._text.startswith("}", start)
+        self._indent = indent
+        indent += self._text.startswith("}", start)  # a closing brace belongs to its block
         while self._unclosed > 0 and (block := self._blocks[-1]).indent is not None and indent <= block.indent:
             if not block.body:
                 block.indent = None
@@ -257,37 +263,38 @@ class _Recovery:
         return self._blocks.pop()
 
     def _add_statement(self, start: int, cut: int, fault: ModelError | None) -> None:
-        """Parse one statement, or the head of a block, with the least text around it that makes it whole."""
+        """Add one statement, or open a block with its head."""
         before, opens = self._closed, self._text.startswith("{", cut)
         owner = before.owners[-1] if before else None
-        may_be_else = isinstance(owner, BrokenStmt) or (
-            before and isinstance(owner, IfStmt) and before.body is owner.body
-        )
-        prefix = "if 1 {}" if may_be_else else "part p {}" if before else ""
-        parsed, shift = [], start - len(prefix)
-        try:
-            parsed = [] if fault else _statements(prefix + self._text[start:cut] + "{;}" * opens)
-        except UnexpectedInput as error:
-            fault = syntax_fault(error, self._scanner, start, cut, shift)
-        for node in set(sx.nodes_in(*parsed)):
-            node.start, node.end = node.start + shift, node.end + shift
-        if fault or isinstance(owner, BrokenStmt):
-            self._faults += [fault] if fault else []
+        parsed = fault or self._parse_alone(start, cut, opens)
+        if isinstance(parsed, ModelError) or isinstance(owner, BrokenStmt):  # a broken `if` takes its `else` with it
+            self._faults += [parsed] if isinstance(parsed, ModelError) else []
             if not opens and self._unclosed < 0 and BLOCK_HEAD.match(self._text, start):  # it lacks its brace
                 opens, self._unclosed = True, self._unclosed + 1
-            parsed = [self._broken(start, start + len(self._text[start:cut].rstrip()), opens)]
+            parsed = [self._broken_statement(start, cut, opens)]
         elif before and isinstance(owner, IfStmt):
-            owner.otherwise = cast(IfStmt, parsed[0]).otherwise
-            inner = cast(list[BlockStmt], owner.otherwise)  # the `if` of an `else if`
-            self._blocks.append(
-                _OpenBlock(before.owners + inner, inner[0].body if inner else owner.otherwise, cut, self._indent)
-            )
+            owner.otherwise = body = cast(IfStmt, parsed[0]).otherwise
+            inner = cast(list[BlockStmt], body)  # the `if` of an `else if`
+            self._blocks.append(_OpenBlock(before.owners + inner, inner[0].body if inner else body, cut, self._indent))
             return
         self._blocks[-1].body += parsed
         if opens and isinstance(head := parsed[0], BlockStmt):
             self._blocks.append(_OpenBlock([head], head.body, cut, self._indent))
 
-    def _broken(self, start: int, end: int, has_block: bool) -> BrokenStmt:
-        first = re.match(r"\w+(?=\s)" if has_block else r"\w+(?=\s(?!.*(->|→)))", self._text[start:end])
+    def _parse_alone(self, start: int, cut: int, opens: bool) -> list[Stmt] | ModelError:
+        """Return a statement's nodes or its fault. Empty blocks stand in for the one before it and for its own."""
+        prefix = "" if not self._closed else "if 1 {}" if self._closed.takes_else else "part p {}"
+        shift = start - len(prefix)
+        try:
+            parsed = _statements(prefix + self._text[start:cut] + "{;}" * opens)
+        except UnexpectedInput as error:
+            return syntax_fault(error, self._scanner, start, cut, shift)
+        for node in set(sx.nodes_in(*parsed)):
+            node.start, node.end = node.start + shift, node.end + shift
+        return parsed
+
+    def _broken_statement(self, start: int, cut: int, opens: bool) -> BrokenStmt:
+        text = self._text[start:cut].rstrip()
+        first = re.match(r"\w+(?=\s)", text) if opens or not re.search("->|→", text) else None
         keyword = Word(start, start + first.end(), first[0]) if first else Word(start, start, "")
-        return BrokenStmt(start, end, keyword, [], self._source.text[start:end])
+        return BrokenStmt(start, start + len(text), keyword, [], self._source.text[start : start + len(text)])

@@ -9,20 +9,17 @@ import sympy as sp
 
 from flowgraph.errors import FlowgraphError, ModelError, UsageError, suggest
 from flowgraph.expressions import Law, StateSymbol, s, symbols_in
-from flowgraph.expressions.names import canonical
 from flowgraph.language import slips
-from flowgraph.language.conditions import refuse_state
 from flowgraph.language.declarations import Declarations, Output
+from flowgraph.language.dependence import refuse_s_in_times, refuse_state
 from flowgraph.language.expressions import Builder
 from flowgraph.language.namespace import Definition, Namespace
 from flowgraph.language.parser import parse_expression
-from flowgraph.language.scope import NeedsNumber, Scope, TooManyFaults, Written
+from flowgraph.language.scope import NeedsNumber, Scope, TooManyFaults
 from flowgraph.language.settings import Settings, as_usage, read_setting
 from flowgraph.language.source import Source
-from flowgraph.language.statements import Statement
-from flowgraph.language.states import States
-from flowgraph.language.syntax import ChainExpr, Expr, GroupStmt, ListExpr, RefExpr
-from flowgraph.language.transform_variable import refuse_s_in_times
+from flowgraph.language.states import Groups, States
+from flowgraph.language.syntax import ChainExpr, Expr, ListExpr, RefExpr
 
 EXPRESSION = "<expression>"
 _ASK_A_MEASURE = "ask for a measure of it, such as average({0}), prob({0} > 0) or mean({0} == 0)"
@@ -168,17 +165,9 @@ class Reader(ABC):
                 else:
                     self._not_numbers.append(name)
 
-    def _read_results(self, statements: list[Statement]) -> None:
+    def _read_results(self, groups: Groups) -> None:
         """Read the groups, the `let`s and the outputs, once the branches are known."""
         model, names = self.model, self._names
-        groups: dict[str, Written[Expr]] = {}
-        for _, node, scope in statements:
-            if isinstance(node, GroupStmt):
-                if (name := canonical(node.name.text)) in groups or name in model.states:
-                    hint = f"it is already {'a group' if name in groups else 'a state'}"
-                    self._faults.add(scope.fault(node.name, f"'{name}' is declared twice", hint))
-                else:
-                    groups[name] = Written(node.members, scope)
         in_branches = _branch_symbols(model) | ({s} if model.has_clocks else set())
         names.in_branches = set(names.calls)
         names.states = States(self._builder, model, groups, tuple(sorted(in_branches, key=str)))

@@ -1,4 +1,4 @@
-"""Where a node stands, and the faults that are found there."""
+"""Where a node of the tree stands, and the faults that are found there."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -11,6 +11,7 @@ import sympy as sp
 from flowgraph.errors import FlowgraphError, LimitError, ModelError, Place
 from flowgraph.expressions.names import canonical
 from flowgraph.language import syntax as sx
+from flowgraph.language.hints import misspelling
 from flowgraph.language.parser import MAX_FAULTS
 from flowgraph.language.source import Source
 from flowgraph.language.syntax import Syntax
@@ -114,17 +115,17 @@ class FaultLog:
         self._lacks_numbers = False  # a dropped statement may name states by a loop's variable
         self._dropped: set[Syntax] = set()
         self._faults: dict[Place | None, FlowgraphError] = {}
+        self._count = 0  # of those that did not seem to follow from others
 
     def __bool__(self) -> bool:
         return bool(self._faults)
 
     def add(self, *faults: FlowgraphError) -> None:
         for fault in faults:
-            self._faults.setdefault(fault.place, fault)
-        if (
-            len(self._faults) > MAX_FAULTS
-            and len(self._faults) - sum(map(self._follows, self._faults.values())) > MAX_FAULTS
-        ):
+            if fault.place not in self._faults:
+                self._faults[fault.place] = fault
+                self._count += not self._follows(fault)
+        if self._count > MAX_FAULTS:
             raise TooManyFaults
 
     @contextmanager
@@ -142,7 +143,7 @@ class FaultLog:
     def drop(self, node: Syntax, scope: Scope, *faults: FlowgraphError) -> None:
         """Note that the model goes without this node, because of these faults."""
         for inner in () if node in self._dropped else sx.nodes_in(node):
-            self._lost_words.update(_words(" ".join([scope.part or "", *_declared_by(inner)])))
+            self._lost_words.update(*map(_words, [scope.part or "", *_declared_by(inner)]))
             self._lacks_numbers |= bool(scope.local) or isinstance(inner, sx.ForStmt)
             self.lacks_arrows |= isinstance(inner, sx.ArrowStmt | sx.ValueClause | sx.NamesClause)
             if isinstance(inner, sx.BrokenStmt):
@@ -158,18 +159,22 @@ class FaultLog:
     def in_order(self) -> list[FlowgraphError]:
         """Return the faults by their places, without those that follow from others."""
         own = [fault for fault in self._faults.values() if not self._follows(fault)] or self._faults.values()
+        for fault in own:  # the name that was meant may be one that is dropped
+            if type(fault) is UnknownName:
+                fault.hint = misspelling(min(fault.names), sorted(self.lost_values - {*fault.names})) or fault.hint
         faults = sorted(own, key=lambda fault: fault.position)
         if len(faults) > MAX_FAULTS:
             faults[MAX_FAULTS:] = [ModelError(f"there are more faults than these {MAX_FAULTS}")]
         return faults
 
     def _follows(self, fault: FlowgraphError) -> bool:
+        """Whether the fault only misses a name that a dropped statement may declare."""
         stems = [name.partition("[")[0] for name in fault.names] if isinstance(fault, UnknownName) else []
         return any(_words(x) <= self._lost_words or (self._lacks_numbers and x.lstrip("-").isdigit()) for x in stems)
 
 
 def _words(text: str) -> set[str]:
-    return set(map(canonical, re.findall(r"\w+", text)))
+    return set(map(canonical, re.findall(r"\w+", text) or [text]))
 
 
 def _declared_by(node: Syntax) -> list[str]:

@@ -88,6 +88,6 @@ def _is_distribution(value: Setting) -> TypeGuard[FrozenDistribution]:
 
 
 def as_usage(error: FlowgraphError) -> FlowgraphError:
-    """Make a fault in a setting a fault of the call, not of the model."""
+    """Return a fault in a setting as a fault of the call, and any other as it is."""
     in_setting = error.place is not None and error.place.file.startswith(SETTING)
     return UsageError(error.message, error.place, error.hint) if in_setting else error

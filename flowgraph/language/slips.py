@@ -74,7 +74,7 @@ def in_symbols(names: Namespace, mentions: Mapping[str, Written[RefExpr]]) -> It
 
 
 def _looks_like_unit(name: str, place: Place, model: Declarations) -> bool:
-    """A single letter may well be a gain or a rate, as in `2*h`, so it needs more of a reason."""
+    """Whether the name follows a number as a unit does. A single letter, as in `2*h`, needs more of a reason."""
     before = place.text[: place.column - 1]
     number = re.search(r"(?<![\w.])([\d.]+(?:[eE][+-]?\d+)?)\s*([*/])\s*$", before)
     if not number or len(name) > 1:

@@ -19,14 +19,14 @@ _PASTED = str.maketrans(
     | {"∼": "~"}
 )
 _PLAIN_STRING = r'"(?:\\.|[^"\\\n])*"'
-STRING = rf'{_PLAIN_STRING}|[“„](?:\\.|[^"“”\\\n])*["“”]|"(?:\\.|[^"”\\\n])*”'
-_STRING_OR_COMMENT = re.compile(rf'(?P<string>{STRING})|(?P<comment>#.*)|["“”„][^\n{{}}]*')
+_STRING = rf'{_PLAIN_STRING}|[“„](?:\\.|[^"“”\\\n])*["“”]|"(?:\\.|[^"”\\\n])*”'
+_STRING_OR_COMMENT = re.compile(rf'(?P<string>{_STRING})|(?P<comment>#.*)|["“”„][^\n{{}}]*')
 _LANDMARK = re.compile(rf"{_PLAIN_STRING}|[][(){{}}\n;#]")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 BLOCK_HEAD = re.compile(r"\s*(for\b|if\b|else\s*(\{|if\b)|part[ \t]+\w)")
-_PAST_HEAD = re.compile(r"=|->|→")
+_ARROW = re.compile("->|→")
 _BEFORE_ELSE = re.compile(r"\s*+(?=else\s*(\{|if\b))")
-_LATE_BRACE = re.compile(r"\n *\{")  # below the head of its block: that is one fault, so they stay one statement
+_LATE_BRACE = re.compile(r"\n[ \t]*\{")  # below its block's head: that is one fault, so no cut parts them
 _LEADS_OPERAND = "and|or|not|if|else|in|on|when|rate|with|speed|at"
 _OPERAND_DUE = re.compile(rf"([-+*/^=<>≤≥≠(,[:~]|(?<![^\W\d])({_LEADS_OPERAND}))\Z")
 # No expression goes on like this, so a bracket that is open before it lacks its closer.
@@ -100,7 +100,7 @@ class Scanner:
         if match["comment"]:
             self.comments.append(Word(*match.span(), written))
             return " " * len(written)
-        return f'"{written[1:-1]}"' if match["string"] else "#".ljust(len(written))
+        return f'"{written[1:-1]}"' if match["string"] else "#" * len(written)
 
     def _take(self, mark: str, offset: int) -> None:
         if mark in "\n;":
@@ -139,7 +139,7 @@ class Scanner:
             return self.text[offset - 1] not in "=,"
         if not self._has_blocks or _OPERAND_DUE.search(self.text, max(offset - len("speed"), 0), offset):
             return False
-        return self._in_block_head() or not _PAST_HEAD.search(self.text, self._start, offset)
+        return self._in_block_head() or not (self._brackets or _ARROW.search(self.text, self._start, offset))
 
     def _close(self, closer: str, offset: int) -> None:
         due = [_CLOSER[self.text[start]] for start in self._brackets]

@@ -8,24 +8,14 @@ import sympy as sp
 
 from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions import StateSymbol, state_symbols, substitute, to_text
+from flowgraph.language import syntax as sx
 from flowgraph.language.declarations import Declarations, count_symbol
 from flowgraph.language.names import state_text
 from flowgraph.language.scope import Scope, Written, declared_twice
-from flowgraph.language.syntax import (
-    ChainExpr,
-    Expr,
-    ForClause,
-    NumberExpr,
-    PartStmt,
-    RefExpr,
-    ResourceStmt,
-    SetExpr,
-    SignedExpr,
-    StringExpr,
-    VarStmt,
-)
+from flowgraph.language.syntax import Expr, RefExpr, SetExpr
 
-ONE_NAME = (RefExpr, NumberExpr, StringExpr)
+Groups = dict[str, Written[Expr]]  # the members or the condition of each
+ONE_NAME = (RefExpr, sx.NumberExpr, sx.StringExpr)
 NAMED = (*ONE_NAME, SetExpr)  # the kinds of node that name states, as against conditions on them
 
 
@@ -34,7 +24,7 @@ class Naming(Protocol):
 
     def name(self, ref: RefExpr, scope: Scope) -> str: ...
 
-    def span(self, clause: ForClause, scope: Scope) -> Iterator[Scope]: ...
+    def span(self, clause: sx.ForClause, scope: Scope) -> Iterator[Scope]: ...
 
     def holds(self, node: Expr, scope: Scope) -> bool: ...
 
@@ -47,9 +37,9 @@ def state_name(builder: Naming, node: Expr, scope: Scope) -> str:
         name = builder.name(node, scope)
         value = scope.local.get(name)
         return str(value) if value is not None and value.is_Integer else name  # a loop variable is its number
-    if isinstance(node, StringExpr) and node.text:
+    if isinstance(node, sx.StringExpr) and node.text:
         return node.text
-    if isinstance(node, NumberExpr) and node.text.isdigit():
+    if isinstance(node, sx.NumberExpr) and node.text.isdigit():
         return node.text.lstrip("0") or "0"
     raise scope.fault(node, "a state is a name, a whole number or a quoted string")
 
@@ -76,7 +66,9 @@ def condition_text(condition: sp.Expr) -> str:
 
 def refuse_plain_number(condition: sp.Expr, node: Expr, scope: Scope) -> None:
     """Refuse arithmetic where states are due: `prob(i + 1)` would hold everywhere, but is meant for a state."""
-    if condition.is_Number and (isinstance(node, SignedExpr) or (isinstance(node, ChainExpr) and node.is_arithmetic)):
+    if condition.is_Number and (
+        isinstance(node, sx.SignedExpr) or (isinstance(node, sx.ChainExpr) and node.is_arithmetic)
+    ):
         hint = "a state is a name, a whole number or a quoted string, and only its index is worked out, as in x[i + 1]"
         raise scope.fault(node, "states or a condition on them must stand here, but this is a number", hint)
 
@@ -86,7 +78,7 @@ def known_hint(name: str, known: list[str], whose: str = "the model") -> str:
 
 
 def by_stem(names: list[str]) -> dict[str, list[str]]:
-    """Map each name to itself, and each stem such as `up` to all of `up[...]`."""
+    """Return what each name stands for: itself, and for a stem such as `up`, all of `up[...]`."""
     members = defaultdict(list)
     for name in names:
         members[name].append(name)
@@ -98,18 +90,12 @@ def by_stem(names: list[str]) -> dict[str, list[str]]:
 class States:
     """Resolves what a measure or a group names."""
 
-    def __init__(
-        self,
-        builder: Naming,
-        declarations: Declarations,
-        groups: dict[str, Written[Expr]],
-        symbols: tuple[sp.Symbol, ...],
-    ) -> None:
+    def __init__(self, builder: Naming, model: Declarations, groups: Groups, symbols: tuple[sp.Symbol, ...]) -> None:
         self.symbols = symbols  # all that the branches use
-        self._builder, self._groups, self._branches = builder, groups, declarations.branches
-        self._states = by_stem(list(declarations.states))
-        self._events = by_stem(list(dict.fromkeys(b.event for b in declarations.branches if b.event)))
-        self._all = list(declarations.states)
+        self._builder, self._groups, self._branches = builder, groups, model.branches
+        self._states = by_stem(list(model.states))
+        self._events = by_stem(list(dict.fromkeys(b.event for b in model.branches if b.event)))
+        self._all = list(model.states)
         self._indicated: dict[StateSymbol, tuple[str, ...]] = {}
         self._within: list[str] = []  # the groups that are being resolved
 
@@ -224,18 +210,18 @@ class SystemNames:
     """The names of a system. Parts and resources have a namespace of their own, so `resource crew = crew` is sound."""
 
     def __init__(self) -> None:
-        self.owners: dict[str, Written[PartStmt | ResourceStmt]] = {}
-        self.variables: dict[str, Written[VarStmt]] = {}
-        self.groups: dict[str, Written[Expr]] = {}  # their conditions
+        self.owners: dict[str, Written[sx.PartStmt | sx.ResourceStmt]] = {}
+        self.variables: dict[str, Written[sx.VarStmt]] = {}
+        self.groups: Groups = {}
         self.events: dict[str, list[str]] = {}  # also by their stems
         self.conditions: dict[str, sp.Expr | None] = {}  # of groups; None while it is being built
         self._members: dict[str, dict[str, list[str]]] = {}  # the states of each owner, also by their stems
         self._by_stem: dict[str, list[str]] = {}
 
-    def declare(self, name: str, node: PartStmt | ResourceStmt | VarStmt, scope: Scope) -> None:
-        if earlier := (self.variables if isinstance(node, VarStmt) else self.owners).get(name):
+    def declare(self, name: str, node: sx.PartStmt | sx.ResourceStmt | sx.VarStmt, scope: Scope) -> None:
+        if earlier := (self.variables if isinstance(node, sx.VarStmt) else self.owners).get(name):
             raise declared_twice(name, Written(node.name, scope), Written(earlier.node.name, earlier.scope), "too")
-        if isinstance(node, VarStmt):
+        if isinstance(node, sx.VarStmt):
             self.variables[name] = Written(node, scope)
         else:
             self.owners[name] = Written(node, scope)
@@ -249,7 +235,7 @@ class SystemNames:
         return name in self._by_stem
 
     def is_resource(self, name: str) -> bool:
-        return name in self.owners and isinstance(self.owners[name].node, ResourceStmt)
+        return name in self.owners and isinstance(self.owners[name].node, sx.ResourceStmt)
 
     def knows(self, name: str) -> bool:
         """Whether it names a part, a resource or a part's state, none of which is a number on its own."""

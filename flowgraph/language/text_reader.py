@@ -1,6 +1,7 @@
 """From the statements of a .sfg text to declarations."""
 
 from collections import defaultdict
+from collections.abc import Container
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
@@ -11,17 +12,17 @@ from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions.names import canonical
 from flowgraph.language import conditions, laws, slips
 from flowgraph.language import syntax as sx
-from flowgraph.language.arrow_faults import flat_faults, system_faults
-from flowgraph.language.arrows import ArrowReader, PartArrowReader, bounding_sums
+from flowgraph.language.arrows import ArrowReader, PartArrowReader, arrow_faults, bounding_sums
 from flowgraph.language.declarations import Branch, PartArrow, PartSystem, Resource, StateVariable, SystemPart
+from flowgraph.language.dependence import function_of_state
 from flowgraph.language.expressions import Builder
 from flowgraph.language.parser import parse
 from flowgraph.language.reader import Reader
-from flowgraph.language.scope import Scope, Written, declared_twice, refuse_constant
+from flowgraph.language.scope import FaultLog, Scope, Written, declared_twice, refuse_constant
 from flowgraph.language.settings import Settings
 from flowgraph.language.source import Source
 from flowgraph.language.statements import OF_SYSTEMS, Statement, Unroller
-from flowgraph.language.states import SystemNames, by_stem, state_name
+from flowgraph.language.states import Groups, SystemNames, by_stem, state_name
 
 
 class TextReader(Reader):
@@ -50,12 +51,15 @@ class TextReader(Reader):
         else:
             names.system = None  # an `if` may have left its statements out
             self._read_flat(statements, are_states_declared="state" in keywords)
+        if not self._faults.lacks_arrows:
+            self._faults.add(*arrow_faults(model))
         model.warnings += slips.unused_definitions(names)
 
     def _read_flat(self, statements: list[Statement], are_states_declared: bool) -> None:
         model = self.model
         diagram = _read_diagram(self._builder, statements, are_states_declared)
         model.states, model.start = diagram.states, diagram.start
+        groups = _read_groups(statements, model.states, "a state", self._faults)
         for _ in self._passes():
             self._read_parameters_and_laws()
             model.branches.clear()
@@ -63,18 +67,14 @@ class TextReader(Reader):
                 if isinstance(node, sx.ArrowStmt) and order in diagram.ends:
                     model.branches.append(Branch(*diagram.ends[order], Written(node, scope)))
                     ArrowReader(self._builder, node, scope, model.branches[-1]).read()
-            self._read_results(statements)
-        if not self._faults.lacks_arrows:
-            self._faults.add(*flat_faults(model))
+            self._read_results(groups)
         model.slips += slips.in_states(model, are_declared=are_states_declared)
 
     def _read_system(self, reader: "SystemReader") -> None:
         for _ in self._passes():
             self._read_parameters_and_laws()
             self.model.system = system = reader.read()
-            self._read_results([])
-        if not self._faults.lacks_arrows:
-            self._faults.add(*system_faults(self.model, system))
+            self._read_results({})
         self.model.slips += slips.in_parts(system)
 
     def _read_parameters_and_laws(self) -> None:
@@ -136,6 +136,19 @@ def _read_diagram(builder: Builder, statements: list[Statement], is_strict: bool
     return diagram
 
 
+def _read_groups(statements: list[Statement], taken: Container[str], by: str, faults: FaultLog) -> Groups:
+    """Return the members of each group. Other things have the names that are `taken`."""
+    groups: Groups = {}
+    for _, node, scope in statements:
+        if isinstance(node, sx.GroupStmt):
+            if (name := canonical(node.name.text)) in groups or name in taken:
+                hint = f"it is already {'a group' if name in groups else by}"
+                faults.add(scope.fault(node.name, f"'{name}' is declared twice", hint))
+            else:
+                groups[name] = Written(node.members, scope)
+    return groups
+
+
 class SystemReader:
     """Learns the names of a system's states, events and groups at once, and reads its expressions anew in each pass."""
 
@@ -152,8 +165,13 @@ class SystemReader:
             names.set_members(name, list(self._diagrams[name].states) if name in self._diagrams else ["busy"])
         self._ends = {order: ends for diagram in self._diagrams.values() for order, ends in diagram.ends.items()}
         for _, node, scope in by_part[None]:
-            with self._faults.noting(node, scope):
-                self._note_top_level(node, scope)
+            if isinstance(node, sx.StateStmt) or (isinstance(node, sx.ArrowStmt) and node.ends):
+                what, where = (
+                    (f"'{node.keyword.text}'", node.keyword) if isinstance(node, sx.StateStmt) else ("an arrow", node)
+                )
+                message = f"{what} at the top level does not mix with parts, variables, resources or rules"
+                self._faults.drop(node, scope, scope.fault(where, message, "put it in a part: part NAME { ... }"))
+        names.groups = _read_groups(statements, names.variables, "a variable", self._faults)
         names.events = by_stem(self._events())
 
     def read(self) -> PartSystem:
@@ -176,20 +194,6 @@ class SystemReader:
             with self._faults.noting(members, scope):
                 system.groups[name] = conditions.group(self._builder, self._names, name, members, scope)
         return system
-
-    def _note_top_level(self, node: sx.Stmt, scope: Scope) -> None:
-        if isinstance(node, sx.StateStmt) or (isinstance(node, sx.ArrowStmt) and node.ends):
-            what, where = (
-                ("an arrow", node) if isinstance(node, sx.ArrowStmt) else (f"'{node.keyword.text}'", node.keyword)
-            )
-            message = f"{what} at the top level does not mix with parts, variables, resources or rules"
-            raise scope.fault(where, message, "put it in a part: part NAME { ... }")
-        if isinstance(node, sx.GroupStmt):
-            name = canonical(node.name.text)
-            if name in self._names.groups or name in self._names.variables:
-                what = "a group" if name in self._names.groups else "a variable"
-                raise scope.fault(node.name, f"'{name}' is declared twice", f"it is already {what}")
-            self._names.groups[name] = Written(node.members, scope)
 
     def _events(self) -> list[str]:
         events = []
@@ -243,4 +247,4 @@ class SystemReader:
         if part := system.parts.get(scope.part or ""):
             part.arrows.append(arrow)
         for total in bounding_sums(arrow, part.copies if part else 1, self._builder.names.declarations.valued):
-            conditions.function_of_state(self._builder, total, "a rate that bounds the state", node, scope)
+            function_of_state(self._builder, total, "a rate that bounds the state", node, scope)

@@ -218,10 +218,10 @@ WORDS = re.split(
     st.lists(st.lists(st.sampled_from(WORDS), max_size=7), min_size=20, max_size=20),
     st.sampled_from(["", "a -> b :", "output z ="]),
 )
-def test_any_text_is_read_or_refused_with_a_place(lines, opening):
+def test_any_text_is_read_or_refused_with_a_place(lines, head):
     for words in lines:
         try:
-            declare(" ".join([opening, *words]))
+            declare(" ".join([head, *words]))
         except flowgraph.FlowgraphError as error:
             assert error.place is not None
 
