@@ -164,7 +164,7 @@ class Measure(Node):
 
     @property
     def has_age(self) -> bool:
-        return self.external(Meaning.AGE) not in (None, 0)
+        return self.given(Meaning.AGE) not in (None, 0)
 
     @property
     def is_long_run_probability(self) -> bool:
@@ -173,7 +173,7 @@ class Measure(Node):
 
     @property
     def is_curve(self) -> bool:
-        return self.external(Meaning.TIME) is not None and not self.is_whole_future
+        return self.given(Meaning.TIME) is not None and not self.is_whole_future
 
     @property
     def bindings(self) -> dict[sp.Symbol, sp.Expr]:
