@@ -25,7 +25,7 @@ GROUPS = {
 @click.command(epilog=f"The groups are {', '.join(GROUPS)}.")
 @click.argument("groups", nargs=-1, type=click.Choice(list(GROUPS)), metavar="[GROUP]...")
 @click.option("--rounds", type=click.IntRange(1), default=3, show_default=True, help="Runs of each short work.")
-@click.option("--tiny", is_flag=True, help="Check the answers at tiny sizes, where the targets do not apply.")
+@click.option("--tiny", is_flag=True, help="Check the answers at tiny sizes.")
 @click.option(
     "--prism",
     type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
@@ -33,7 +33,7 @@ GROUPS = {
     help="Run the group chains on this folder's cluster, kanban and tandem, and not on our own family.",
 )
 def main(groups: tuple[str, ...], rounds: int, tiny: bool, prism: Path | None) -> None:
-    """Measure each GROUP, or all. The exit code is 1 if answers differ or a work fails, but not for a missed target."""
+    """Measure each GROUP, or all. The exit code is 1 if answers differ or a work fails."""
     bench = Bench(rounds, tiny, prism)
     rows: list[Row] = []
     failed = False
@@ -41,7 +41,7 @@ def main(groups: tuple[str, ...], rounds: int, tiny: bool, prism: Path | None) -
         try:
             for row in GROUPS[group](bench):
                 click.echo(f"measured {row.work}", err=True)
-                rows.append(row._replace(target="", met=None) if tiny else row)
+                rows.append(row)
         except BenchmarkError as error:
             click.echo(f"error in {group}: {error}", err=True)
             failed = True
@@ -49,8 +49,7 @@ def main(groups: tuple[str, ...], rounds: int, tiny: bool, prism: Path | None) -
     for peer in sorted(bench.missing):
         click.echo(f"\nSkipped {peer}, which is not installed: pip install -e '.[benchmarks]'")
     if not failed:
-        verdicts = [row.met for row in rows if row.met is not None]
-        click.echo(f"\nAll answers agree. Targets met: {sum(verdicts)} of {len(verdicts)}.")
+        click.echo("\nAll answers agree.")
     raise SystemExit(int(failed))
 
 

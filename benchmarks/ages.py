@@ -1,19 +1,12 @@
-"""Time and memory for the models in which a clock carries its age, checked against simulation."""
+"""Time and memory for the models in which a clock keeps its age, checked against simulation."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import flowgraph
 from benchmarks import GALLERY
 from benchmarks.harness import Bench, require_close
 from benchmarks.stopwatch import Stopwatch
-from benchmarks.table import Row, within_memory
-
-
-class Target(NamedTuple):
-    accuracy: float = 1e-5
-    seconds: int = 10
-
+from benchmarks.table import Row
 
 _POLICY = ("Uf(20)", "Up(20)", "R(4, 7)", "cost")
 _MODELS = {
@@ -26,7 +19,7 @@ _MODELS = {
     "rejuvenation": ("U_300", "U"),
     "pumps": ("U", "MTTF", "prob(down, 1000)"),
 }
-_TARGETS = {"pumps": Target(1e-4, 60)}  # it has three ages at once
+_AIM, _AIM_WITH_THREE_AGES = 1e-5, 1e-4  # relative
 
 
 def solve(watch: Stopwatch, name: str, expressions: tuple[str, ...]) -> list[flowgraph.Result]:
@@ -39,7 +32,7 @@ def solve(watch: Stopwatch, name: str, expressions: tuple[str, ...]) -> list[flo
 def run(bench: Bench) -> Iterator[Row]:
     models, runs = ({"flehinger_block": ("Uf(8)",)}, 2000) if bench.tiny else (_MODELS, 100_000)
     for name, expressions in models.items():
-        accuracy, seconds = _TARGETS.get(name, Target())
+        accuracy = _AIM_WITH_THREE_AGES if name == "pumps" else _AIM
         own = bench.measure(solve, name, expressions)
         model = flowgraph.load(GALLERY / f"{name}.sfg")
         for expression, result in zip(expressions, own.answer):
@@ -48,5 +41,4 @@ def run(bench: Bench) -> Iterator[Row]:
             require_close(f"{expression} of {name}", result.value, estimate.value, tolerance)
         error = max(result.error / abs(result.value) for result in own.answer)
         work = f"{name}: {', '.join(expressions)}; relative error {error:.0e}"
-        met = own.seconds < seconds and error <= accuracy
-        yield within_memory(Row(work, own, target=f"{accuracy:.0e}, under {seconds} s", met=met))
+        yield Row(work, own)

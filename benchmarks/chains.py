@@ -17,8 +17,6 @@ from benchmarks.table import Row, faster, figure, ratio
 
 ACCURACY = 1e-8  # relative, of our own stated error
 STORM_ACCURACY = 1e-4  # relative; by default Storm stops when its steps are small, which proves no error
-MEMORY_LIMIT = 4e9
-MEMORY_GROWTH = 1.2  # times the growth of the states
 
 
 class Family(NamedTuple):
@@ -82,45 +80,37 @@ class _Rows:
             raise BenchmarkError(f"{question.output} of {question.model.stem} has the error {error:.0e} in {value}")
         return own
 
-    def _alone(self, family: Family, size: int, output: str, formula: str | None = None) -> Row:
+    def alone(self, family: Family, size: int, output: str, formula: str | None = None) -> Row:
         own = self._own(family.question(size, output, formula))
         work = f"{family.model.stem}, {family.size} = {size}, {family.states(size):,} states: {output}"
         return Row(f"{work}; relative error {own.answer[1] / own.answer[0]:.0e}", own)
 
-    def against_storm(
-        self, family: Family, size: int, times: float | None, output: str | None = None, formula: str | None = None
-    ) -> Row:
+    def against_storm(self, family: Family, size: int, output: str | None = None, formula: str | None = None) -> Row:
         output = output or family.long_run
-        row = self._alone(family, size, output, formula)
+        row = self.alone(family, size, output, formula)
         if not self._bench.has("stormpy"):
-            return faster(row.work, row.own, "stormpy", None, times)
+            return faster(row.work, row.own, "stormpy", None)
         storm, value = self._bench.measure(by_storm, family.question(size, output, formula)), row.own.answer[0]
         require_close(row.work, value, storm.answer, STORM_ACCURACY * value)
-        return faster(row.work, row.own, f"stormpy, off by {abs(storm.answer / value - 1):.0e}", storm, times)
-
-    def within_limit(self, family: Family, size: int, output: str | None = None) -> Row:
-        row = self._alone(family, size, output or family.long_run)
-        return row._replace(target=f"under {MEMORY_LIMIT / 1e9:.0f} GB", met=row.own.memory < MEMORY_LIMIT)
+        return faster(row.work, row.own, f"stormpy, off by {abs(storm.answer / value - 1):.0e}", storm)
 
     def growth(self, family: Family, smaller: int, larger: int) -> Row:
-        small, row = self._alone(family, smaller, family.long_run).own, self._alone(family, larger, family.long_run)
+        small, row = self.alone(family, smaller, family.long_run).own, self.alone(family, larger, family.long_run)
         states, memory = family.states(larger) / family.states(smaller), row.own.memory / small.memory
         net = figure(ratio(row.own.growth, small.growth))
         return row._replace(
             against=f"{family.states(smaller):,} states",
             other=small,
             ratio=f"{figure(states)}× the states, {figure(memory)}× the memory ({net}× net)",
-            target=f"at most {figure(MEMORY_GROWTH * states)}×",
-            met=memory <= MEMORY_GROWTH * states,
         )
 
 
 def _own_family(rows: _Rows, tiny: bool) -> Iterator[Row]:
     banks = Family(FAMILIES / "banks.sm", "n", lambda n: 2 * (n + 1) ** 3, "capacity", {})
     small, large = (8, 9) if tiny else (36, 79)
-    yield rows.against_storm(banks, small, 1)
-    yield rows.against_storm(banks, small, 1, "unreliability")
-    yield rows.within_limit(banks, large, "unavailability")
+    yield rows.against_storm(banks, small)
+    yield rows.against_storm(banks, small, "unreliability")
+    yield rows.alone(banks, large, "unavailability")
     yield rows.growth(banks, small, large)
 
 
@@ -137,13 +127,13 @@ def _benchmark_set(rows: _Rows, folder: Path, tiny: bool) -> Iterator[Row]:
     def size(full: int) -> int:
         return 2 if tiny else full
 
-    yield rows.against_storm(cluster, size(64), 1)
-    yield rows.against_storm(cluster, size(128), 1)
-    yield rows.against_storm(kanban, size(4), 1)
-    yield rows.against_storm(tandem, size(255), 10)
-    yield rows.against_storm(cluster, size(16), 5, "mean(not minimum)", 'T=? [ F !"minimum" ]')
-    yield rows.against_storm(cluster, size(64), 1, "qos1")
-    yield rows.within_limit(kanban, size(5))
+    yield rows.against_storm(cluster, size(64))
+    yield rows.against_storm(cluster, size(128))
+    yield rows.against_storm(kanban, size(4))
+    yield rows.against_storm(tandem, size(255))
+    yield rows.against_storm(cluster, size(16), "mean(not minimum)", 'T=? [ F !"minimum" ]')
+    yield rows.against_storm(cluster, size(64), "qos1")
+    yield rows.alone(kanban, size(5), kanban.long_run)
     yield rows.growth(cluster, size(40), size(128))
     yield rows.growth(kanban, size(3), size(4))
     yield rows.growth(tandem, size(255), size(808))

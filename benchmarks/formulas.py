@@ -10,7 +10,6 @@ from benchmarks.harness import Bench, require_close
 from benchmarks.stopwatch import Stopwatch
 from benchmarks.table import Row, slower
 
-CHAIN_TARGET, OPTIMUM_TARGET = 10, 5
 TOLERANCE = 1e-8
 _AGE_TOLERANCE = 1e-6  # relative; the cost is flat at its least, so the age has fewer digits than the cost
 
@@ -61,13 +60,11 @@ def run(bench: Bench) -> Iterator[Row]:
     rates = np.geomspace(1e-6, 1, 10 if bench.tiny else 100_000)
     own, other = bench.measure(compiled_chain, rates), bench.measure(chain_by_hand, rates)
     require_close("the chain's probability", abs(own.answer / other.answer - 1).max(), 0, TOLERANCE)
-    yield slower(
-        f"a chain of three states, compiled, at {len(rates):,} rates", own, "its NumPy formula", other, CHAIN_TARGET
-    )
+    yield slower(f"a chain of three states, compiled, at {len(rates):,} rates", own, "its NumPy formula", other)
 
     own = bench.measure(best_age)
     peer = bench.measure(best_age_by_repyability) if bench.has("repyability") else None
     if peer:
         require_close("the best age", own.answer[0], peer.answer[0], _AGE_TOLERANCE * peer.answer[0])
         require_close("the least cost", own.answer[1], peer.answer[1], TOLERANCE * peer.answer[1])
-    yield slower("flehinger_age, the best age", own, "RePyability", peer, OPTIMUM_TARGET)
+    yield slower("flehinger_age, the best age", own, "RePyability", peer)

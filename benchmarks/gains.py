@@ -12,7 +12,7 @@ from benchmarks.exact import Point, expression_at, problem_of, solved_at, text_a
 from benchmarks.families import Case
 from benchmarks.harness import Bench, Measurement, Work, require_equal
 from benchmarks.stopwatch import Stopwatch
-from benchmarks.table import Row, faster, within_memory
+from benchmarks.table import Row, faster
 from flowgraph.expressions.printing import to_text
 from flowgraph.files import read_text
 from flowgraph.language import Source
@@ -75,16 +75,16 @@ def run(bench: Bench) -> Iterator[Row]:
 
     grid, chain = sized("grid", 5), sized("birth_death", 25)
     for case in (grid, sized("birth_death", 50)):
-        yield faster(*lowest(case), "stormpy", peer("stormpy", case), 100)
+        yield faster(*lowest(case), "stormpy", peer("stormpy", case))
     work, own = as_sympy(chain)
-    yield faster(work, own, "solve_den", peer("solve_den", chain), 30)
+    yield faster(work, own, "solve_den", peer("solve_den", chain))
     yield faster(work, own, "solve_den by charpoly", peer("solve_den by charpoly", chain))
 
     case = sized("birth_death", 200)
     own = checked("the command", case, bench.measure(solve_command, case))
-    yield faster(f"{case}, the whole solve command", own, f"solve_den, {chain}", peer("solve_den", chain), 1)
+    yield faster(f"{case}, the whole solve command", own, f"solve_den, {chain}", peer("solve_den", chain))
 
     for case in (sized("complete", 8), sized("grid", 8)):
-        yield within_memory(faster(*lowest(case), f"stormpy, {grid}", peer("stormpy", grid), 1))
+        yield faster(*lowest(case), f"stormpy, {grid}", peer("stormpy", grid))
     for case in (sized("ladder", 10), sized("complete", 4)):
         yield faster(*as_sympy(case), "mason-solver", peer("mason-solver", case))

@@ -9,7 +9,6 @@ from benchmarks.harness import Bench, require_close
 from benchmarks.stopwatch import Stopwatch
 from benchmarks.table import Row, slower
 
-TARGET = 5
 _TOLERANCE, _CURVE_TOLERANCE = 1e-10, 2e-5  # RePyability states up to 4e-6 for the curve of each unit
 _UNITS, _NEEDED = 10, 8
 _SCALES = (900, 1000)  # the first warms the imports, and shares no law with the second
@@ -69,4 +68,4 @@ def run(bench: Bench) -> Iterator[Row]:
             own = bench.measure(function, times)
             if peer:
                 require_close(work, abs(own.answer - peer.answer).max(), 0, tolerance)
-            yield slower(f"{_NEEDED} of {_UNITS} Weibull units, {work}, {call}", own, "RePyability", peer, TARGET)
+            yield slower(f"{_NEEDED} of {_UNITS} Weibull units, {work}, {call}", own, "RePyability", peer)

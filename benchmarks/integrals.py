@@ -59,13 +59,12 @@ class Ages(NamedTuple):
     parameter: str
     span: tuple[float, float]
     by_hand: Callable[[float], float]
-    target: int
 
 
 _CASES = [
-    Ages("osaki_model1_clocks", "T0", "t0", (5, 200), _mean_time, 25),
-    Ages("osaki_model1", "T0", "t0", (5, 200), _mean_time, 25),
-    Ages("flehinger_age", "cost", "T", (0.5, 20), _cost, 2),
+    Ages("osaki_model1_clocks", "T0", "t0", (5, 200), _mean_time),
+    Ages("osaki_model1", "T0", "t0", (5, 200), _mean_time),
+    Ages("flehinger_age", "cost", "T", (0.5, 20), _cost),
 ]
 
 
@@ -90,4 +89,4 @@ def run(bench: Bench) -> Iterator[Row]:
         for age, found, expected in zip(ages, own.answer, other.answer, strict=True):
             require_close(f"{case.output} at {case.parameter} = {age}", found, expected, TOLERANCE * expected)
         work = f"{case.model}, compiled {case.output} at {len(ages):,} values of {case.parameter}"
-        yield faster(work, own, "a loop over quad", other, case.target)
+        yield faster(work, own, "a loop over quad", other)

@@ -13,8 +13,6 @@ from benchmarks.harness import Bench, require_close
 from benchmarks.stopwatch import Stopwatch
 from benchmarks.table import Row, figure, ratio
 
-TARGET = 30
-
 _HORIZON = 1000
 _LAWS = {
     "exponential laws": ({}, methodcaller("expovariate", 0.05), methodcaller("expovariate", 0.7)),
@@ -57,12 +55,11 @@ def by_simpy(watch: Stopwatch, laws: str, runs: int) -> Outcome:
 
 def run(bench: Bench) -> Iterator[Row]:
     own_runs, simpy_runs = (100, 10) if bench.tiny else (30_000, 500)
-    target = f"{TARGET}× the events a second"
     for laws in _LAWS:
         own = bench.measure(by_flowgraph, laws, own_runs)
         work = f"simulate nakagawa, {laws}, {figure(own.answer.events / 1e6)} million events"
         if not bench.has("simpy"):
-            yield Row(work, own, "SimPy", target=target)
+            yield Row(work, own, "SimPy")
             continue
         other = bench.measure(by_simpy, laws, simpy_runs)
         ours, theirs = own.answer, other.answer
@@ -71,4 +68,4 @@ def run(bench: Bench) -> Iterator[Row]:
         require_close("the events in a run", theirs.events / simpy_runs, per_run, 0.3 * per_run / math.sqrt(simpy_runs))
         speed = ratio(ours.events * other.seconds, theirs.events * own.seconds)
         against = f"SimPy, {figure(theirs.events / 1e6)} million events"
-        yield Row(work, own, against, other, f"{figure(speed)}× the events a second", target, speed >= TARGET)
+        yield Row(work, own, against, other, f"{figure(speed)}× the events a second")

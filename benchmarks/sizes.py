@@ -13,8 +13,6 @@ from benchmarks.harness import Bench, Measurement, require_close
 from benchmarks.stopwatch import Stopwatch
 from benchmarks.table import Row, figure, ratio
 
-TARGET = 15
-
 Branches = dict[tuple[int, int], float]
 File = tuple[Path, dict[str, int], dict[str, float]]  # with the size and the values to set
 
@@ -78,7 +76,7 @@ def _row(work: str, large: Measurement, against: str, small: Measurement) -> Row
     time, memory = ratio(large.seconds, small.seconds), ratio(large.memory, small.memory)
     growth = ratio(large.growth, small.growth)
     ratios = f"{time:.1f}× the time, {figure(memory)}× the memory ({figure(growth)}× net)"
-    return Row(work, large, against, small, ratios, f"at most {TARGET}× each", max(time, memory) <= TARGET)
+    return Row(work, large, against, small, ratios)
 
 
 def run(bench: Bench) -> Iterator[Row]:

@@ -12,7 +12,6 @@ from benchmarks.harness import Bench, require_equal
 from benchmarks.stopwatch import RUSAGE_UNIT, Stopwatch
 from benchmarks.table import Row, slower
 
-TARGET = 1.4
 _RUNS = 4  # the first writes the bytecode and the parser's tables, and the quickest counts
 _GAIN = "phi0 = (q03(s) + q01(s)*q13(s) + q02(s)*q23(s))/(1 - q01(s)*q10(s) - q02(s)*q20(s))\n"
 
@@ -37,4 +36,4 @@ def run(bench: Bench) -> Iterator[Row]:
     own = bench.measure(python, "-m", "flowgraph", "solve", str(GALLERY / "osaki_fig1.sfg"))
     require_equal("Osaki's Fig. 1", own.answer, _GAIN)
     other = bench.measure(python, "-c", "import sympy, networkx, lark")
-    yield slower("flowgraph solve osaki_fig1.sfg", own, "importing SymPy, NetworkX and Lark", other, TARGET)
+    yield slower("flowgraph solve osaki_fig1.sfg", own, "importing SymPy, NetworkX and Lark", other)

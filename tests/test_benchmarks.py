@@ -9,7 +9,7 @@ from benchmarks import __main__ as command
 from benchmarks import exact, harness, integrals, peers, stopwatch
 from benchmarks.families import Case
 from benchmarks.harness import BenchmarkError, Measurement
-from benchmarks.table import faster, table, within_memory
+from benchmarks.table import faster, slower, table
 
 
 @pytest.fixture
@@ -103,16 +103,14 @@ def test_a_child_that_fails_is_reported() -> None:
         harness.run_in_child(len)
 
 
-def test_the_table_gives_ratios_and_verdicts() -> None:
+def test_the_table_gives_ratios() -> None:
     lines = [
-        faster("a", measured(0.0125), "peer", measured(2.5), 100),
-        faster("b", measured(1), "peer", measured(2.5), 100),
-        within_memory(faster("c", measured(1, 3e9), "peer", measured(2), 1)),
-        faster("d", measured(1), "peer", None, 100),
+        faster("a", measured(0.0125), "peer", measured(2.5)),
+        slower("b", measured(5, 3e9), "peer", measured(2)),
+        faster("c", measured(1), "peer", None),
     ]
     assert rows(table(lines)) == [
-        ["a", "12 ms", "100 MB", "peer", "2.5 s", "100 MB", "200× as fast", "100× as fast", "met"],
-        ["b", "1.0 s", "100 MB", "peer", "2.5 s", "100 MB", "2.5× as fast", "100× as fast", "MISSED"],
-        ["c", "1.0 s", "3,000 MB", "peer", "2.0 s", "100 MB", "2.0× as fast", "faster, under 2 GB", "MISSED"],
-        ["d", "1.0 s", "100 MB", "peer", "", "", "", "100× as fast", "skipped"],
+        ["a", "12 ms", "100 MB", "peer", "2.5 s", "100 MB", "200× as fast"],
+        ["b", "5.0 s", "3,000 MB", "peer", "2.0 s", "100 MB", "2.5× the time"],
+        ["c", "1.0 s", "100 MB", "peer", "", "", "skipped"],
     ]
