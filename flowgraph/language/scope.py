@@ -20,7 +20,7 @@ Turn = tuple[int, ...]  # one turn of a loop, by its position in the unrolled fi
 N = TypeVar("N", bound=Syntax, covariant=True)
 
 _DECLARING = ("model", "param", "func", "let", "output", "dist", "group", "var", "resource")
-_DEFINED = re.compile(r"^\w+\s+(\w+)|(\w+)\s*=(?!=)")  # the names that a broken statement seems to give a value
+_DEFINED = re.compile(r"^\w+\s+(\w+)|\b(\w+)\s*=(?!=)")  # the names that a broken statement seems to give a value
 
 
 class UnknownName(ModelError):

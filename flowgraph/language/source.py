@@ -3,6 +3,7 @@
 import re
 from bisect import bisect_right
 from functools import cached_property
+from itertools import accumulate
 
 from flowgraph.errors import LimitError, ModelError, Place
 from flowgraph.language.syntax import Word
@@ -21,7 +22,7 @@ _PASTED = str.maketrans(
 _PLAIN_STRING = r'"(?:\\.|[^"\\\n])*"'
 _STRING = rf'{_PLAIN_STRING}|[“„](?:\\.|[^"“”\\\n])*["“”]|"(?:\\.|[^"”\\\n])*”'
 _STRING_OR_COMMENT = re.compile(rf'(?P<string>{_STRING})|(?P<comment>#.*)|["“”„][^\n{{}}]*')
-_LANDMARK = re.compile(rf"{_PLAIN_STRING}|[][(){{}}\n;#]")
+_LANDMARK = re.compile(rf"{_PLAIN_STRING}|[][(){{}}\n;]|#+")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 BLOCK_HEAD = re.compile(r"\s*(for\b|if\b|else\s*(\{|if\b)|part[ \t]+\w)")
 _ARROW = re.compile("->|→")
@@ -47,8 +48,12 @@ class Source:
         self.text, self.file = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), file
 
     @cached_property
+    def _lines(self) -> list[str]:
+        return self.text.split("\n")
+
+    @cached_property
     def _line_starts(self) -> list[int]:
-        return [0, *(match.end() for match in re.finditer("\n", self.text))]
+        return [0, *accumulate(len(line) + 1 for line in self._lines[:-1])]
 
     def _position(self, offset: int) -> tuple[int, int]:
         line = bisect_right(self._line_starts, offset)
@@ -57,9 +62,7 @@ class Source:
     def place(self, start: int, end: int | None = None) -> Place:
         """Return the place of `text[start:end]`, or with no end that of a point."""
         line, column = self._position(start)
-        stop = self.text.find("\n", start)
-        text = self.text[start - column + 1 : stop if stop >= 0 else None]
-        return Place(self.file, line, column, text, None if end is None else self._position(end))
+        return Place(self.file, line, column, self._lines[line - 1], None if end is None else self._position(end))
 
     def bracket_fault(self, offset: int) -> ModelError:
         """Return the fault of a bracket that has no partner."""
@@ -124,7 +127,7 @@ class Scanner:
             self._close(mark, offset)
             if mark == "}" and (gap := _BEFORE_ELSE.match(self.text, offset + 1)):
                 self._joins.update(range(*gap.span()))
-        elif mark == "#":
+        elif mark[0] == "#":
             place = self.source.place(offset, offset + 1)
             self._note(ModelError("this quotation is never closed", place, 'end it with " on the same line'))
 

@@ -3,7 +3,7 @@
 A statement that lists several names, as `param a, b` does, gives a node for each. Brackets that only group give none.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import NamedTuple, dataclass_transform
 
@@ -237,14 +237,13 @@ class SyntaxTree(NamedTuple):
     faults: list[FlowgraphError]
 
 
-def statements_in(body: Iterable[Stmt]) -> Iterator[Stmt]:
+def statements_in(body: list[Stmt]) -> Iterator[Stmt]:
     """Yield these statements, and those of all the blocks in them."""
-    for statement in body:
-        yield statement
+    pending = body[::-1]
+    while pending:
+        yield (statement := pending.pop())
         if isinstance(statement, BlockStmt):
-            yield from statements_in(statement.body)
-        if isinstance(statement, IfStmt):
-            yield from statements_in(statement.otherwise)
+            pending += reversed(statement.body + (statement.otherwise if isinstance(statement, IfStmt) else []))
 
 
 def nodes_in(*roots: Syntax) -> Iterator[Syntax]:

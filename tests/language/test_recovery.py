@@ -131,6 +131,10 @@ def test_a_list_that_is_cut_says_so(line):
     assert "more faults" in last.message
 
 
+def test_a_long_chain_of_else_is_read():
+    assert faults_of("if 0 {}" + " else if 0 {}" * 2000) == []
+
+
 # Each line, with slips that could be made in it
 PLANT = {
     'param n = 3, lam = 0.01 "rate"': [(",", ""), ('e"', "e"), ("0.01", "0,01"), ("param", "parm")],
