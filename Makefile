@@ -1,7 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+# The quickest test files of each package
+QUICK := flowgraph $(addprefix tests/, test_model.py test_plan.py cli/test_command.py codegen/test_algebra.py \
+	convert/test_convert.py convert/test_chains.py display/test_explain.py expressions/test_functions.py \
+	graph/test_graph_algebra.py language/test_language.py language/test_conditions.py language/test_parts.py \
+	numeric/arithmetic numeric/laws numeric/laplace/test_invert.py numeric/linear/test_gth.py \
+	numeric/engines/test_markov.py numeric/engines/test_semi_markov.py numeric/engines/test_registry.py \
+	papers/test_osaki.py simulation/test_simulation.py studies/test_sensitivity.py systems/test_instants.py)
+
+.PHONY: demo quick test lint benchmarks
 
 demo: .venv/installed
 	$(BIN)/flowgraph solve models/osaki_fig1.sfg
@@ -11,6 +19,9 @@ demo: .venv/installed
 	$(BIN)/flowgraph solve models/plants/station.sfg
 	$(BIN)/flowgraph render models/plants/station.sfg -o build/station.svg
 	$(BIN)/flowgraph compile models/plants/station.sfg -o build/station.py
+
+quick: .venv/installed-dev
+	$(BIN)/pytest -q -n auto $(QUICK)
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto

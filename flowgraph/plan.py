@@ -135,7 +135,7 @@ def formula_objection(model: Declarations, node: Measure) -> str | None:
         return f"the model has more than {_MOST_SYMBOLS} parameters"
     if _has_independent_clocks(model, node):
         return "the clocks of independent subsystems come to differ in age"
-    if not _has_few_arrows(model, _MOST_ARROWS):
+    if not has_few_arrows(model, _MOST_ARROWS):
         return f"the model has more than {_MOST_ARROWS} arrows"
     written = transition_table(model)
     if not _has_plain_start(written):
@@ -169,7 +169,7 @@ def small_chain(model: Declarations, node: Measure) -> tuple[Table, dict[str, La
     """Return the measure's table and laws if, at all values, it is a mean reward of a small Markov chain."""
     if not model.has_clocks or node.kind.mean_of is None or node.has_age:
         return None
-    if _has_independent_clocks(model, node) or not _has_few_arrows(model, _MOST_CHAIN_ARROWS):
+    if _has_independent_clocks(model, node) or not has_few_arrows(model, _MOST_CHAIN_ARROWS):
         return None
     (written, laws), subject = _at_bindings(model, node), subject_of(model, node.question)
     is_first = node.kind.watch is Watch.FIRST
@@ -200,7 +200,7 @@ def _has_independent_clocks(model: Declarations, node: Measure) -> bool:
     return not is_markov(subsystems_of(model).all)
 
 
-def _has_few_arrows(model: Declarations, most: int) -> bool:
+def has_few_arrows(model: Declarations, most: int) -> bool:
     if model.system is None:
         return len(model.branches) <= most
     from flowgraph.systems.exploration import has_at_most

@@ -2,7 +2,6 @@
 
 import gc
 import keyword
-import shlex
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache, partial
@@ -12,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.errors import FlowgraphError, LimitError, ModelError, SolveError, UsageError, suggest
-from flowgraph.expressions import Limit, Measure, Node, contains, substitute, symbols_in, to_text, walk
+from flowgraph.expressions import Limit, Measure, Node, contains, substitute, symbols_in, walk
 from flowgraph.expressions.guarded import MAX_WRITTEN_SIZE, refuse_unwritable, written_size
 from flowgraph.expressions.names import identifier
 from flowgraph.graph import Formula
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
 
 
 _ARITHMETIC = "arithmetic to 32 digits"
-_RARE = 1e-7  # a long-run probability; the runs that `simulate` takes unasked seldom enter a less likely set
 _MANY_SYMBOLS = 50  # a model with more, and no values, is taken to be symbolic without generating its code
 _FLOAT_DIGITS = 20  # a few more than a float holds
 _MOST_WORKING_DIGITS = 2000  # an exact number whose terms cancel by more is taken to be 0
@@ -272,7 +270,7 @@ class Solver:
 
     def result(self, text: str, values: Mapping[str, Setting] | None = None) -> Result:
         solver, _, query, numbers = self.request(text, values)
-        with solver.blaming(text), solver._showing_way_out(text):
+        with solver.blaming(text), solver._advising(text):
             return solver.evaluate(query.expression, numbers, text)
 
     def plan(self, text: str, values: Mapping[str, Setting] | None = None) -> Plan:
@@ -280,7 +278,7 @@ class Solver:
         from flowgraph.codegen.rehearsal import steps_for
 
         solver, _, query, numbers = self.request(text, values)
-        with solver.blaming(text), solver._showing_way_out(text):
+        with solver.blaming(text), solver._advising(text):
             lowered = solver.evaluator.lowered(query.expression)
             if missing := lowered.missing(numbers):
                 return Plan({text: (PlanStep("a formula", f"there is no value for {', '.join(missing)}"),)})
@@ -288,39 +286,16 @@ class Solver:
         return Plan(parts or {text: (PlanStep(_ARITHMETIC, "it is algebra"),)})
 
     @contextmanager
-    def _showing_way_out(self, text: str) -> Iterator[None]:
+    def _advising(self, text: str) -> Iterator[None]:
         """Give the refusal of a system that is too large for the engines a command that works."""
         try:
             yield
         except LimitError as error:
-            if self.model.system is None or "simulate" not in f"{error.message} {error.hint}":
-                raise
-            if advice := self._for_a_rare_set(text):
-                error.message, error.hint = error.message.partition("; simulate")[0], advice
-            else:
-                error.hint = "; ".join(filter(None, [error.hint, f"try: {self._command('simulate', text)}"]))
+            if self.model.system and "simulate" in f"{error.message} {error.hint}":
+                from flowgraph.refusal import add_advice
+
+                add_advice(error, self.evaluator, self.settings, text, self.query(text).expression)
             raise
-
-    def _for_a_rare_set(self, text: str) -> str | None:
-        """Return what to ask in place of a first passage that runs would never see, if the subsystems give that."""
-        from flowgraph.plan import by_subsystems
-
-        for node in (x for x in walk(self.query(text).expression) if isinstance(x, Measure)):
-            if node.question.condition is None or not by_subsystems(self.model, node.about("frequency")):
-                continue
-            with suppress(FlowgraphError):
-                if float(self.evaluate(node.about("prob"), {})) < _RARE:
-                    near, asked = "the mean time to it is close to that between entries", 1 / node.about("frequency")
-                    if node.is_curve:
-                        near = "the probability of entering it is just under the mean number of entries"
-                        asked = node.about("count", node.arguments[0])
-                    command = self._command("solve", to_text(asked))
-                    return f"{node.question.subject} is too rare for simulation, but then {near}; try: {command}"
-        return None
-
-    def _command(self, verb: str, text: str) -> str:
-        settings = (word for name, value in self.settings.items() for word in ("--set", f"{name}={value}"))
-        return shlex.join(["flowgraph", verb, self.model.file, text, *settings])
 
     def evaluate(self, expr: sp.Expr, values: Mapping[sp.Symbol | str, Setting], name: str = "the result") -> Result:
         """Return the number. Where floats fail on pure algebra, exact arithmetic takes over."""

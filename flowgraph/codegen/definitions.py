@@ -8,7 +8,7 @@ import sympy as sp
 from flowgraph.codegen.arithmetic import listed
 from flowgraph.codegen.calls import Body, DomainBody
 from flowgraph.codegen.program import ProcessCode, Program
-from flowgraph.codegen.table_code import table_code
+from flowgraph.codegen.table_code import refuse_uncarried, table_code
 from flowgraph.expressions import s
 from flowgraph.language import Declarations
 from flowgraph.table import clock_laws, summed_table, transition_table
@@ -46,6 +46,8 @@ class ModelProgram(Program):
         return name
 
     def _clock_process(self, model: Declarations, body: Body) -> str:
+        if self.stands_alone:
+            refuse_uncarried(model)
         table = transition_table(model)
         code, terms = table_code(self, "transitions", table)
         laws = body.mapping({clock: clock_laws(model)[clock] for clock in table.running_clocks}, "laws")

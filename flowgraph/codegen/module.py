@@ -99,7 +99,7 @@ class Module:
         self._shortcut = shortcut
         names = [name for export in exports for name in (export.name, *(x.name for x in symbols_in(export.expression)))]
         self._model, self._program = model, ModelProgram(model, names, method)
-        self._program.uses_chains = stands_alone and method is None
+        self._program.stands_alone = stands_alone
         self._lists = {
             name: entries for name, entries in model.lists.items() if model.shaping.isdisjoint(_flattened(entries))
         }
@@ -121,13 +121,14 @@ class Module:
         for name, constant in program.constants.items():
             body = textwrap.indent(f"return {constant.source()}", "    ")
             private.append(f"@{program.libraries['functools']}.cache\ndef {name}():\n{body}")
+        own_source = "\n".join([*self._functions, *private])
         if program.routines:
             routines = {name: routine for routine, name in program.routines.items()}
             private.append(carry(routines, program.libraries["numeric"], program.global_name, names))
         imports = [
             line if (alias := program.libraries[key]) == key else f"{line.removesuffix(' as np')} as {alias}"
             for key, line in _IMPORTS.items()
-            if program.libraries.is_used(key)
+            if program.uses(key, own_source)
         ]
         about = [
             model.title or "The results of a signal-flow model",

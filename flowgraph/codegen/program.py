@@ -2,6 +2,7 @@
 
 import functools
 import keyword
+import re
 import typing
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -26,22 +27,6 @@ from flowgraph.graph import on_paths
 from flowgraph.language import Declarations
 
 _LIBRARIES = ("np", "special", "stats", "functools", "numeric", "Any", "ArrayLike", "Callable")
-
-
-class _Libraries(dict[str, str]):
-    """The names of the libraries that the code has used so far."""
-
-    def __init__(self, reserved: dict[str, str]) -> None:
-        self._reserved = reserved
-
-    def __missing__(self, library: str) -> str:
-        return self.setdefault(library, self._reserved[library])
-
-    def __contains__(self, library: object) -> bool:
-        return library in self._reserved
-
-    def is_used(self, library: str) -> bool:
-        return super().__contains__(library)
 
 
 def _numbered(stem: str, taken: Container[str], counts: Counter[str]) -> str:
@@ -69,7 +54,7 @@ class ProcessCode(NamedTuple):
 
 class Program(ABC):
     method: str | None = None  # that the user chose
-    uses_chains = False  # a small Markov chain is solved from its rates, so that a module need carry no engine
+    stands_alone = False  # it is to be saved as a module
 
     def __init__(self, model: Declarations, more_names: Iterable[str] = ()) -> None:
         self.model = model
@@ -92,11 +77,16 @@ class Program(ABC):
         self.branch_externals = self.externals_of(model)
         for name in self.branch_externals:
             self.name(name)
-        self.libraries = _Libraries({library: self.global_name(library) for library in _LIBRARIES})
+        self.libraries = {library: self.global_name(library) for library in _LIBRARIES}
         self._gains_on_paths = cache(self._find_gains_on_paths)
         self.prepared = cache(lambda expr: prepared(expr, model))
         self.symbols = cache(self._symbols)
         self._frozen = cache(self._frozen_law)
+
+    @property
+    def uses_chains(self) -> bool:
+        """Whether a small Markov chain is solved from its rates, so that a module need carry no engine."""
+        return self.stands_alone and self.method is None
 
     def name(self, name: str) -> str:
         """Return the identifier of one of the user's names."""
@@ -219,16 +209,21 @@ class Program(ABC):
         order = {symbol: k for k, symbol in enumerate(self.model.parameters)}
         return sorted(set(externals)), sorted(self.symbols(expr), key=lambda x: (order.get(x, len(order)), x.name))
 
+    def uses(self, library: str, source: str) -> bool:
+        """Whether generated source names a library. None of the user's names is that library's."""
+        return re.search(rf"\b{self.libraries[library]}\b", source) is not None
+
     def run(self, namespace: dict[str, object]) -> None:
         """Execute the definitions made since the last run, against the installed routines."""
         routines = SimpleNamespace(**{name: routine.imported() for routine, name in self.routines.items()})
         libraries: dict[str, object] = {"np": np, "functools": functools, "numeric": routines}
         libraries |= {"Any": typing.Any, "ArrayLike": typing.Any, "Callable": typing.Callable}
-        if self.libraries.is_used("special"):
+        source = "\n\n".join(self.parts)
+        if self.uses("special", source):
             libraries["special"] = import_module("scipy.special")
         namespace |= {name: libraries[library] for library, name in self.libraries.items() if library in libraries}
         namespace |= {name: (lambda value=constant.value: value) for name, constant in self.constants.items()}
-        exec(compile("\n\n".join(self.parts), "<flowgraph>", "exec"), namespace)
+        exec(compile(source, "<flowgraph>", "exec"), namespace)
         self.parts.clear()
 
 

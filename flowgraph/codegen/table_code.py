@@ -13,11 +13,13 @@ from flowgraph.errors import LimitError
 from flowgraph.expressions import size_of
 from flowgraph.expressions.names import fresh
 from flowgraph.expressions.printing import to_text
+from flowgraph.language import Declarations
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
-from flowgraph.numeric.engines.transitions import InitialState, Term, Transition, TransitionTable
+from flowgraph.numeric.engines.transitions import InitialState, Transition, TransitionTable
+from flowgraph.plan import has_few_arrows
 
-MOST_CARRIED_ARROWS = 20_000  # of a system; a module lists each on a line, and would pass a few megabytes
+_MOST_CARRIED_ARROWS = 20_000  # of a system; a module lists each on a line, and would pass a few megabytes
 _LONGEST_QUOTED = 16  # subexpressions; a longer term reads better under the name of its arrow
 _MOST_QUOTED = 200  # terms; printing more would slow the solving of a large model, whose table nobody reads
 
@@ -74,21 +76,21 @@ def _term_names(table: TransitionTable[sp.Expr]) -> dict[sp.Expr, str]:
 
 def _first_uses(table: TransitionTable[sp.Expr]) -> dict[int, int]:
     """Return the first arrow that uses each term, among as many as a module could show."""
-    uses = np.column_stack([table.weight[:MOST_CARRIED_ARROWS], table.speed[:MOST_CARRIED_ARROWS]])
+    uses = np.column_stack([table.weight[:_MOST_CARRIED_ARROWS], table.speed[:_MOST_CARRIED_ARROWS]])
     indices, places = np.unique(uses, return_index=True)
     return dict(zip(indices.tolist(), (places // 2).tolist()))
 
 
-def refuse_uncarried(program: Program, table: TransitionTable[Term]) -> None:
-    if program.model.system and len(table.source) > MOST_CARRIED_ARROWS:
+def refuse_uncarried(model: Declarations) -> None:
+    """Refuse a system that is too large for a module, without exploring all of it."""
+    if model.system and not has_few_arrows(model, _MOST_CARRIED_ARROWS):
         raise LimitError(
-            f"the system has {len(table.source):,} arrows, and a module carries at most {MOST_CARRIED_ARROWS:,}",
+            f"a module carries at most {_MOST_CARRIED_ARROWS:,} arrows, and the system has more",
             hint="solve and sweep have no such limit, nor has Model.compile in Python",
         )
 
 
 def _source(program: Program, table: TransitionTable[str]) -> str:
-    refuse_uncarried(program, table)
     states = list(table.states)
 
     def row(arrow: Transition[int, str]) -> str:

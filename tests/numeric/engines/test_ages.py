@@ -126,7 +126,7 @@ def test_a_jump_that_the_grids_blur_is_refused():
         flowgraph.loads(f"dist F = fixed(1); dist G = fixed(1); {text}").using("ages").value("mean(hit)")
 
 
-def test_two_grids_that_agree_by_probability_across_kinks():
+def test_two_grids_that_agree_by_chance_across_kinks():
     """The fast rate keeps the curve off the lattices. Two grids in a row differ by a tenth of their error."""
     model = flowgraph.loads("""
         dist F = mixture(0.3: fixed(0.5), 0.7: uniform(low=2, high=2.7))
