@@ -14,13 +14,14 @@ import re
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from flowgraph.errors import UsageError
+from flowgraph.expressions import substitute
 from flowgraph.language.settings import Setting
 from flowgraph.parallel import run_jobs
 from flowgraph.progress import progress
@@ -31,7 +32,7 @@ from flowgraph.simulation.flat.model import FlatModel
 from flowgraph.simulation.flat.system import system_of
 from flowgraph.simulation.parts.layout import Layout
 from flowgraph.simulation.parts.model import PartsModel
-from flowgraph.simulation.simulable import Simulable
+from flowgraph.simulation.simulable import Simulable, number_of
 from flowgraph.solver import Solver
 
 BATCH = 10_000  # runs; enough to hide the cost of a NumPy call, and few enough to stay in the cache
@@ -51,20 +52,23 @@ class Recipe:
     """How to make a system. A worker makes its own, once, since a law may hold generated code."""
 
     solver: Solver
-    bindings: Mapping[sp.Symbol, sp.Expr]
-    origin: str | None
+    bindings: frozenset[tuple[sp.Symbol, sp.Expr]]  # other values for parameters
+    start: str  # the first state of a flat model
 
     @cached_property
     def system(self) -> Simulable:
+        solver, model, bindings = self.solver, self.solver.model, dict(self.bindings)
+        number = cache(lambda expr: number_of(solver, substitute(expr, bindings)))
+        used = dict.fromkeys(arrow.clock for arrow in model.arrows if arrow.clock)
         with np.errstate(all="ignore"):
-            model = self.solver.model
+            laws = {name: solver.evaluator.distribution(substitute(model.laws[name], bindings)) for name in used}
             if model.system or any(branch.keep for branch in model.branches):  # only a part's clocks can keep an age
-                return PartsModel(Layout(self.solver, self.bindings, self.origin))
-            return FlatModel(system_of(self.solver, self.bindings, self.origin))
+                return PartsModel(Layout(model, number, laws, self.start))
+            return FlatModel(system_of(model, number, laws, self.start))
 
     @cached_property
     def _pickle(self) -> bytes:
-        return pickle.dumps((self.solver, self.bindings, self.origin))
+        return pickle.dumps((self.solver, self.bindings, self.start))
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Recipe"], tuple[bytes]]:
         return _unpickle, (self._pickle,)
@@ -103,7 +107,7 @@ def _batch(job: tuple[Recipe, Experiment, Stream, int]) -> Averages:
 def averages_of(
     recipe: Recipe, experiment: Experiment, runs: int, stream: Stream, executor: Executor | None, label: str
 ) -> Averages:
-    """Return the averages over all runs. The batches are merge in order, so the workers do not affect the result."""
+    """Return the averages over all runs. The batches are merged in order, so the workers do not affect the result."""
     size = min(BATCH, recipe.system.most_runs)
     firsts = range(0, runs, size)
     jobs = ((recipe, experiment, stream.branch(k), min(size, runs - first)) for k, first in enumerate(firsts))

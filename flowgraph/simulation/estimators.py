@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import sympy as sp
 
@@ -16,6 +16,7 @@ from flowgraph.simulation.statistics import NamedSubject, RunQuery, Statistic
 from flowgraph.solver import Solver
 
 
+@dataclass
 class RunStatistics:
     """Each method returns a symbol for a statistic of one subject, and notes in `queries` what it stands for.
 
@@ -23,17 +24,12 @@ class RunStatistics:
     floats. `flowgraph.simulation.statistics` defines T, N and the rewards.
     """
 
-    def __init__(
-        self,
-        system: Simulable,
-        measure: str,
-        subject: NamedSubject,
-        until: NamedSubject | None,
-        symbols: Iterator[sp.Symbol],
-    ) -> None:
-        self._system, self._measure, self._subject = system, measure, subject
-        self._until, self._symbols = until, symbols
-        self.queries: dict[sp.Symbol, RunQuery[Statistic]] = {}
+    _system: Simulable
+    _measure: str
+    _subject: NamedSubject
+    _until: NamedSubject | None
+    _symbols: Iterator[sp.Symbol]
+    queries: dict[sp.Symbol, RunQuery[Statistic]] = field(default_factory=dict)
 
     def expectation(self, *, power: float = 0.0, discount: float = 0.0, by: float = math.inf) -> sp.Expr:
         """Return E[T^power exp(-discount T); T <= by]. With no arguments, this is the probability of an occurrence."""
@@ -86,13 +82,6 @@ class RunStatistics:
         return symbol
 
 
-class Start(NamedTuple):
-    """What sets a measure's system apart: other values for parameters, and another first state."""
-
-    bindings: frozenset[tuple[sp.Symbol, sp.Expr]]
-    origin: str | None
-
-
 def measures_in(expr: sp.Expr) -> list[Measure]:
     """Return the measures of an expression in a reproducible order, or refuse one that runs cannot estimate."""
     measures = {node for node in walk(expr) if isinstance(node, Measure)}
@@ -112,11 +101,6 @@ def measures_in(expr: sp.Expr) -> list[Measure]:
                 "a measure that depends on another cannot be simulated", hint="put in a number for the inner one"
             )
     return sorted(measures, key=lambda measure: (measure.args[0].key, str(measure.args[1:])))
-
-
-def start_of(solver: Solver, measure: Measure) -> Start:
-    origin = measure.question.origin
-    return Start(frozenset(measure.bindings.items()), None if origin == solver.model.start else origin)
 
 
 def estimator_of(

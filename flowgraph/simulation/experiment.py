@@ -1,7 +1,7 @@
 """What the three kinds of experiment share: their duties, and the readings that they give."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Generic
 
@@ -61,17 +61,15 @@ def reward_columns(query: RunQuery[Statistic], amounts: np.ndarray) -> Columns:
     return {query: amounts, (query, "size"): abs(amounts)} if query.subject.is_reward else {query: amounts}
 
 
-def mean_reading(
-    system: Simulable, query: RunQuery[Statistic], averages: Averages, column: Hashable, full_size: float = 1.0
-) -> Reading:
-    """Return a column's mean. `full_size` is what a run might have reported, if all report 0."""
+def mean_reading(system: Simulable, query: RunQuery[Statistic], averages: Averages, full_size: float = 1.0) -> Reading:
+    """Return the mean of a query's column. `full_size` is what a run might have reported, if all report 0."""
     if not system.is_random:
-        return Reading(averages[column])
-    sizes = (column, "size") if query.subject.is_reward else column
+        return Reading(averages[query])
+    sizes = (query, "size") if query.subject.is_reward else query
     unseen = _UNSEEN_RUNS * (averages.typical_size(sizes) or full_size) / averages.runs
     effective = averages.effective_runs(sizes)
     doubt = too_rare(query, effective, averages.runs) if round(effective) < FEWEST_EFFECTIVE_RUNS else None
-    return Reading(averages[column], unseen, doubt)
+    return Reading(averages[query], unseen, doubt)
 
 
 def too_rare(query: RunQuery[Statistic], effective: float, runs: int) -> TooRare:

@@ -101,7 +101,7 @@ class LongRunExperiment(Experiment[LongRunStatistic]):
         return longer
 
     def read(self, system: Simulable, query: LongRunQuery, averages: Averages) -> Reading | float:
-        reading = mean_reading(system, query, averages, query)
+        reading = mean_reading(system, query, averages)
         if isinstance(query.statistic, IntervalRisk):
             return reading
         length = averages["length"]

@@ -131,27 +131,20 @@ class PassageExperiment(Experiment[PassageStatistic]):
         return columns, events
 
     def read(self, system: Simulable, query: PassageQuery, averages: Averages) -> Reading | float:
-        statistic = query.statistic
-        if isinstance(statistic, PassageMoment | PassageVariance):
-            return self._moment(system, query, statistic.order, averages)
-        if isinstance(statistic, PassageExpectation):
-            return self._expectation(system, query, statistic, averages)
-        if isinstance(statistic, PassageQuantile):
-            found = _quantile_reading(query, statistic.p, self._grids[statistic.p], averages)
-            return found.scaled(system.unit) if isinstance(found, Reading) else found
-        return mean_reading(system, query, averages, query)
-
-    def _expectation(
-        self, system: Simulable, query: PassageQuery, weight: PassageExpectation, averages: Averages
-    ) -> Reading:
-        if _horizon(query) == math.inf:
-            if weight.discount < 0 and not averages.effective_runs(query) > _LEAST_EFFECTIVE_SHARE * averages.runs:
-                raise SolveError(
-                    f"at s = {weight.discount:g}, a few long runs make up the transform, which may diverge"
-                )
-            if weight.power:
-                system.check_tails(query, weight.power)
-        return mean_reading(system, query, averages, query).scaled(self._scale(system, weight.power))
+        match query.statistic:
+            case PassageMoment(order) | PassageVariance(order=order):
+                return self._moment(system, query, order, averages)
+            case PassageExpectation(power, discount):
+                may_diverge = _horizon(query) == math.inf and discount < 0
+                if may_diverge and not averages.effective_runs(query) > _LEAST_EFFECTIVE_SHARE * averages.runs:
+                    raise SolveError(f"at s = {discount:g}, a few long runs make up the transform, which may diverge")
+                if _horizon(query) == math.inf and power:
+                    system.check_tails(query, power)
+                return mean_reading(system, query, averages).scaled(self._scale(system, power))
+            case PassageQuantile(p):
+                found = _quantile_reading(query, p, self._grids[p], averages)
+                return found.scaled(system.unit) if isinstance(found, Reading) else found
+        return mean_reading(system, query, averages)
 
     def _scale(self, system: Simulable, power: float) -> float:
         """Return the factor that turns a power of the relative times into one of the model's times."""
@@ -162,7 +155,7 @@ class PassageExperiment(Experiment[PassageStatistic]):
             return math.inf
         system.check_finite(query, averages.runs)
         system.check_tails(query, order)
-        reading = mean_reading(system, query, averages, query)
+        reading = mean_reading(system, query, averages)
         if isinstance(query.statistic, PassageVariance):
             bessel_correction = averages.runs / (averages.runs - 1)
             spread = (reading.quantity - averages["offset"] * averages["offset"]) * bessel_correction

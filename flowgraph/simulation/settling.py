@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from flowgraph.errors import SolveError
+from flowgraph.numeric.linear.connectivity import weight_matrix
 from flowgraph.simulation.simulable import TooLong
 from flowgraph.simulation.timing import FOREVER
 
@@ -73,19 +74,13 @@ def components(links: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return labels, ~np.isin(labels, labels[sources[labels[sources] != labels[targets]]])
 
 
-def rate_matrix(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, size: int) -> sparse.csr_array:
-    """Return the rates between different states."""
-    is_link = (rates > 0) & (sources != targets)
-    ends = sources[is_link].astype(np.int32), targets[is_link].astype(np.int32)
-    return sparse.csr_array((rates[is_link], ends), (size, size))
-
-
-def has_settled(rates: sparse.csr_array, start: int) -> bool:
-    """Whether the Markov chain with these rates is close to its limit at time 1."""
+def has_settled(sources: np.ndarray, targets: np.ndarray, flows: np.ndarray, size: int, start: int) -> bool:
+    """Whether the Markov chain with these rates on its links is close to its limit at time 1."""
+    rates = weight_matrix(size, sources, targets, np.where(flows > 0, flows, 0.0))
     rates = sparse.diags_array(1 / np.maximum(rates.sum(axis=1) / FASTEST, 1)) @ rates
     outflow = (sparse.diags_array(rates.sum(axis=1)) - rates).T
-    identity = sparse.eye_array(rates.shape[0])
-    shares = (np.arange(rates.shape[0]) == start) * 1.0
+    identity = sparse.eye_array(size)
+    shares = (np.arange(size) == start) * 1.0
     step = splu((identity + outflow / _IMPLICIT_STEPS).tocsc())
     for _ in range(_IMPLICIT_STEPS):
         shares = step.solve(shares)

@@ -68,10 +68,7 @@ class Simulable(Protocol):
     may_take_no_time: bool  # so that something may happen at time 0
     event_cost: float  # the work for one event, where that in a flat model is 1
     most_runs: int  # that may be held at once
-
-    @property
-    def has_several_classes(self) -> bool:
-        """Whether it is known to have more than one closed class."""
+    has_several_classes: bool  # it is known to have more than one closed class
 
     def known_value(self, query: RunQuery[Statistic]) -> float | None:
         """Return the value if it needs no runs."""

@@ -9,12 +9,11 @@ This is the delta method (Asmussen and Glynn, Stochastic Simulation, chapter III
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from concurrent.futures import Executor
 from functools import cache, partial, reduce
 from numbers import Integral
 from operator import add
-from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -24,13 +23,12 @@ from flowgraph.expressions import substitute
 from flowgraph.simulation.averages import Averages
 from flowgraph.simulation.batches import Recipe, Stream, averages_of, share_of, to_precision, usual_runs
 from flowgraph.simulation.estimates import Estimate
-from flowgraph.simulation.estimators import Start, estimator_of, measures_in, start_of
+from flowgraph.simulation.estimators import estimator_of, measures_in
 from flowgraph.simulation.experiment import Experiment, Reading
 from flowgraph.simulation.long_run import LongRunExperiment
 from flowgraph.simulation.passage import PassageExperiment
 from flowgraph.simulation.statistics import (
     IntervalRisk,
-    NamedSubject,
     PassageStatistic,
     RunQuery,
     Statistic,
@@ -44,6 +42,9 @@ _SMALLEST_NUDGE = 1e-9  # relative, so that rounding leaves the slope about seve
 _WORK_TO_START = 5  # events; about what it costs to start a run and to read it
 _HARMLESS_SHARE = 1 / 3  # of the error; a part this small adds only 5% to it, in a sum of squares
 
+_Sharing = tuple[Recipe, type[Experiment], Hashable]  # queries that agree in this share their runs
+_Outcome = tuple[Averages, dict[sp.Symbol, Reading]]  # only the readings of one experiment are correlated
+
 
 def _experiment_for(statistic: Statistic) -> type[Experiment]:
     if isinstance(statistic, PassageStatistic):
@@ -53,27 +54,10 @@ def _experiment_for(statistic: Statistic) -> type[Experiment]:
     return TimelineExperiment if isinstance(statistic, TimelineStatistic) else LongRunExperiment
 
 
-class _Sharing(NamedTuple):
-    """Queries share their runs if they agree in all of this."""
-
-    start: Start
-    kind: type[Experiment]
-    ends_at: NamedSubject | None
-    until: NamedSubject | None
-    is_whole_future: bool
-
-    @classmethod
-    def of(cls, start: Start, query: RunQuery[Statistic]) -> "_Sharing":
-        ends_at = query.subject._replace(text="") if isinstance(query.statistic, PassageStatistic) else None
-        until = query.until and query.until._replace(text="")
-        return cls(start, _experiment_for(query.statistic), ends_at, until, query.is_whole_future)
-
-
-class _Outcome(NamedTuple):
-    """One experiment's readings, which are correlated. Those of different experiments are not."""
-
-    averages: Averages
-    readings: dict[sp.Symbol, Reading]
+def _ending(query: RunQuery[Statistic]) -> Hashable:
+    """Return what ends the query's runs."""
+    ends_at = query.subject._replace(text="") if isinstance(query.statistic, PassageStatistic) else None
+    return ends_at, query.until and query.until._replace(text=""), query.is_whole_future
 
 
 def simulate(
@@ -122,7 +106,7 @@ class _Simulation:
     def __init__(self, solver: Solver, stream: Stream, executor: Executor | None) -> None:
         self._solver, self._stream, self._executor = solver, stream, executor
         self.work_per_run = 0.0  # of the latest estimate, in events of a flat model
-        self._recipe = cache(lambda start: Recipe(solver, dict(start.bindings), start.origin))
+        self._recipe = cache(partial(Recipe, solver))
 
     def estimate(self, expr: sp.Expr, text: str, runs: int | None) -> Estimate:
         require_clocks(self._solver)
@@ -132,29 +116,25 @@ class _Simulation:
         values: dict[sp.Symbol, float] = {}
         groups: dict[_Sharing, dict[sp.Symbol, RunQuery[Statistic]]] = defaultdict(dict)
         for measure in measures_in(expr):
-            start = start_of(self._solver, measure)
-            system = self._recipe(start).system
-            estimators[measure], queries = estimator_of(self._solver, system, measure, symbols)
+            start = measure.question.origin or self._solver.model.start or ""
+            recipe = self._recipe(frozenset(measure.bindings.items()), start)
+            estimators[measure], queries = estimator_of(self._solver, recipe.system, measure, symbols)
             for symbol, query in queries.items():
-                if (known := system.known_value(query)) is None:
-                    groups[_Sharing.of(start, query)][symbol] = query
+                if (known := recipe.system.known_value(query)) is None:
+                    groups[recipe, _experiment_for(query.statistic), _ending(query)][symbol] = query
                 else:
                     values[symbol] = known
         formula = substitute(expr, estimators)
 
         outcomes = []
-        for index, ((start, kind, *_), queries) in enumerate(groups.items()):
-            recipe = self._recipe(start)
+        for index, ((recipe, kind, _), queries) in enumerate(groups.items()):
             stream = self._stream.branch(index)
             experiment = kind(recipe.system, list(queries.values()), stream.generator())
             experiment, averages = self._run(recipe, experiment, runs, stream, text)
             self.work_per_run += (averages.events / averages.runs + _WORK_TO_START) * recipe.system.event_cost
-            outcomes.append(_Outcome(averages, {}))
-            for symbol, query in queries.items():
-                found = experiment.read(recipe.system, query, averages)
-                if isinstance(found, Reading):
-                    outcomes[-1].readings[symbol] = found
-                values[symbol] = found.quantity.value if isinstance(found, Reading) else found
+            found = {symbol: experiment.read(recipe.system, query, averages) for symbol, query in queries.items()}
+            values |= {symbol: x.quantity.value if isinstance(x, Reading) else x for symbol, x in found.items()}
+            outcomes.append((averages, {symbol: x for symbol, x in found.items() if isinstance(x, Reading)}))
         return self._combine(formula, values, outcomes, text)
 
     def _run(
@@ -206,6 +186,6 @@ class _Simulation:
                 raise doubt
         if math.isnan(value) or not math.isfinite(error):
             raise SolveError(f"{text} has no real value that runs can show", hint="it may divide by zero, or diverge")
-        runs = min((outcome.averages.runs for outcome in outcomes), default=0)
+        runs = min((averages.runs for averages, _ in outcomes), default=0)
         method = f"simulation of {runs:,} runs" if runs else "no runs needed"
-        return Estimate(value, error, method, runs, sum(outcome.averages.events for outcome in outcomes))
+        return Estimate(value, error, method, runs, sum(averages.events for averages, _ in outcomes))

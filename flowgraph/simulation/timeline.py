@@ -93,5 +93,5 @@ class TimelineExperiment(Experiment[TimelineStatistic]):
                 system.check_tails(query, 1)
         if is_timed:
             full_size = time / system.unit if time < math.inf else 1.0
-            return mean_reading(system, query, averages, query, full_size).scaled(system.unit)
-        return mean_reading(system, query, averages, query)
+            return mean_reading(system, query, averages, full_size).scaled(system.unit)
+        return mean_reading(system, query, averages)

@@ -66,9 +66,8 @@ class Clock:
         self.name, self._law, self._unit = name, law, unit
         self._atoms = snap_to_whole(np.array(fixed_times(law)) / unit)
         self._parts = [part for _, part in law.parts]
-        weights = np.array([float(weight.value) for weight, _ in (*law.atoms, *law.parts)])
-        self._weights = weights
-        self._thresholds = np.cumsum(weights / weights.sum())[:-1]
+        self._weights = np.array([float(weight.value) for weight, _ in (*law.atoms, *law.parts)])
+        self._thresholds = np.cumsum(self._weights / self._weights.sum())[:-1]
         self.has_atoms = bool(np.isfinite(self._atoms).any())
         self.is_random = bool(self._parts) or len(self._atoms) > 1
         self.may_take_no_time = bool((self._atoms == 0).any())

@@ -24,7 +24,6 @@ from flowgraph.simulation.settling import (
     UNSEEN_EXPIRIES,
     TrialStretch,
     has_settled,
-    rate_matrix,
     settling_time,
 )
 from flowgraph.simulation.simulable import Tally, may_be_infinite, tail_too_long
@@ -39,15 +38,14 @@ class FlatModel:
     most_runs = sys.maxsize
 
     def __init__(self, system: System) -> None:
-        self._system, self.unit, self.is_random = system, system.unit, system.is_random
-        self.may_take_no_time = system.may_take_no_time
-
-    @property
-    def has_several_classes(self) -> bool:
-        return reachability_of(self._system).closed_class_count > 1
+        self._system, self.unit = system, system.unit
+        has_choices = any(move.clock is None or move.weight < 1 for move in system.moves)
+        self.is_random = has_choices or any(clock.is_random for clock in system.clocks)
+        self.may_take_no_time = any(clock.may_take_no_time for clock in system.clocks)
+        self.has_several_classes = reachability_of(system).closed_class_count > 1
 
     def known_value(self, query: RunQuery[Statistic]) -> float | None:
-        return known_value(self._system, query)
+        return known_value(self._system, query, self.may_take_no_time)
 
     def runs(
         self, rng: np.random.Generator, size: int, tallies: Sequence[Tally], query: RunQuery[Statistic], is_trial: bool
@@ -55,12 +53,12 @@ class FlatModel:
         system = stopped_at(self._system, query.until)
         if query.is_whole_future:
             system = halted_after_rewards(system, tuple(tallies))
-        return Runs(system, rng, size, tallies, is_trial=is_trial)
+        return Runs(system, rng, size, tallies, is_trial)
 
     def passages(self, rng: np.random.Generator, size: int, query: RunQuery[Statistic], is_trial: bool) -> FlatPassages:
         ending = ending_of(self._system, query.subject, query.until)
         elapsed = Tally(NamedSubject("", (), tuple(self._system.names)), Watch.INSIDE)
-        return FlatPassages(ending, rng, size, [elapsed], is_trial=is_trial)
+        return FlatPassages(ending, rng, size, [elapsed], is_trial)
 
     def settling_time(self, rng: np.random.Generator) -> tuple[float, float]:
         return settling_time(FlatTrial(self._system, rng))
@@ -98,7 +96,7 @@ class FlatTrial:
 
     def __init__(self, system: System, rng: np.random.Generator) -> None:
         self._system, self._tables = system, tables_of(system)
-        self._runs = Runs(system, rng, TRIAL_RUNS, is_trial=True)
+        self._runs = Runs(system, rng, TRIAL_RUNS, (), is_trial=True)
         waits = [1 / move.weight for move in system.moves if move.clock is None]
         self.scales: Sequence[float] = [clock.typical for clock in system.clocks] + waits
 
@@ -108,7 +106,9 @@ class FlatTrial:
         self._times, self._is_visited = np.zeros(len(system.names)), np.zeros(len(system.names), bool)
         self._is_renewed = np.zeros((len(system.clocks), TRIAL_RUNS), bool)
         runs.advance(time, self._observe)
-        return TrialStretch(self._events, runs.is_at_rest, bool((runs.is_ticking & ~self._is_renewed).any()))
+        is_ticking = np.isfinite(runs.all.due)
+        is_at_rest = np.isinf(self._tables.mean_wait[runs.all.state]) & ~is_ticking.any(axis=0)
+        return TrialStretch(self._events, is_at_rest, bool((is_ticking & ~self._is_renewed).any()))
 
     def _observe(self, runs: np.ndarray, state: np.ndarray, move: np.ndarray, duration: np.ndarray) -> None:
         np.add.at(self._moves, move, 1.0)
@@ -129,7 +129,7 @@ class FlatTrial:
             defect = 0.0 if move.clock is None else system.clocks[move.clock].defect
             links += [(move.source, move.target, flow), (move.source, stalled, flow * defect)]
         sources, targets, flows = np.array(links).reshape(-1, 3).T
-        return has_settled(rate_matrix(sources, targets, flows, stalled + 1), system.start)
+        return has_settled(sources, targets, flows, stalled + 1, system.start)
 
     def _rate(self, move: Move, expiries: float, time: float) -> float:
         """Return the rate per `time` at which the move's clock runs out, or for an exponential arrow just `time`."""

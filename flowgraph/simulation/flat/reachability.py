@@ -1,14 +1,13 @@
 """What the arrows of a flat model prove, and runs cannot: where a run can go, and the values that follow."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from flowgraph.numeric.engines.questions import Watch
+from flowgraph.numeric.linear.connectivity import link_matrix
 from flowgraph.simulation.flat.system import Move, System
 from flowgraph.simulation.settling import components
 from flowgraph.simulation.simulable import Tally, trivial_value
@@ -28,13 +27,6 @@ from flowgraph.simulation.statistics import (
 from flowgraph.simulation.timing import SAME_INSTANT
 
 
-def _reachable_from(links: sparse.csr_array, origins: Iterable[int]) -> np.ndarray:
-    indices = list(origins)
-    if not indices:
-        return np.zeros(links.shape[0], bool)
-    return np.isfinite(csgraph.dijkstra(links, indices=indices, min_only=True))
-
-
 class StateReachability:
     """A move that is not `possible` never happens. One that is `certain` can happen at each visit to its state.
 
@@ -42,18 +34,34 @@ class StateReachability:
     """
 
     def __init__(self, system: System) -> None:
-        self.system = system
-        self._keeps_age = {(move.target, clock) for move in system.moves for clock in move.kept}
-        unbeaten = np.array([not self._is_beaten(move) for move in system.moves], bool)
-        self.reachable = _reachable_from(self._links(unbeaten), [system.start])
-        self.possible = unbeaten & self.reachable[[move.source for move in system.moves]]
-        self.certain = self.possible & np.array([self._is_certain(move) for move in system.moves], bool)
-        self._classes, self._is_closed = components(self._links(self.possible))
+        self.system, moves, clocks = system, system.moves, system.clocks
+        sources, targets = system.ends
+        self._keeps_age = {(move.target, clock) for move in moves for clock in move.kept}
+        has_ages = np.isin(sources, [state for state, _ in self._keeps_age])
+        runs_out = np.array([move.clock is None or not clocks[move.clock].defect for move in moves], bool)
 
-    def _links(self, chosen: Sequence[bool] | np.ndarray) -> sparse.csr_array:
-        ends = [(move.source, move.target) for move, is_chosen in zip(self.system.moves, chosen) if is_chosen]
-        size = len(self.system.names)
-        return sparse.csr_array((np.ones(len(ends)), tuple(np.array(ends, np.int32).reshape(-1, 2).T)), (size, size))
+        # The states that are always left at once
+        self.instant = np.array([any(v and not clocks[c].longest for c, v in own.items()) for own in system.speeds])
+        unbeaten = np.array([not self._is_beaten(move) for move in moves], bool)
+        self.reachable = system.reached_by(unbeaten)
+        self.possible = unbeaten & self.reachable[sources]
+        self.certain = self.possible & runs_out & np.array([self._is_unrivalled(move) for move in moves], bool)
+        # The moves that are certain, or are possible in a state whose clocks are all new at each visit
+        self.age_free = self.certain | (self.possible & runs_out & ~has_ages)
+        # The states from which time stands still for ever
+        self.timeless = self.reachable & ~system.leading_to(~self.instant, self.possible)
+        # The states in which a run may stay for ever, as none of their clocks has to run out
+        self.may_stall = self.reachable & ~system.sources_of(self.possible & runs_out)
+
+        classes, is_closed = components(link_matrix(len(system.names), *system.ends[:, self.possible]))
+        self.closed_class_count = len(set(classes[is_closed & self.reachable]))
+        # The states in which, or in whose class, a run may stay for ever
+        self.final = (is_closed & self.reachable) | self.may_stall
+        # The states that may still be visited in the long run, and the moves that may still happen
+        stays = classes[sources] == classes[targets]
+        has_exit = system.sources_of(self.certain & ~stays)
+        self.may_recur = self.reachable & ~system.leading_to(has_exit, self.certain & stays)
+        self.recurrent_moves = self.possible & stays & self.may_recur[sources]
 
     def bounded_rivals(self, move: Move) -> list[int]:
         """Return the other clocks of the move's state that must run out within some time."""
@@ -80,75 +88,10 @@ class StateReachability:
                 return True
         return False
 
-    def _is_certain(self, move: Move) -> bool:
-        clocks, rivals = self.system.clocks, self.bounded_rivals(move)
-        if move.clock is None:
-            return not any(clocks[rival].has_atoms for rival in rivals)
-        return not rivals and not clocks[move.clock].defect
-
-    @cached_property
-    def instant(self) -> np.ndarray:
-        """Whether each state is always left at once."""
-        clocks = self.system.clocks
-        return np.array([any(v and not clocks[c].longest for c, v in own.items()) for own in self.system.speeds])
-
-    @cached_property
-    def timeless(self) -> np.ndarray:
-        """Whether time stands still for ever, once a run is in each state."""
-        return self.reachable & ~self.leading_to(~self.instant)
-
-    def leading_to(self, is_goal: np.ndarray) -> np.ndarray:
-        return _reachable_from(self._links(self.possible).T, np.flatnonzero(is_goal))
-
-    @cached_property
-    def age_free(self) -> np.ndarray:
-        """Whether each move is certain, or is possible in a state whose clocks are all new at each visit."""
-        system, aged = self.system, {state for state, _ in self._keeps_age}
-        is_fresh = [
-            move.source not in aged and (move.clock is None or not system.clocks[move.clock].defect)
-            for move in system.moves
-        ]
-        return self.certain | (self.possible & np.array(is_fresh, bool))
-
-    def certainly_leading_to(self, is_goal: np.ndarray) -> np.ndarray:
-        return _reachable_from(self._links(self.age_free).T, np.flatnonzero(is_goal))
-
-    @cached_property
-    def certainly_reachable(self) -> np.ndarray:
-        return _reachable_from(self._links(self.certain), [self.system.start])
-
-    @cached_property
-    def may_stall(self) -> np.ndarray:
-        """Whether a run may stay in each state for ever, as none of its clocks has to run out."""
-        stalls = self.reachable.copy()
-        for move, is_possible in zip(self.system.moves, self.possible):
-            if is_possible and (move.clock is None or not self.system.clocks[move.clock].defect):
-                stalls[move.source] = False
-        return stalls
-
-    @cached_property
-    def may_recur(self) -> np.ndarray:
-        """Whether each state may still be visited in the long run."""
-        leaves = np.array([self._classes[m.source] != self._classes[m.target] for m in self.system.moves], bool)
-        exits = [move.source for move, is_exit in zip(self.system.moves, leaves & self.certain) if is_exit]
-        return self.reachable & ~_reachable_from(self._links(self.certain & ~leaves).T, exits)
-
-    @cached_property
-    def recurrent_moves(self) -> np.ndarray:
-        """Whether each move may still happen in the long run."""
-        classes, moves = self._classes, self.system.moves
-        return self.possible & np.array(
-            [self.may_recur[m.source] and classes[m.source] == classes[m.target] for m in moves], bool
-        )
-
-    @property
-    def final(self) -> np.ndarray:
-        """Whether a run may stay for ever in each state or in its class."""
-        return (self._is_closed & self.reachable) | self.may_stall
-
-    @property
-    def closed_class_count(self) -> int:
-        return len(set(self._classes[self._is_closed & self.reachable]))
+    def _is_unrivalled(self, move: Move) -> bool:
+        """Whether no other clock can rule the move out, whatever the ages."""
+        rivals = self.bounded_rivals(move)
+        return not any(move.clock is not None or self.system.clocks[rival].has_atoms for rival in rivals)
 
 
 reachability_of = lru_cache(maxsize=8)(StateReachability)
@@ -164,7 +107,7 @@ def ending_of(system: System, subject: NamedSubject, until: NamedSubject | None)
     """Return the system that goes to its last state at an occurrence, and halts where none can follow."""
     ending = stopped_at(system, until).ending_at(subject)
     is_last = np.arange(len(ending.names)) == len(ending.names) - 1
-    return ending.halting_in(~StateReachability(ending).leading_to(is_last))
+    return ending.halting_in(~ending.leading_to(is_last, StateReachability(ending).possible))
 
 
 @lru_cache(maxsize=8)
@@ -176,13 +119,13 @@ def halted_after_rewards(system: System, tallies: Sequence[Tally]) -> System:
             earns |= system.levels(tally.subject) != 0
         else:
             earns |= system.sources_of(system.hits(tally.subject))
-    return system.halting_in(~StateReachability(system).leading_to(earns))
+    return system.halting_in(~system.leading_to(earns, reachability_of(system).possible))
 
 
-def known_value(system: System, query: RunQuery[Statistic]) -> float | None:
+def known_value(system: System, query: RunQuery[Statistic], may_take_no_time: bool) -> float | None:
     """Return the value of a query if the arrows settle it."""
     subject, statistic = query.subject, query.statistic
-    if (value := trivial_value(statistic, _holds_at_start(system, subject), system.may_take_no_time)) is not None:
+    if (value := trivial_value(statistic, _holds_at_start(system, subject), may_take_no_time)) is not None:
         return value
     if isinstance(statistic, PassageStatistic):
         return _passage(system, subject, query.until, statistic)
@@ -221,7 +164,7 @@ def _passage(
     if not reachability.reachable[-1] or _holds_at_start(system, until):
         return math.inf if is_moment or isinstance(statistic, PassageQuantile) else 0.0
     is_halted = ~ending.sources_of(np.ones(len(ending.moves), bool))
-    may_miss = (is_halted & reachability.certainly_reachable)[:-1].any()
+    may_miss = (is_halted & ending.reached_by(reachability.certain))[:-1].any()
     return math.inf if may_miss and is_moment else None
 
 
@@ -233,8 +176,9 @@ def _total(system: System, tally: Tally, is_unbounded: bool = False) -> float | 
         return 0.0
     if not is_unbounded or reachability.timeless.any():
         return None
-    has_reward_ahead = reachability.certainly_leading_to(earning_states(system, tally, reachability.age_free))
-    if not (reachability.certainly_reachable & ~reachability.leading_to(~has_reward_ahead)).any():
+    has_reward_ahead = system.leading_to(earning_states(system, tally, reachability.age_free), reachability.age_free)
+    may_cease = system.leading_to(~has_reward_ahead, reachability.possible)
+    if not (system.reached_by(reachability.certain) & ~may_cease).any():
         return None
     if tally.reward is Watch.EVERY:
         return math.inf

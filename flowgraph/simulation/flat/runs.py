@@ -133,13 +133,7 @@ class Runs:
     """Runs that add up the tallies as they go."""
 
     def __init__(
-        self,
-        system: System,
-        rng: np.random.Generator,
-        size: int,
-        tallies: Sequence[Tally] = (),
-        *,
-        is_trial: bool = False,
+        self, system: System, rng: np.random.Generator, size: int, tallies: Sequence[Tally], is_trial: bool
     ) -> None:
         self.system, self._rng, self._tables = system, rng, tables_of(system)
         self._tallies = tallies
@@ -152,42 +146,23 @@ class Runs:
         self._most_steps, self._steps = MOST_TRIAL_STEPS if is_trial else MOST_STEPS, count(1)
         self.events = 0
         rows = np.zeros((2 + 3 * len(system.clocks) + len(tallies), size))
-        self._all = _Block(np.full(size, system.start, np.intp), rows, len(system.clocks))
-        self._all.due[:] = np.inf
+        self.all = _Block(np.full(size, system.start, np.intp), rows, len(system.clocks))
+        self.all.due[:] = np.inf
         for clock in system.speeds[system.start]:
-            self._start(self._all, clock, np.arange(size))
-
-    @property
-    def state(self) -> np.ndarray:
-        return self._all.state.copy()
+            self._start(self.all, clock, np.arange(size))
 
     @property
     def totals(self) -> np.ndarray:
-        return self._all.totals.copy()
+        return self.all.totals.copy()
 
     def level(self, subject: NamedSubject) -> np.ndarray:
-        return self.system.levels(subject)[self._all.state]
-
-    @property
-    def is_ticking(self) -> np.ndarray:
-        """Whether each clock of each run is on its way to running out."""
-        return np.isfinite(self._all.due)
-
-    @property
-    def is_at_rest(self) -> np.ndarray:
-        """Whether nothing more can happen in each run."""
-        return np.isinf(self._tables.mean_wait[self._all.state]) & ~self.is_ticking.any(axis=0)
-
-    def ages(self, clock: int) -> np.ndarray:
-        """Return the clock's age in each run in which it is ticking."""
-        runs = self._all
-        return runs.life[clock] - (runs.due[clock] - runs.now) * self._tables.clocks[clock].speed[runs.state]
+        return self.system.levels(subject)[self.all.state]
 
     def advance(self, until: float | np.ndarray, observer: Observer | None = None) -> None:
         """Take each run through all its events up to and at this time."""
-        self._all.limit[:] = until * (1 + SAME_INSTANT)
-        members = np.arange(len(self._all.state))
-        block = self._all.subset(members)
+        self.all.limit[:] = until * (1 + SAME_INSTANT)
+        members = np.arange(len(self.all.state))
+        block = self.all.subset(members)
         while len(members):
             self._check(block)
             state = block.state
@@ -195,8 +170,8 @@ class Runs:
             if observer:
                 observer(members, state, move, duration)
             if len(finished) * _RUNS_PER_FINISHED > len(members):
-                self._all.state[members[finished]] = block.state[finished]
-                self._all.rows[:, members[finished]] = block.rows.take(finished, axis=1)
+                self.all.state[members[finished]] = block.state[finished]
+                self.all.rows[:, members[finished]] = block.rows.take(finished, axis=1)
                 going = np.flatnonzero(move < self._tables.first_wait)
                 members, block = members.take(going), block.subset(going)
 
@@ -279,14 +254,14 @@ class FlatPassages(Runs):
 
     @property
     def times(self) -> np.ndarray:
-        return np.where(self.state == len(self.system.names) - 1, self.totals[0], math.inf)
+        return np.where(self.all.state == len(self.system.names) - 1, self.totals[0], math.inf)
 
     def hazard(self, measure: str) -> np.ndarray:
         """Return each run's rate of occurrence at this instant. Its mean is the density, with no smoothing."""
-        system, state = self.system, self.state
-        hazard = np.zeros(len(state))
+        system, runs = self.system, self.all
+        hazard = np.zeros(len(runs.state))
         for move in (move for move in system.moves if move.target == len(system.names) - 1):
-            here = state == move.source
+            here = runs.state == move.source
             if move.clock is None:
                 hazard += move.weight * here
                 continue
@@ -294,5 +269,6 @@ class FlatPassages(Runs):
             if clock.has_atoms or clock.defect:
                 raise no_density(measure, clock.name, "brings")
             if speed:
-                hazard[here] += move.weight * speed * clock.hazard(self.ages(move.clock)[here].clip(0))
+                ages = runs.life[move.clock] - (runs.due[move.clock] - runs.now) * speed
+                hazard[here] += move.weight * speed * clock.hazard(ages[here].clip(0))
         return hazard

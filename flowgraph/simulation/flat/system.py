@@ -4,20 +4,19 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from flowgraph.errors import SolveError
-from flowgraph.expressions import substitute
-from flowgraph.language.declarations import Branch
+from flowgraph.language.declarations import Branch, Declarations
+from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.laws.ranges import share_fault
-from flowgraph.simulation.simulable import number_of
+from flowgraph.numeric.linear.connectivity import reachable
 from flowgraph.simulation.statistics import NamedSubject
 from flowgraph.simulation.timing import Clock, common_unit, constant_rate, fixed_times
-from flowgraph.solver import Solver
 
 _ENDED = "\n"  # no state of a model has this name, so an ended run is in no set and earns nothing
 
@@ -46,12 +45,19 @@ class System:
     unit: float
 
     @cached_property
-    def is_random(self) -> bool:
-        return any(clock.is_random for clock in self.clocks) or any(m.clock is None or m.weight < 1 for m in self.moves)
+    def ends(self) -> np.ndarray:
+        """The sources of the moves, and their targets, in the shape (2, moves)."""
+        return np.array([(move.source, move.target) for move in self.moves], np.int32).reshape(-1, 2).T
 
-    @property
-    def may_take_no_time(self) -> bool:
-        return any(clock.may_take_no_time for clock in self.clocks)
+    def reached_by(self, chosen: np.ndarray) -> np.ndarray:
+        """Return whether the chosen moves lead from the start to each state."""
+        sources, targets = self.ends[:, chosen]
+        return reachable(len(self.names), sources, targets, np.array([self.start]))
+
+    def leading_to(self, is_goal: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Return whether the chosen moves lead from each state to a goal."""
+        sources, targets = self.ends[:, chosen]
+        return reachable(len(self.names), targets, sources, np.flatnonzero(is_goal))
 
     def inside(self, subject: NamedSubject) -> np.ndarray:
         """Return whether each state is in the subject's set."""
@@ -67,8 +73,7 @@ class System:
 
     def sources_of(self, chosen: np.ndarray) -> np.ndarray:
         """Return whether one of the chosen moves leaves each state."""
-        sources = np.array([move.source for move in self.moves], np.intp)
-        return np.bincount(sources[chosen], minlength=len(self.names)) > 0
+        return np.bincount(self.ends[0, chosen], minlength=len(self.names)) > 0
 
     def hits(self, subject: NamedSubject) -> np.ndarray:
         """Return whether each move is an occurrence."""
@@ -95,12 +100,11 @@ class System:
         return replace(self, moves=moves, speeds=[{} if halted else own for own, halted in zip(self.speeds, is_halted)])
 
 
-def system_of(solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> System:
-    """Return the model with these values for its parameters, started in `origin` if that is given."""
-    model = solver.model
-    amount = partial(_amount, cache(lambda expr: number_of(solver, substitute(expr, bindings))))
-    used = dict.fromkeys(branch.clock for branch in model.branches if branch.clock)
-    laws = {name: solver.evaluator.distribution(substitute(model.laws[name], bindings)) for name in used}
+def system_of(
+    model: Declarations, number: Callable[[sp.Expr], complex], laws: Mapping[str, Distribution], start: str
+) -> System:
+    """Return the model with these numbers for its expressions, and these laws for its clocks."""
+    amount = partial(_amount, number)
     rates = {name: constant_rate(law) for name, law in laws.items()}
     clock_index = {name: k for k, name in enumerate(name for name in laws if rates[name] is None)}
     state_index = {name: k for k, name in enumerate(model.states)}
@@ -129,7 +133,7 @@ def system_of(solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str
         if weight:
             moves.append(Move(source, target, weight, clock_index.get(branch.clock or ""), kept, branch.event, target))
     clocks = [Clock(name, laws[name], unit) for name in clock_index]
-    return System(list(state_index), state_index[origin or model.start or ""], moves, clocks, speeds, unit)
+    return System(list(state_index), state_index[start], moves, clocks, speeds, unit)
 
 
 def _amount(number: Callable[[sp.Expr], complex], branch: Branch, role: str, expr: sp.Expr) -> float:

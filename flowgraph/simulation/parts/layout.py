@@ -1,26 +1,25 @@
 """A system of parts as tables, so that one step of many runs is a few look-ups.
 
-The rules count as one more part, with one copy and one state. The states of all parts are indices_of in one series, and
+The rules count as one more part, with one copy and one state. The states of all parts are numbered in one series, and
 so are the copies. Each copy has `width` slots for its clocks. Its `rate` arrows share one exponential clock with mean
 1, whose speed is the sum of their rates. Tables of arrows are padded with a last arrow that never exists.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
-from functools import cache
+from itertools import compress
 
 import numpy as np
 import sympy as sp
 
 from flowgraph.errors import Place, SolveLimitError
-from flowgraph.expressions import state_symbols, substitute
+from flowgraph.expressions import state_symbols
 from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, SystemPart, Trigger
+from flowgraph.numeric.laws.law import Distribution
 from flowgraph.simulation.parts.terms import Term, TermCompiler
-from flowgraph.simulation.simulable import number_of
 from flowgraph.simulation.statistics import NamedSubject
 from flowgraph.simulation.timing import Clock, common_unit, constant_rate, fixed_times
-from flowgraph.solver import Solver
 
 MOST_SLOTS = 20_000  # clocks in one run; the trial runs then take about 300 MB
 RATES = -1  # in place of a clock's number, for the clock that the rates share
@@ -31,13 +30,15 @@ _ONLY_PART = "model"
 class Layout:
     """The rows of a run's state are the counts of the parts' states, the variables, and the busy units."""
 
-    def __init__(self, solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr], origin: str | None) -> None:
-        self.is_flat = solver.model.system is None
-        self.system = solver.model.system or _as_one_part(solver.model, origin)
+    def __init__(
+        self, model: Declarations, number: Callable[[sp.Expr], complex], laws: Mapping[str, Distribution], start: str
+    ) -> None:
+        self.is_flat = model.system is None
+        self.system = model.system or _as_one_part(model, start)
         self.arrows = self.system.arrows
         self._lay_out_states()
-        self.compiler = TermCompiler(self.rows, cache(lambda expr: number_of(solver, substitute(expr, bindings))))
-        self._lay_out_clocks(solver, bindings)
+        self.compiler = TermCompiler(self.rows, number)
+        self._lay_out_clocks(laws)
         self._lay_out_terms()
         self._lay_out_arrows()
 
@@ -61,9 +62,7 @@ class Layout:
         self.variable_rows = {variable.name: self.rows[variable.symbol] for variable in variables}
         self.first_values[list(self.variable_rows.values())] = [variable.start for variable in variables]
 
-    def _lay_out_clocks(self, solver: Solver, bindings: Mapping[sp.Symbol, sp.Expr]) -> None:
-        used = dict.fromkeys(arrow.clock for arrow in self.arrows if arrow.clock)
-        laws = {name: solver.evaluator.distribution(substitute(solver.model.laws[name], bindings)) for name in used}
+    def _lay_out_clocks(self, laws: Mapping[str, Distribution]) -> None:
         durations = [time for law in laws.values() for time in fixed_times(law)]
         for arrow in self.arrows:
             if arrow.clock and not state_symbols(arrow.speed) and (speed := self.compiler.constant(arrow.speed)) > 0:
@@ -97,13 +96,12 @@ class Layout:
         self.terms = list(map(self.compiler.term, index))
         self.varying = [k for expr, k in index.items() if state_symbols(expr)]
         # The copies whose clocks may start, stop or change speed when a term changes
-        owners = defaultdict(set)
-        for k, arrow in enumerate(self.arrows):
-            for term in (self.condition[k], self.speed[k]) if _is_timed(arrow) else ():
-                owners[term].add(self.owners.index(arrow.part))
-        self.dependents = {
-            term: np.flatnonzero(np.isin(self.owner_of_copy, list(owners[term]))) for term in self.varying
-        }
+        is_timed = np.array([*map(_is_timed, self.arrows), False])
+        readers = {term: is_timed & ((self.condition == term) | (self.speed == term)) for term in self.varying}
+        self.dependents = {term: self._copies_with(compress(self.arrows, reads)) for term, reads in readers.items()}
+
+    def _copies_with(self, arrows: Iterable[PartArrow]) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.owner_of_copy, [self.owners.index(arrow.part) for arrow in arrows]))
 
     def _lay_out_arrows(self) -> None:
         arrows, resources = self.arrows, [*self.system.resources, None]
@@ -120,8 +118,7 @@ class Layout:
 
         followed = list(dict.fromkeys(event for arrow in arrows for event in arrow.follows))
         self.signal = np.array([followed.index(a.event) if a.event in followed else -1 for a in arrows], np.intp)
-        listening = [self.owners.index(arrow.part) for arrow in arrows if arrow.follows]
-        self.listeners = np.flatnonzero(np.isin(self.owner_of_copy, listening))
+        self.listeners = self._copies_with(arrow for arrow in arrows if arrow.follows)
         # Each of these has the shape (rivals, causes, states).
         self.timed = self._table(self.width, [[self.slots[a.part][a.clock]] if _is_timed(a) else [] for a in arrows])
         self.following = self._table(len(followed), [list(map(followed.index, set(a.follows))) for a in arrows])
@@ -165,7 +162,7 @@ def _too_many(clocks: int) -> SolveLimitError:
     )
 
 
-def _as_one_part(model: Declarations, origin: str | None) -> PartSystem:
+def _as_one_part(model: Declarations, start: str) -> PartSystem:
     """Return a flat model as a system of one part, whose clocks can keep their ages."""
     arrows = [
         PartArrow(
@@ -175,6 +172,5 @@ def _as_one_part(model: Declarations, origin: str | None) -> PartSystem:
         )
         for branch in model.branches
     ]
-    start, place = origin or model.start or "", Place(model.file, 1, 1)
-    part = SystemPart(_ONLY_PART, 1, dict.fromkeys(model.states), start, place, arrows)
+    part = SystemPart(_ONLY_PART, 1, dict.fromkeys(model.states), start, Place(model.file, 1, 1), arrows)
     return PartSystem({_ONLY_PART: part}, arrows=arrows)

@@ -16,7 +16,6 @@ from flowgraph.simulation.settling import (
     UNSEEN_EXPIRIES,
     TrialStretch,
     has_settled,
-    rate_matrix,
     settling_time,
 )
 from flowgraph.simulation.simulable import Tally, may_be_infinite, tail_too_long, trivial_value
@@ -113,17 +112,11 @@ class PartsTrial:
         self._first = self._last[:, 0].copy()
         self._changes: list[Counter[tuple[float, float]]] = [Counter() for _ in self._rows]
         self._holding: list[dict[float, float]] = [{} for _ in self._rows]
-        self._begin_stretch()
         rates = self._plant.terms[layout.weight[layout.is_rate], 0] * layout.unit
         self.scales: Sequence[float] = [
             *(clock.typical for clock in layout.clocks),
             *1 / rates[(rates > 0) & np.isfinite(rates)],
         ]
-
-    def _begin_stretch(self) -> None:
-        """Note the sums at the start of a stretch."""
-        self._earlier_arrows, self._earlier_times = (self._taken.copy(), self._exposures.copy()), self._times.copy()
-        self._earlier_variables = [(own.copy(), held.copy()) for own, held in zip(self._changes, self._holding)]
 
     def _observe(self, taken: Taken) -> None:
         runs = taken.cells // self._layout.copies
@@ -138,7 +131,8 @@ class PartsTrial:
     def advance(self, time: float) -> TrialStretch:
         began, clocks = self._time, self._plant.clocks
         self._events, self._time, span = np.zeros(TRIAL_RUNS), time, (time - began) / _SAMPLES
-        self._begin_stretch()
+        self._earlier_arrows, self._earlier_times = (self._taken.copy(), self._exposures.copy()), self._times.copy()
+        self._earlier_variables = [(own.copy(), held.copy()) for own, held in zip(self._changes, self._holding)]
         for sample in range(_SAMPLES):
             self._runs.advance(began + span * (sample + self._rng.random(TRIAL_RUNS)))
             self._sample(span)
@@ -169,8 +163,8 @@ class PartsTrial:
         is_waited_for = times > self._earlier_times[layout.source]
         is_blocked = is_waited_for & (self._exposures == exposures) & (self._taken == taken)
         rates[is_blocked | _has_ceased(taken, self._taken, exposures, self._exposures)] = 0.0
-        chain = rate_matrix(layout.source, layout.target, rates, len(layout.states))
-        if not all(has_settled(chain, start) for start in layout.starts if layout.first_values[start]):
+        starts = (start for start in layout.starts if layout.first_values[start])
+        if not all(has_settled(layout.source, layout.target, rates, len(layout.states), start) for start in starts):
             return False
         return all(self._variable_has_settled(index, time) for index in range(len(self._rows)))
 
@@ -185,7 +179,7 @@ class PartsTrial:
             for seen, held in (self._earlier_variables[index], (changes, holding))
         )
         rates = np.where(_has_ceased(earlier_moves, moves, earlier_times, times), 0.0, moves / times * time)
-        return has_settled(rate_matrix(sources, targets, rates, len(values)), int(np.searchsorted(values, first)))
+        return has_settled(sources, targets, rates, len(values), int(np.searchsorted(values, first)))
 
     def _expected_moves(self, time: float) -> np.ndarray:
         """Return how often each arrow was taken, or for one that never was, how often it might have been."""

@@ -50,7 +50,7 @@ class Plant:
         self._queues = [ResourceQueue(layout, k, self._holds, self.values) for k in range(resources)]
         cells = np.arange(len(self._state))
         for queue in self._queues:
-            asking = cells[queue.asks_in(self._state)]
+            asking = cells[queue.asks[self._state]]
             queue.join(asking, np.zeros(len(asking), np.int64))
         self._after_move(np.arange(size), cells)
 
@@ -128,7 +128,7 @@ class Plant:
         self._state[cells] = targets
         self._entered[cells[sources != targets]] = tickets[sources != targets]
         for queue in self._queues:
-            asked, asks = queue.asks_in(sources), queue.asks_in(targets)
+            asked, asks = queue.asks[sources], queue.asks[targets]
             queue.leave(cells[asked & ~asks], self._holds, self.values)
             queue.join(cells[asks & ~asked], tickets[asks & ~asked])
         self._after_move(leaders.cells // layout.copies, cells)
@@ -374,14 +374,11 @@ class ResourceQueue:
 
     def __init__(self, layout: Layout, index: int, holds: np.ndarray, values: np.ndarray) -> None:
         resource = list(layout.system.resources.values())[index]
-        self._units, self._asks, self._copies = resource.units, layout.asks[index], layout.copies
+        self._units, self.asks, self._copies = resource.units, layout.asks[index], layout.copies
         self._ranks = layout.owner_of_copy.astype(np.int64) * (_RANK * resource.by_priority)
         self._busy_row = layout.rows[resource.busy]
         self._index = index
         self._tickets, self._waiting = np.full(holds.shape[1], _LAST), np.zeros(values.shape[1])
-
-    def asks_in(self, states: np.ndarray) -> np.ndarray:
-        return self._asks[states]
 
     def join(self, cells: np.ndarray, tickets: np.ndarray) -> None:
         self._tickets[cells] = tickets + self._ranks[cells % self._copies]

@@ -22,15 +22,6 @@ MOST_AT_ONCE = 10_000  # moves in one instant, besides those of each copy; more 
 _AT_ONCE_PER_COPY = 4
 
 
-class _Watcher:
-    """A subject, and its level in each run when that was last judged."""
-
-    def __init__(self, layout: Layout, subject: NamedSubject, size: int) -> None:
-        self.subject, self.levels = subject, np.zeros(size)
-        self.is_hit = np.array([arrow.event in subject.events for arrow in layout.arrows], bool)
-        self.term = None if subject.events else layout.level(subject)
-
-
 class PartRuns:
     """Runs that add up the tallies as they go, and end at the first occurrence of any of `ends`."""
 
@@ -47,8 +38,9 @@ class PartRuns:
         self._layout, self._rng, self._tallies, self._ends = layout, rng, tallies, ends
         self.plant = Plant(layout, rng, size)
         subjects = dict.fromkeys([*(tally.subject for tally in tallies), *ends])
-        self._watchers = [_Watcher(layout, subject, size) for subject in subjects]
-        self._levels = {watcher.subject: watcher.levels for watcher in self._watchers}
+        self._is_hit = {x: np.array([a.event in x.events for a in layout.arrows], bool) for x in subjects if x.events}
+        self._terms = {subject: layout.level(subject) for subject in subjects if not subject.events}
+        self._levels = {subject: np.zeros(size) for subject in subjects}  # in each run, when they were last judged
         self._totals, self._has_ended = np.zeros((len(tallies), size)), np.zeros(size, bool)
         self._most_steps, self._steps = MOST_TRIAL_STEPS if is_trial else MOST_STEPS, 0
         self._most_at_once = MOST_AT_ONCE + _AT_ONCE_PER_COPY * layout.copies
@@ -100,18 +92,16 @@ class PartRuns:
             self.events += len(leaders.cells)
             if self.observer:
                 self.observer(taken)
-            named = [watcher for watcher in self._watchers if watcher.term is None]
-            hits = [(watcher.subject, taken.cells[watcher.is_hit[taken.arrows]] // copies) for watcher in named]
+            hits = [(subject, taken.cells[is_hit[taken.arrows]] // copies) for subject, is_hit in self._is_hit.items()]
             self._note([(subject, hit[~self._has_ended[hit]]) for subject, hit in hits])
             leaders = plant.next_at_once(leaders.cells // copies)
 
         entries, states = [], plant.values.take(runs, axis=1)
-        for watcher in self._watchers:
-            if watcher.term:
-                levels = self._check_levels(watcher.subject, watcher.term(states), runs)
-                if not watcher.subject.is_reward and (watcher.subject.includes_start or not is_start):
-                    entries.append((watcher.subject, runs[(levels > watcher.levels[runs]) & is_counted]))
-                watcher.levels[runs] = levels
+        for subject, term in self._terms.items():
+            levels = self._check_levels(subject, term(states), runs)
+            if not subject.is_reward and (subject.includes_start or not is_start):
+                entries.append((subject, runs[(levels > self._levels[subject][runs]) & is_counted]))
+            self._levels[subject][runs] = levels
         self._note(entries)
 
     def _note(self, occurrences: Sequence[tuple[NamedSubject, np.ndarray]]) -> None:
