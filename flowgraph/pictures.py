@@ -42,7 +42,7 @@ def diagram(
         if in_parts is not None:
             return draw_parts(system, title, engine=engine, shading=Shading(in_parts, shade))
 
-    explored = explored_for_picture(model, system) if system else None
+    explored = explored_for_picture(model) if system else None
     graph = flow_graph(model, values, named_laws=True) if derived else written_graph(model, values)
     graph.graph["title"] = title
     if system and explored:

@@ -24,7 +24,7 @@ from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.laurent_series import is_undefined
 from flowgraph.graph import gain, mason, on_paths
 from flowgraph.language import Declarations
-from flowgraph.language.declarations import PartSystem, once_per_model
+from flowgraph.language.declarations import once_per_model
 from flowgraph.language.names import normal_name
 from flowgraph.solver import Solver
 from flowgraph.table import state_names
@@ -158,7 +158,7 @@ def _surveyed(model: Declarations) -> "ExploredSystem | FlowgraphError":
     from flowgraph.systems.limits import QUICK
 
     try:
-        return explore(model.system or PartSystem(), model.laws, model.valued, limits=QUICK)
+        return explore(model, QUICK)
     except FlowgraphError as error:
         return error.with_traceback(None)
 

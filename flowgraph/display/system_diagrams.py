@@ -22,6 +22,7 @@ from flowgraph.expressions.conditions import AnyOf, Comparison
 from flowgraph.language import Declarations
 from flowgraph.language.declarations import PartArrow, PartSystem, Resource, StateVariable, SystemPart
 from flowgraph.systems.exploration import ExploredSystem, explore
+from flowgraph.systems.limits import ExplorationLimits
 
 Item = TypeVar("Item")
 
@@ -184,10 +185,10 @@ def _resource(resource: Resource) -> list[Line]:
     return [[*name(resource.name), Run(f" = {resource.units:,}{' by priority' * resource.by_priority}")]]
 
 
-def explored_for_picture(model: Declarations, system: PartSystem) -> ExploredSystem:
+def explored_for_picture(model: Declarations) -> ExploredSystem:
     hint = "draw its parts, or a smaller case by setting its parameters"
     try:
-        whole = explore(system, model.laws, model.valued, most_states=_MOST_STATES)
+        whole = explore(model, ExplorationLimits(states=_MOST_STATES))
     except SolveLimitError:
         raise LimitError(f"the whole has too many states to draw; the limit is {_MOST_STATES}", hint=hint) from None
     if (arrows := len(whole.table.source)) > _MOST_ARROWS:

@@ -69,6 +69,7 @@ class CopyCohort(NamedTuple):
 
 
 CopyList: TypeAlias = tuple[CopyCohort, ...]
+ListChange: TypeAlias = tuple[int, int, int]  # the new list, the copies that lead to it, and their clock's mark
 _NEWCOMER = CopyCohort(0, (), (), False, (), 1)
 
 
@@ -121,8 +122,8 @@ class CopyLists:
         """Return the list once copies have come from a local state that it does not list."""
         return self.number([*self._copy_lists[copy_list], *self._move(_NEWCOMER._replace(size=size), arrow)])
 
-    def departures(self, activity: Activity, arrow: LocalArrow, copy_list: int) -> list[tuple[int, int, int]]:
-        """List how one copy can take a timed arrow: the new list, the copies that lead to it, and the slot."""
+    def departures(self, activity: Activity, arrow: LocalArrow, copy_list: int) -> list[ListChange]:
+        """List how one copy can take a timed arrow."""
         found, phases = [], arrow.clock.phases if arrow.clock else None
         for others, cohort in self._enabled_cohorts(activity, copy_list):
             if phases and cohort.mark(arrow.clock) < phases - 1:
@@ -132,20 +133,19 @@ class CopyLists:
                 found.append((self.number(after), ways, cohort.mark(arrow.clock)))
         return found
 
-    def advances(self, activity: Activity, clock: PartClock, copy_list: int) -> list[tuple[int, int]]:
-        """List how one copy can pass to its clock's next phase: the new list, and how many copies lead to it."""
+    def advances(self, activity: Activity, clock: PartClock, copy_list: int) -> list[ListChange]:
+        """List how one copy can pass to its clock's next phase."""
         found = []
         for others, cohort in self._enabled_cohorts(activity, copy_list):
             if (phase := cohort.mark(clock) + 1) != clock.phases:
                 for position, ways in _positions(cohort, is_told_apart=bool(cohort.tickets)):
                     after = [*others, *cohort.without(position), cohort.portion(position, 1).with_mark(clock, phase)]
-                    found.append((self.number(after), ways))
+                    found.append((self.number(after), ways, phase))
         return found
 
-    def slots(self, activity: Activity, copy_list: int) -> list[tuple[int]]:
-        return [
-            (cohort.mark(activity.clock),) for cohort in self._copy_lists[copy_list] if _is_enabled(activity, cohort)
-        ]
+    def slots(self, activity: Activity, copy_list: int) -> list[ListChange]:
+        """List the slots in which the activity's clock runs, each with the list unchanged."""
+        return [(copy_list, 1, cohort.mark(activity.clock)) for _, cohort in self._enabled_cohorts(activity, copy_list)]
 
     def first_in_line(self, activity: Activity, arrow: LocalArrow, copy_list: int) -> int:
         """Return the cohort of the earliest arrival that can take the arrow, or -1 if the activity is not for it."""

@@ -1,7 +1,6 @@
 """The reachable states of a system, found breadth first, a batch of states at a time, and its transition table."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,13 +20,13 @@ from flowgraph.progress import progress
 from flowgraph.systems.copy_lists import AgeFactor, CopyLists
 from flowgraph.systems.growth import GrowthWatch
 from flowgraph.systems.index import StateIndex
-from flowgraph.systems.instants import Expiry, Instants
+from flowgraph.systems.instants import Instants
 from flowgraph.systems.layout import SystemLayout
-from flowgraph.systems.limits import MOST_CELLS, MOST_STATES, ExplorationLimits, TooLarge
+from flowgraph.systems.limits import MOST_CELLS, ExplorationLimits, TooLarge
 from flowgraph.systems.moves import InstantBranches
 from flowgraph.systems.tabulation import (
-    Bags,
     Catalogue,
+    Item,
     TooManyOutcomes,
     group_rows,
     magnitude,
@@ -36,6 +35,7 @@ from flowgraph.systems.tabulation import (
 )
 from flowgraph.systems.weights import ArrowWeights
 
+_COLUMNS = ("source", "target", "factor", "term", "cause", "events", "started")
 _STATED = ExplorationLimits()
 _BATCH_CELLS = 2**21  # numbers in the successors of a batch; more would leave the processor's cache and gain nothing
 _FIRST_GROWTH_CHECK = 24  # batches; each later check waits twice as long
@@ -120,15 +120,14 @@ class ExploredSystem:
 @once_per_model
 def whole_system(model: Declarations) -> ExploredSystem:
     """Return the states and arrows of a model of parts."""
-    return explore(model.system or PartSystem(), model.laws, model.valued)
+    return explore(model)
 
 
 def has_at_most(model: Declarations, arrows: int) -> bool:
     """Whether a model of parts has no more arrows than this. A larger one is explored no further."""
     if whole_system not in model.derived:
         with suppress(TooLargeToExplore):
-            limits = ExplorationLimits(arrows=arrows)
-            model.derived[whole_system] = explore(model.system or PartSystem(), model.laws, model.valued, limits=limits)
+            model.derived[whole_system] = explore(model, ExplorationLimits(arrows=arrows))
     return whole_system in model.derived and len(whole_system(model).table.source) <= arrows
 
 
@@ -139,23 +138,15 @@ def sample_of(model: Declarations, avoided: sp.Expr | None) -> Declarations:
     return sample
 
 
-def explore(
-    system: PartSystem,
-    laws: Mapping[str, Law],
-    valued: Callable[[sp.Expr], sp.Expr] = lambda expr: expr,
-    most_states: int = MOST_STATES,
-    limits: ExplorationLimits = _STATED,
-) -> ExploredSystem:
-    """Return the system's states and arrows. `valued` puts in the values at which the arrows' weights are checked.
+def explore(model: Declarations, limits: ExplorationLimits = _STATED) -> ExploredSystem:
+    """Return the states and arrows of a model of parts. The arrows' weights are checked at the model's own values.
 
     >>> from flowgraph.language import declare
-    >>> model = declare("part pump times 2 { up -> down rate lambda; down -> up rate mu }")
-    >>> table = explore(model.system, model.laws).table
+    >>> table = explore(declare("part pump times 2 { up -> down rate lambda; down -> up rate mu }")).table
     >>> list(table.states), [arrow.weight for arrow in table.leaving[0]]
     (['pump.up=2', 'pump.up=1, pump.down=1', 'pump.down=2'], [2*lambda])
     """
-    limits = limits._replace(states=min(most_states, limits.states))
-    return _BreadthFirst(SystemLayout(system, laws), valued, limits).run()
+    return _BreadthFirst(SystemLayout(model.system or PartSystem(), model.laws), model.valued, limits).run()
 
 
 def _fewest_states(system: PartSystem) -> int:
@@ -185,7 +176,7 @@ class _BreadthFirst:
         self._copy_lists = CopyLists(layout, limits.cohorts)
         self._instants = Instants(layout, self._weights, self._copy_lists)
         self._index = StateIndex(layout.width)
-        self._columns: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._columns = {name: [np.zeros(0, np.int8)] for name in _COLUMNS}  # each in batches
         self._parents: list[np.ndarray] = []
         self._arrows = 0
         self._growing: list[str] = []
@@ -193,17 +184,14 @@ class _BreadthFirst:
 
     def run(self) -> ExploredSystem:
         try:
-            return self._explored()
+            initial = self._instants.initial()
+            first_states, new = self._index.add(initial.state)
+            self._parents.append(np.full(len(new), -1, np.int32))
+            self._search(GrowthWatch(self._layout, self._instants, self._terms, initial.state[:, 0]))
         except TooManyOutcomes:
             raise self._refusal("one instant can end in too many ways") from None
         except TooLarge as error:
             raise self._refusal(str(error)) from None
-
-    def _explored(self) -> ExploredSystem:
-        initial = self._instants.initial()
-        first_states, new = self._index.add(initial.state)
-        self._parents.append(np.full(len(new), -1, np.int32))
-        self._search(GrowthWatch(self._layout, self._instants, self._terms, initial.state[:, 0]))
         self._index.close()
         causes = self._instants.causes.items
         laws = {cause.clock.name_in_table(cause.slot): cause.clock.law for cause in causes if cause.clock}
@@ -270,92 +258,65 @@ class _BreadthFirst:
         if magnitude(branches.factor) > LARGEST_EXACT_INTEGER:  # a larger factor goes into the term
             large = tabulate(lambda factor: self._terms.term(sp.Integer(factor)), branches.factor)
             branches.term, branches.factor = self._terms.add(branches.term, large), np.ones(len(branches), int)
-        sizes = {
-            "factor": (branches.factor, magnitude(branches.factor)),
-            "term": (branches.term, len(self._terms)),
-            "cause": (branches.cause, len(self._instants.causes)),
-            "events": (branches.events, len(self._instants.mover.events)),
-            "started": (started, len(self._copy_lists.restarts)),
-        }
-        self._columns["source"].append(source)
-        self._columns["target"].append(target)
-        for name, (column, size) in sizes.items():
-            self._columns[name].append(column.astype(smallest_type(size)))
+        numbers = branches.factor, branches.term, branches.cause, branches.events, started
+        narrowed = [column.astype(smallest_type(int(column.max()))) for column in numbers]
+        for name, column in zip(_COLUMNS, (source, target, *narrowed)):
+            self._columns[name].append(column)
 
     def _arrow_columns(self) -> list[np.ndarray]:
         """Return the columns of all arrows, and free the batches that they are joined from."""
-        names = ("source", "target", "factor", "term", "cause", "events", "started")
-        columns = [np.concatenate(self._columns.pop(name, [np.zeros(0, np.int8)])) for name in names]
+        columns = [np.concatenate(self._columns.pop(name)) for name in _COLUMNS]
         causes = self._instants.causes.items
         if len(causes) > 1:  # the order of a state's arrows settles ties between its clocks
-            ranks = np.array([(cause.slot, cause.order) for cause in causes])[columns[names.index("cause")]]
+            ranks = np.array([(cause.slot, cause.order) for cause in causes])[columns[_COLUMNS.index("cause")]]
             order = np.lexsort((*ranks.T, columns[0]))
             columns = [column[order] for column in columns]
         return columns
 
     def _table(self, initial: InstantBranches, first_states: np.ndarray) -> TransitionTable[sp.Expr]:
         source, target, factor, term, cause, events, started = self._arrow_columns()
-        causes, formula = self._instants.causes, self._terms.formula
-        codes = _TableCodes(causes.items, self._copy_lists.restarts)
-        at_start = [
-            InitialState(state, int(own_factor) * formula(own_term), self._events(bag))
-            for state, own_factor, own_term, bag in zip(
-                *(column.tolist() for column in (first_states, initial.factor, initial.term, initial.events))
-            )
-        ]
+        causes, formula, names = self._instants.causes, self._terms.formula, self._instants.mover.events.names
+        ways = zip(*(column.tolist() for column in (first_states, initial.factor, initial.term, initial.events)))
+        at_start = [InitialState(state, times * formula(own), names(bag)) for state, times, own, bag in ways]
+        terms: Catalogue[sp.Expr | int] = Catalogue(1)
+        clocks: Catalogue[str | None] = Catalogue(None)
+        event_names: Catalogue[Events] = Catalogue(None)
+        restarts: Catalogue[tuple[str, ...]] = Catalogue(())
+        keeps: Catalogue[tuple[tuple[str, sp.Expr | int], ...]] = Catalogue(())
+        # Every start of a clock is among the restarts, so one that may wait counts as kept by all other arrows.
+        kept = {own.clock.name_in_table(own.slot): 1 for own in causes.items if own.clock and own.clock.is_kept}
+
+        def members(bag: int, kind: type[Item]) -> tuple[Item, ...]:
+            return tuple(x for x, _ in self._copy_lists.restarts.members(bag) if isinstance(x, kind))
+
         return TransitionTable(
             StateSpace(StateNames(self._layout, self._copy_lists, self._index)),
             initial_distribution(at_start),
             source.astype(np.int32, copy=False),
             target.astype(np.int32, copy=False),
-            weight=_recode(term, lambda term: codes.terms.number(formula(term))),
-            clock=_recode(cause, lambda cause: codes.clocks.number(causes[cause].name_in_table)),
-            speed=_recode(cause, lambda cause: codes.terms.number(formula(causes[cause].speed))),
-            restart=_recode(started, codes.restart),
-            keep=_recode(started, codes.keep) if codes.kept_clocks else None,
-            keeps=codes.keeps.items,
-            event=_recode(events, lambda bag: codes.events.number(self._events(bag))),
+            weight=_recode(term, terms, formula),
+            clock=_recode(cause, clocks, lambda cause: causes[cause].name_in_table),
+            speed=_recode(cause, terms, lambda cause: formula(causes[cause].speed)),
+            restart=_recode(started, restarts, lambda bag: members(bag, str)),
+            keep=_recode(started, keeps, lambda bag: (*kept.items(), *members(bag, AgeFactor))) if kept else None,
+            keeps=keeps.items,
+            event=_recode(events, event_names, names),
             hits=np.zeros(len(source), np.int8),
-            terms=codes.terms.items,
-            clocks=codes.clocks.items,
-            restarts=codes.restarts.items,
-            events=codes.events.items,
+            terms=terms.items,
+            clocks=clocks.items,
+            restarts=restarts.items,
+            events=event_names.items,
             factor=factor if (factor != 1).any() else None,
             initial_states=at_start if any(own.event for own in at_start) else (),
             totals={meaning: total for total, meaning in self._weights.totals.items()},
         )
 
-    def _events(self, bag: int) -> Events:
-        names = self._instants.mover.events.names(bag)
-        return names[0] if len(names) == 1 else names or None
 
-
-class _TableCodes:
-    """The lists to which the columns of a transition table refer. `started` holds what arrows do to the clocks."""
-
-    def __init__(self, causes: Sequence[Expiry], started: Bags[str | AgeFactor]) -> None:
-        self._started = started
-        self.terms: Catalogue[sp.Expr | int] = Catalogue(1)
-        self.clocks: Catalogue[str | None] = Catalogue(None)
-        self.events: Catalogue[Events] = Catalogue(None)
-        self.restarts: Catalogue[tuple[str, ...]] = Catalogue(())
-        self.keeps: Catalogue[tuple[tuple[str, sp.Expr | int], ...]] = Catalogue(())
-        # Every start of a clock is among the restarts, so one that may wait counts as kept by all other arrows.
-        self.kept_clocks = {own.clock.name_in_table(own.slot): 1 for own in causes if own.clock and own.clock.is_kept}
-
-    def restart(self, bag: int) -> int:
-        return self.restarts.number(tuple(x for x, _ in self._started.members(bag) if isinstance(x, str)))
-
-    def keep(self, bag: int) -> int:
-        factors = (x for x, _ in self._started.members(bag) if isinstance(x, AgeFactor))
-        return self.keeps.number((*self.kept_clocks.items(), *factors))
-
-
-def _recode(column: np.ndarray, code_of: Callable[[int], int]) -> np.ndarray:
-    """Return a column with new codes, which are asked only for the values that it holds."""
+def _recode(column: np.ndarray, catalogue: Catalogue[Item], item_of: Callable[[int], Item]) -> np.ndarray:
+    """Return the catalogue's numbers for the items that a column stands for. No other item is entered there."""
     is_used = np.zeros(int(column.max(initial=0)) + 1, bool)
     is_used[column] = True
-    codes = [code_of(value) if used else 0 for value, used in enumerate(is_used.tolist())]
+    codes = [catalogue.number(item_of(value)) if used else 0 for value, used in enumerate(is_used.tolist())]
     return np.array(codes, smallest_type(max(codes)))[column]
 
 

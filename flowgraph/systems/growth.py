@@ -28,23 +28,19 @@ class GrowthWatch:
         self._layout, self._instants, self._terms = layout, instants, terms
         self._columns = list(layout.variables.values())
         self._first = first
-        self._farthest = dict.fromkeys(self._columns, 0)
+        self._farthest = dict.fromkeys(layout.variables, 0)
 
     def growing(self, states: np.ndarray) -> dict[str, int]:
         """Return the variables that are farther from their start than at the last check, each with such a state."""
         distances = {name: abs(states[c] - self._first[c]) for name, c in self._layout.variables.items()}
-        return {
-            name: int(distance.argmax())
-            for name, distance in distances.items()
-            if distance.max() > self._farthest[self._layout.variables[name]]
-        }
+        return {name: int(own.argmax()) for name, own in distances.items() if own.max() > self._farthest[name]}
 
     def check(self, index: StateIndex, newest: slice, parents: np.ndarray) -> None:
         """Raise a fault if a path to one of the newest states can be repeated past the limit."""
         states, taken = index.states(newest), set(self._instants.mover.taken)
         for name, row in self.growing(states).items():
             column = self._layout.variables[name]
-            self._farthest[column] = abs(states[column, row] - self._first[column])
+            self._farthest[name] = abs(states[column, row] - self._first[column])
             for path in self._paths(index, newest.start + row, parents, column):
                 if self._repeats(path):
                     raise self._fault(name, int(path[column, -1] - path[column, 0]))

@@ -4,7 +4,7 @@ The states in between are never numbered. This is the elimination of vanishing m
 generalized stochastic Petri nets.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,15 +12,17 @@ import numpy as np
 
 from flowgraph.errors import ModelError
 from flowgraph.language.declarations import Trigger
-from flowgraph.systems.copy_lists import CopyLists
-from flowgraph.systems.layout import Activity, LocalArrow, PartClock, SystemLayout
+from flowgraph.systems.copy_lists import CopyLists, ListChange
+from flowgraph.systems.layout import Activity, LocalArrow, LocalState, PartClock, SystemLayout
 from flowgraph.systems.limits import MOST_MOVES
 from flowgraph.systems.moves import InstantBranches, Mover
-from flowgraph.systems.tabulation import EMPTY, Catalogue, Whole, tabulate, tabulate_outcomes
+from flowgraph.systems.tabulation import EMPTY, Catalogue, tabulate, tabulate_outcomes
 from flowgraph.systems.weights import ArrowWeights
 
 _UNWATCHED_MOVES = 8  # nearly every instant is over by then, and is spared the search for a cycle
 _MOVES_PER_COPY = 10  # allowed in one instant besides MOST_MOVES, since every copy may move at once
+
+_WithSlots = tuple[InstantBranches, np.ndarray]
 
 
 class Expiry(NamedTuple):
@@ -91,85 +93,66 @@ class Instants:
         if not len(rows):
             return
         if activity.clock is None:
-            yield self._take_arrow(
-                activity, activity.arrows[0], states, *self._weights.rate(activity.arrows[0], states, rows)
-            )[0]
-            return
-        own = states.take(rows, axis=1)
-        probabilities, speeds = self._weights.probabilities(activity, own), self._weights.speeds(activity, own)
-        is_running = speeds != self._terms.zero
-        if activity.clock.phases is None:
-            yield from self._paused_clocks(activity, states, rows[~is_running])
-            yield from self._expiries(
-                activity, states, rows[is_running], probabilities[:, is_running], speeds[is_running]
-            )
-        elif (phase_rate := self._weights.phase_rate(activity, own[:, 0])) != self._terms.zero:
-            rates = self._terms.add(speeds[is_running], phase_rate)
-            yield from self._phases(
-                activity, activity.clock, states, rows[is_running], probabilities[:, is_running], rates
-            )
+            (arrow,) = activity.arrows
+            branches = self.mover.begin(states, *self._weights.rate(arrow, states, rows))
+            yield self._take_arrow(activity, arrow, branches)[0]
+        elif activity.clock.phases is None:
+            yield from self._expiries(activity, states, rows)
+        else:
+            yield from self._phases(activity, activity.clock, states, rows)
 
-    def _take_arrow(
-        self, activity: Activity, arrow: LocalArrow, states: np.ndarray, rows: np.ndarray, factor: Whole, term: Whole
-    ) -> tuple[InstantBranches, np.ndarray]:
+    def _take_arrow(self, activity: Activity, arrow: LocalArrow, branches: InstantBranches) -> _WithSlots:
         """Return a branch for each way in which one copy can take an arrow, and the slots of those copies' clocks."""
-        local, branches, slots = activity.local, self.mover.begin(states, rows, factor, term), rows[:0]
+        local, slots = activity.local, branches.origin[:0]
         if local.list_column is not None:
-            departures = partial(self._copy_lists.departures, activity, arrow)
-            own, (copy_lists, ways, slots) = tabulate_outcomes(
-                departures, 3, branches.state[local.list_column], most=self.mover.most_branches
-            )
-            branches = branches.take(own)
-            branches.state[local.list_column] = copy_lists
-            branches.scale(ways)
+            branches, slots = self._branch_out(branches, local, partial(self._copy_lists.departures, activity, arrow))
         elif local.copies > 1:
             branches.scale(branches.state[local.number].copy())
         self.mover.take(arrow, branches)
         return branches, slots
 
+    def _branch_out(
+        self, branches: InstantBranches, local: LocalState, changes: Callable[[int], list[ListChange]]
+    ) -> _WithSlots:
+        """Return a branch for each change to each branch's copy list, and the slots of the clocks that make them."""
+        column, most = local.list_column, self.mover.most_branches
+        rows, (copy_lists, ways, slots) = tabulate_outcomes(changes, 3, branches.state[column], most=most)
+        branches = branches.take(rows)
+        branches.state[column] = copy_lists
+        branches.scale(ways)
+        return branches, slots
+
     def _phases(
-        self,
-        activity: Activity,
-        clock: PartClock,
-        states: np.ndarray,
-        rows: np.ndarray,
-        probabilities: np.ndarray,
-        rates: np.ndarray,
+        self, activity: Activity, clock: PartClock, states: np.ndarray, rows: np.ndarray
     ) -> Iterator[InstantBranches]:
         """Yield the ends of the phases of an exponential or an Erlang clock."""
-        for arrow, probability in zip(activity.arrows, probabilities):
-            is_possible = probability != self._terms.zero
+        own, zero, first = states.take(rows, axis=1), self._terms.zero, activity.arrows[0]
+        probabilities, speeds = self._weights.probabilities(activity, own), self._weights.speeds(activity, own)
+        phase_rates = self._weights.terms_of(first, f"rate of {first.written.clock}", clock.rate, own)
+        is_running = (speeds != zero) & (phase_rates != zero)
+        rows, rates = rows[is_running], self._terms.add(speeds[is_running], phase_rates[is_running])
+        for arrow, probability in zip(activity.arrows, probabilities[:, is_running]):
+            is_possible = probability != zero
             term = self._terms.add(rates[is_possible], probability[is_possible])
-            yield self._take_arrow(activity, arrow, states, rows[is_possible], 1, term)[0]
+            yield self._take_arrow(activity, arrow, self.mover.begin(states, rows[is_possible], 1, term))[0]
         if clock.has_age:
             advances = partial(self._copy_lists.advances, activity, clock)
-            own, (copy_lists, ways) = tabulate_outcomes(
-                advances, 2, states[activity.local.list_column, rows], most=self.mover.most_branches
-            )
-            branches = self.mover.begin(states, rows[own], ways, rates[own])
-            branches.state[activity.local.list_column] = copy_lists
-            yield branches
+            yield self._branch_out(self.mover.begin(states, rows, 1, rates), activity.local, advances)[0]
 
-    def _expiries(
-        self, activity: Activity, states: np.ndarray, rows: np.ndarray, probabilities: np.ndarray, speeds: np.ndarray
-    ) -> Iterator[InstantBranches]:
-        """Yield the arrows of a general clock."""
+    def _expiries(self, activity: Activity, states: np.ndarray, rows: np.ndarray) -> Iterator[InstantBranches]:
+        """Yield the arrows of a general clock. At speed 0 a loop tells the table that the clock keeps its age."""
+        own, zero = states.take(rows, axis=1), self._terms.zero
+        probabilities, speeds = self._weights.probabilities(activity, own), self._weights.speeds(activity, own)
+        if (speeds == zero).any():
+            paused = self.mover.begin(states, rows[speeds == zero])
+            branches, slots = self._branch_out(paused, activity.local, partial(self._copy_lists.slots, activity))
+            branches.cause = tabulate(lambda slot: self._cause(activity.arrows[0], slot, zero), slots)
+            yield branches
         for arrow, probability in zip(activity.arrows, probabilities):
-            is_possible = probability != self._terms.zero
-            branches, slots = self._take_arrow(activity, arrow, states, rows[is_possible], 1, probability[is_possible])
-            own_speeds = speeds[rows.searchsorted(branches.origin)]
-            branches.cause = tabulate(partial(self._cause, arrow), slots, own_speeds)
-            yield branches
-
-    def _paused_clocks(self, activity: Activity, states: np.ndarray, rows: np.ndarray) -> Iterator[InstantBranches]:
-        """Yield a loop for each general clock at speed 0, which tells the table that the clock keeps its age here."""
-        if len(rows):
-            slots = partial(self._copy_lists.slots, activity)
-            own, (slot,) = tabulate_outcomes(
-                slots, 1, states[activity.local.list_column, rows], most=self.mover.most_branches
-            )
-            branches = self.mover.begin(states, rows[own])
-            branches.cause = tabulate(lambda slot: self._cause(activity.arrows[0], slot, self._terms.zero), slot)
+            is_possible = (speeds != zero) & (probability != zero)
+            branches = self.mover.begin(states, rows[is_possible], 1, probability[is_possible])
+            branches, slots = self._take_arrow(activity, arrow, branches)
+            branches.cause = tabulate(partial(self._cause, arrow), slots, speeds[rows.searchsorted(branches.origin)])
             yield branches
 
     def _cause(self, arrow: LocalArrow, slot: int, speed: int) -> int:

@@ -198,10 +198,7 @@ class SystemLayout:
 
     def _readers(self) -> dict[StateSymbol, OnStates]:
         readers: dict[StateSymbol, OnStates] = dict.fromkeys(self.system.state_symbols(), _nothing)
-        for part in self._parts:
-            readers |= {
-                part.count(state): itemgetter(self._local_state_of[part.name, state].number) for state in part.states
-            }
+        readers |= {StateSymbol(local.name): itemgetter(local.number) for local in self.local_states[:-1]}
         readers |= {x.symbol: itemgetter(self.variables[name]) for name, x in self.system.variables.items()}
         return readers | {resource.busy: self._busy(resource) for resource in self.system.resources.values()}
 

@@ -5,7 +5,7 @@ resources are handed out, and the clocks that no longer run lose their age.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -13,8 +13,8 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.expressions import to_text
-from flowgraph.language.declarations import StateVariable, Trigger
-from flowgraph.numeric.engines.transitions import LATER_MOVES
+from flowgraph.language.declarations import Trigger
+from flowgraph.numeric.engines.transitions import LATER_MOVES, Events
 from flowgraph.systems.copy_lists import CopyLists, sharings
 from flowgraph.systems.layout import Activity, LocalArrow, SystemLayout
 from flowgraph.systems.limits import LARGEST_VALUE, MOST_CELLS
@@ -54,22 +54,6 @@ class InstantBranches:
     pending: np.ndarray  # the events of the present move that are still to be followed
     arrived: np.ndarray  # (local states with `on` arrows, branches): the copies that came in this move
 
-    @classmethod
-    def at(
-        cls, states: np.ndarray, rows: np.ndarray, local_states: int, factor: Whole = 1, term: Whole = 0
-    ) -> "InstantBranches":
-        """Begin an instant in some states of a batch."""
-        cause, factors, terms, events, pending = np.zeros((5, len(rows)), np.int64)
-        terms += term
-        arrived = np.zeros((local_states, len(rows)), np.int64)
-        return cls(states.take(rows, axis=1), rows, rows, cause, factors + factor, terms, events, pending, arrived)
-
-    @classmethod
-    def concatenate(cls, pieces: Sequence["InstantBranches"]) -> "InstantBranches":
-        if len(pieces) == 1:
-            return pieces[0]
-        return cls(*(np.concatenate([getattr(piece, name) for piece in pieces], axis=-1) for name in cls.__slots__))
-
     def __len__(self) -> int:
         return len(self.origin)
 
@@ -100,9 +84,10 @@ class EventBags(Bags[str | tuple[str, ...]]):
     Those up to the latest cut are one member. Between cuts they have no order, so that branches can still be merged.
     """
 
-    def names(self, bag: int) -> tuple[str, ...]:
+    def names(self, bag: int) -> Events:
         earlier, later = self._split(bag)
-        return earlier + later if later else earlier[:-1]
+        names = earlier + later if later else earlier[:-1]
+        return names[0] if len(names) == 1 else names or None
 
     def after_move(self, bag: int) -> int:
         earlier, later = self._split(bag)
@@ -134,21 +119,28 @@ class Mover:
         self._arrivals = {local: k for k, local in enumerate(local for local in following if local.list_column is None)}
         self._queues: Catalogue[tuple[str, ...]] = Catalogue(())
         remembered = lru_cache(maxsize=_REMEMBERED)
-        self._end_move = {
-            column: remembered(partial(self.copy_lists.end_move, own)) for column, own in self._aging.items()
-        }
+        self._end_move = {column: remembered(partial(copy_lists.end_move, own)) for column, own in self._aging.items()}
         self._end_instant = {
-            column: remembered(partial(self.copy_lists.end_instant, own)) for column, own in self._aging.items()
+            column: remembered(partial(copy_lists.end_instant, own))
+            for column, own in self._aging.items()
+            if any(activity.clock and activity.clock.phases is None for activity in own)
         }
         self._outcomes = remembered(self._list_outcomes)
 
     def begin(self, states: np.ndarray, rows: np.ndarray, factor: Whole = 1, term: Whole = 0) -> InstantBranches:
-        return InstantBranches.at(states, rows, len(self._arrivals), factor, term)
+        """Begin an instant in some states of a batch."""
+        cause, factors, terms, events, pending = np.zeros((5, len(rows)), np.int64)
+        terms += term
+        state, arrived = states.take(rows, axis=1), np.zeros((len(self._arrivals), len(rows)), np.int64)
+        return InstantBranches(state, rows, rows, cause, factors + factor, terms, events, pending, arrived)
 
     def concatenate(self, pieces: list[InstantBranches]) -> InstantBranches:
         if sum(map(len, pieces)) > self.most_branches:
             raise TooManyOutcomes
-        return InstantBranches.concatenate(pieces)
+        if len(pieces) == 1:
+            return pieces[0]
+        fields = ([getattr(piece, name) for piece in pieces] for name in InstantBranches.__slots__)
+        return InstantBranches(*(np.concatenate(field, axis=-1) for field in fields))
 
     def take(self, arrow: LocalArrow, branches: InstantBranches) -> None:
         """Begin a move, in which one copy takes an arrow. The caller has moved it in the copy list of its source."""
@@ -191,9 +183,7 @@ class Mover:
         """End an instant in these states. Return for each the bag of the table's clocks that start anew."""
         started = np.zeros(states.shape[1], np.int64)
         for column, end_instant in self._end_instant.items():
-            if len(started) and any(
-                activity.clock and activity.clock.phases is None for activity in self._aging[column]
-            ):
+            if len(started):
                 states[column], own = tabulate(end_instant, states[column], *self._running(column, states)).T
                 started = self.copy_lists.restarts.add(started, own)
         return started
@@ -219,21 +209,17 @@ class Mover:
             shown = to_text(error.value) if error.value.is_finite else "no number"
             message = f"{name} must stay a whole number, but it is set to {shown}"
             raise self._weights.fault(arrow, error.state, message, "floor(x) rounds down") from None
-        self._check_range(arrow, self._layout.system.variables[name], values, states)
+        if bounds := self._layout.system.variables[name].bounds:
+            low, high = bounds
+            for row in np.flatnonzero((values < low) | (values > high))[:1]:
+                message = f"{name} must stay in its range {low}..{high}, but it is set to {values[row]}"
+                hint = "guard the arrow with 'when', or widen the range"
+                raise self._weights.fault(arrow, states[:, row], message, hint)
         if magnitude(values) > LARGEST_VALUE:
             hint = f"bound it with 'when', or with: set {name} = min(..., LIMIT)"
             message = f"the variable {name} grows without end, or at least past 2^53"
             raise self._weights.fault(arrow, states[:, np.argmax(abs(values))], message, hint)
         return values.copy()
-
-    def _check_range(self, arrow: LocalArrow, variable: StateVariable, values: np.ndarray, states: np.ndarray) -> None:
-        if variable.bounds is None:
-            return
-        low, high = variable.bounds
-        if (is_outside := (values < low) | (values > high)).any():
-            row = is_outside.argmax()
-            message = f"{variable.name} must stay in its range {low}..{high}, but it is set to {values[row]}"
-            raise self._weights.fault(arrow, states[:, row], message, "guard the arrow with 'when', or widen the range")
 
     def _update_for_each(
         self, arrow: LocalArrow, branches: InstantBranches, before: np.ndarray, copies: np.ndarray
@@ -268,10 +254,8 @@ class Mover:
         if local.list_column is None:
             pool = copies = state[local.number] - branches.arrived[self._arrivals[local]]
         else:
-            pool, copies = (
-                state[local.list_column],
-                tabulate(partial(self.copy_lists.copies, activity), state[local.list_column]),
-            )
+            pool = state[local.list_column]
+            copies = tabulate(partial(self.copy_lists.copies, activity), pool)
         is_enabled = copies > 0
         is_enabled[is_enabled] = self._weights.is_enabled(activity, before[:, branches.before[is_enabled]])
         if not is_enabled.any():

@@ -73,7 +73,8 @@ class Subsystems:
 
     def __init__(self, model: Declarations) -> None:
         self._partition = Partition(model)
-        self.all = [] if self._partition.is_whole else self._partition.subsystems
+        subsystems = self._partition.subsystems
+        self.all = subsystems if sum(own.copies for own in subsystems) > 1 else []
         self._owners = {symbol: own for own in self.all for symbol in own.written.state_symbols()}
         self._function = cache(lambda expr: structure_function(expr, self._owners))
 

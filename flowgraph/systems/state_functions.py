@@ -20,10 +20,11 @@ from flowgraph.systems.tabulation import Whole, distinct, exact_product
 
 OnStates: TypeAlias = Callable[[np.ndarray], np.ndarray]
 _OnStates: TypeAlias = Callable[[np.ndarray], Whole]
+_Operation: TypeAlias = Callable[..., Whole]
 ByValues: TypeAlias = Callable[[np.ndarray], tuple[list[sp.Expr], np.ndarray]]
 
-_ELEMENTWISE = {sp.Min: np.minimum, sp.Max: np.maximum}
-_UNARY = {sp.Abs: np.abs, sp.sign: np.sign}
+_FOLDED: dict[type, _Operation] = {sp.Add: add, sp.Mul: exact_product, sp.Min: np.minimum, sp.Max: np.maximum}
+_APPLIED: dict[type, _Operation] = {sp.Abs: np.abs, sp.sign: np.sign, Choice: np.where}
 _HIGHEST_POWER = 8  # a power is a repeated product here
 
 
@@ -143,12 +144,9 @@ class StateFunctions:
             return _fold(exact_product, operands[:1] * int(node.exp))
         if isinstance(node, sp.Mod) and node.args[1].is_Integer and node.args[1] != 0:
             return _fold(np.mod, operands)
-        if isinstance(node, Choice):
-            return lambda states: np.where(*(operand(states) for operand in operands))
-        if node.func in _UNARY:
-            return lambda states: _UNARY[node.func](operands[0](states))
-        combine = add if node.is_Add else exact_product if node.is_Mul else _ELEMENTWISE.get(node.func)
-        return _fold(combine, operands) if combine else None
+        if node.func in _APPLIED:
+            return lambda states: _APPLIED[node.func](*(operand(states) for operand in operands))
+        return _fold(_FOLDED[node.func], operands) if node.func in _FOLDED else None
 
     def _rounding(self, node: sp.Expr) -> _OnStates | None:
         scaled, denominator = over_denominator(node.args[0])
@@ -173,7 +171,7 @@ class StateFunctions:
         return _fold(np.logical_and if isinstance(node, AllOf) else np.logical_or, operands)
 
 
-def _fold(combine: Callable[..., Whole], operands: list[_OnStates]) -> _OnStates:
+def _fold(combine: _Operation, operands: list[_OnStates]) -> _OnStates:
     return lambda states: reduce(combine, [operand(states) for operand in operands])
 
 

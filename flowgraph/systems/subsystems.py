@@ -7,9 +7,9 @@ of one kind, which is explored and solved once.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import networkx as nx
 import sympy as sp
@@ -47,6 +47,7 @@ class Partition:
         self._arrows = [self._simplified(arrow) for arrow in arrows]
         self._kinds: dict[Hashable, Declarations] = {}
         self.together = cache(self._together)
+        self.subsystems = [self._subsystem(self._system_of(group)) for group in self._groups()]
 
     def simplified(self, expr: sp.Expr) -> sp.Expr:
         """Put in what belongs to no subsystem: constants, and the units in use of a resource that is never short."""
@@ -73,9 +74,8 @@ class Partition:
     def _simplified(self, arrow: PartArrow) -> PartArrow:
         return replace(_rewritten(arrow, self._known), needs=None if arrow.needs in self._ample else arrow.needs)
 
-    @cached_property
     def _groups(self) -> list[list[PartArrow | str]]:
-        """The arrows of each set of things that are coupled, after the names of its parts."""
+        """Return the arrows of each set of things that are coupled, after the names of its parts."""
         coupled, system = nx.utils.UnionFind(), self._system
         for part in self._parts.values():
             coupled.union(part.name, *map(part.count, part.states))
@@ -93,15 +93,6 @@ class Partition:
             groups[coupled[number]].append(arrow)
         return list(groups.values())
 
-    @cached_property
-    def is_whole(self) -> bool:
-        """Whether the system does not fall apart."""
-        return len(self._groups) <= 1 and all(subsystem.copies == 1 for subsystem in self.subsystems)
-
-    @cached_property
-    def subsystems(self) -> list[Subsystem]:
-        return [self._subsystem(self._system_of(group)) for group in self._groups]
-
     def _system_of(self, members: Sequence[PartArrow | str]) -> PartSystem:
         arrows = [member for member in members if isinstance(member, PartArrow)]
         parts = {
@@ -118,10 +109,7 @@ class Partition:
         if len(written.parts) == 1 and all(map(_concerns_one_copy, written.arrows)):
             (part,) = written.parts.values()
             system, copies = replace(written, parts={part.name: replace(part, copies=1)}), part.copies
-        form = self._form(system)
-        if form not in self._kinds:
-            self._kinds[form] = replace(self._model, system=system)
-        kind = self._kinds[form]
+        kind = self._kinds.setdefault(self._form(system), replace(self._model, system=system))
         other = kind.system or system
         symbols = dict(zip(system.state_symbols(), other.state_symbols()))
         return Subsystem(written, kind, copies, symbols, dict(zip(system.events, other.events)))
@@ -167,13 +155,9 @@ class Partition:
         return replace(self._model, system=self._system_of(members))
 
 
-def _expressions(arrow: PartArrow) -> Iterator[sp.Expr]:
-    yield from (expr for expr in (arrow.rate, arrow.probability, arrow.speed, arrow.condition) if expr is not None)
-    yield from (expr for _, expr in (*arrow.updates, *arrow.keep))
-
-
 def _read_by(arrow: PartArrow) -> set[StateSymbol]:
-    return {symbol for expr in _expressions(arrow) for symbol in state_symbols(expr)}
+    exprs = arrow.rate, arrow.probability, arrow.speed, arrow.condition, *(x for _, x in (*arrow.updates, *arrow.keep))
+    return {symbol for expr in exprs if expr is not None for symbol in state_symbols(expr)}
 
 
 def _clocks_of(arrow: PartArrow) -> list[str]:

@@ -61,7 +61,7 @@ class ArrowWeights:
         self._layout, self.terms = layout, Terms(valued)
         self.totals: dict[sp.Expr, str] = {}
         self._by_values, self._split = cache(layout.functions.by_values), cache(layout.functions.split_whole_factor)
-        self._is_constant = cache(lambda expr: not state_symbols(expr))
+        self._constant_term = cache(self._find_constant_term)
         self._remainders: dict[tuple[Activity, tuple[int, ...]], int] = {}
 
     def fault(self, arrow: LocalArrow, state: np.ndarray, message: str, hint: str = _GUARD_HINT) -> ModelError:
@@ -82,33 +82,34 @@ class ArrowWeights:
     def rate(self, arrow: LocalArrow, states: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Whole, Whole]:
         """Return those of the rows in which the rate is not 0, and its factor and term there."""
         whole, rest = self._split(arrow.written.rate)
-        if whole is None and self._is_constant(rest):
-            term = self._checked_term(arrow, "rate", rest, states[:, rows[0]])
-            return (rows[:0] if term == self.terms.zero else rows), 1, term
+        constant = self._constant_term(rest)
+        if whole is None and constant is not None:
+            return rows, 1, constant
         factor = whole(states.take(rows, axis=1)) if whole else np.ones(len(rows), np.int64)
         if factor.min() <= 0:
             rows, factor = rows[factor != 0], factor[factor != 0]
-        if (
-            self._is_constant(rest)
-            and rest != 0
-            and not (self.terms.is_wrong(self.terms.term(rest)) or (factor < 0).any())
-        ):
-            return rows, factor, self.terms.term(rest)
+        if constant is not None and not (factor < 0).any():
+            return rows, factor, constant
         own = states.take(rows, axis=1)
         values, kinds = self._by_values(rest)(own)
         if (factor < 0).any() or any(self.terms.is_wrong(self.terms.term(value)) for value in values):
-            factor, terms = np.ones(len(rows), np.int64), self._term(arrow, "rate", arrow.written.rate, own)
+            factor, terms = np.ones(len(rows), np.int64), self.terms_of(arrow, "rate", arrow.written.rate, own)
         else:
             terms = np.array([self.terms.term(value) for value in values], np.int64)[kinds]
         is_positive = terms != self.terms.zero
         return rows[is_positive], factor[is_positive], terms[is_positive]
+
+    def _find_constant_term(self, expr: sp.Expr) -> int | None:
+        """Return the term of a valid rate that is the same in all states, and is not 0."""
+        is_valid = not state_symbols(expr) and expr != 0 and not self.terms.is_wrong(self.terms.term(expr))
+        return self.terms.term(expr) if is_valid else None
 
     def probabilities(self, activity: Activity, states: np.ndarray) -> np.ndarray:
         """Return the probability of each arrow of an enabled activity, and then of none, as terms (rows, states)."""
         probabilities = np.full((len(activity.arrows) + 1, states.shape[1]), self.terms.zero)
         for own, arrow in zip(probabilities, activity.arrows):
             exists = self.exists(arrow, states)
-            own[exists] = self._term(arrow, "probability", arrow.written.probability, states[:, exists])
+            own[exists] = self.terms_of(arrow, "probability", arrow.written.probability, states[:, exists])
         keys, kinds = distinct(*probabilities[:-1])
         for kind, key in enumerate(keys):
             if (activity, key) not in self._remainders:
@@ -119,39 +120,27 @@ class ArrowWeights:
     def speeds(self, activity: Activity, states: np.ndarray) -> np.ndarray:
         """Return the speed of an enabled activity's clock, as terms."""
         if len({arrow.written.speed for arrow in activity.arrows}) == 1:
-            return self._term(activity.arrows[0], "speed", activity.arrows[0].written.speed, states)
+            return self.terms_of(activity.arrows[0], "speed", activity.arrows[0].written.speed, states)
         speeds = np.full(states.shape[1], -1)
         for arrow in activity.arrows:
             rows = np.flatnonzero(self.exists(arrow, states))
-            own = self._term(arrow, "speed", arrow.written.speed, states[:, rows])
+            own = self.terms_of(arrow, "speed", arrow.written.speed, states[:, rows])
             for row in rows[(speeds[rows] >= 0) & (speeds[rows] != own)][:1]:
                 message = f"the clock {arrow.written.clock} has two speeds"
                 raise self.fault(arrow, states[:, row], message, "a clock ages at one speed in a state")
             speeds[rows] = own
         return speeds
 
-    def phase_rate(self, activity: Activity, state: np.ndarray) -> int:
-        """Return the term for the rate of each phase of the activity's clock."""
-        arrow = activity.arrows[0]
-        return (
-            self._checked_term(arrow, f"rate of {arrow.written.clock}", arrow.clock.rate, state)
-            if arrow.clock
-            else EMPTY
-        )
-
-    def _term(self, arrow: LocalArrow, role: str, expr: sp.Expr, states: np.ndarray) -> np.ndarray:
+    def terms_of(self, arrow: LocalArrow, role: str, expr: sp.Expr, states: np.ndarray) -> np.ndarray:
+        """Return an arrow's rate, probability or speed in each state, or refuse one that is out of range."""
         values, kinds = self._by_values(expr)(states)
         terms = [self.terms.term(value) for value in values]
-        for kind in (kind for kind, term in enumerate(terms) if self.terms.is_wrong(term)):
-            self._checked_term(arrow, role, values[kind], states[:, np.argmax(kinds == kind)])
+        for kind, term in enumerate(terms):
+            if (value := self.terms.value(term)) is not None and self.terms.is_wrong(term):
+                shown = "has no finite value" if value != value else f"is {value if value.imag else value.real:g}"
+                state = states[:, np.argmax(kinds == kind)]
+                raise self.fault(arrow, state, f"the {role} must be 0 or more and finite, but it {shown}")
         return np.array(terms, np.int64)[kinds]
-
-    def _checked_term(self, arrow: LocalArrow, role: str, formula: sp.Expr, state: np.ndarray) -> int:
-        term = self.terms.term(formula)
-        if (value := self.terms.value(term)) is not None and self.terms.is_wrong(term):
-            shown = "has no finite value" if value != value else f"is {value if value.imag else value.real:g}"
-            raise self.fault(arrow, state, f"the {role} must be 0 or more and finite, but it {shown}")
-        return term
 
     def _remainder(self, activity: Activity, probabilities: tuple[int, ...], state: np.ndarray) -> int:
         """Return the term for the probability that a copy takes no arrow, which must be 0 except for an `on` arrow."""

@@ -14,6 +14,7 @@ from flowgraph.language import declare
 from flowgraph.structure import sizes_of
 from flowgraph.systems.exploration import explore
 from flowgraph.systems.index import StateIndex
+from flowgraph.systems.limits import ExplorationLimits
 from tests.random_systems import random_system
 
 PUMPS = """
@@ -48,8 +49,7 @@ STANDBY_FLAT = """
 
 
 def table_of(text, **limits):
-    model = declare(text)
-    return explore(model.system, model.laws, model.valued, **limits).table
+    return explore(declare(text), ExplorationLimits(**limits)).table
 
 
 def unavailability(n, k, crews, load):
@@ -213,7 +213,7 @@ def test_a_value_that_is_set_later_is_checked_too():
 
 def test_too_large_a_system_is_refused_and_can_still_be_checked():
     with pytest.raises(LimitError, match=r"more than 100 states\n.*simulate"):
-        table_of("for i in 1..30 { part a[i] { up -> down rate 1 } }", most_states=100)
+        table_of("for i in 1..30 { part a[i] { up -> down rate 1 } }", states=100)
     model = loads("dist F = weibull(shape=2, scale=1)\nfor i in 1..20 { part a[i] times 3 { up -> down after F } }")
     assert model.check() == []
     assert "not all were explored" in sizes_of(model._solver.model)
