@@ -84,8 +84,7 @@ class EqualAgeCycle:
                 raise NoFormula(f"two fixed clocks run out together in {table.states.name(arrow.source)}")
             if arrow.is_hit:
                 events += arrow.hits * self._gain(arrow)
-        routes = {arrow: self.routes[arrow] for arrow in arrows}
-        kernel.edges += _edges(table, name, routes, lambda own: sp.Add(*map(self._gain, own)))
+        kernel.edges += _edges(table, name, arrows, self.routes, lambda own: sp.Add(*map(self._gain, own)))
         kernel.events[name] = events
         if self._conditions:
             inside = {state: rewards[own] for state in self.states if (own := table.states.written(state)) in rewards}
@@ -213,7 +212,8 @@ class UnequalAgeCycle:
         table, name = self._table, self._table.states.name(self._origin)
         kernel.has_unequal_ages = True
         kernel.lengths[name] = self._expected({}, dict.fromkeys(self._states, sp.S.One))
-        kernel.edges += _edges(table, name, self.routes, lambda own: self._expected(dict.fromkeys(own, 1), {}))
+        arrows = list(self.routes)
+        kernel.edges += _edges(table, name, arrows, self.routes, lambda own: self._expected(dict.fromkeys(own, 1), {}))
         kernel.events[name] = self._expected({arrow: arrow.hits for arrow in self.routes if table.kept(arrow)}, {})
         rates = {state: rewards[own] for state in self._states if (own := table.states.written(state)) in rewards}
         kernel.rewards[name] = self._expected({}, rates)
@@ -233,11 +233,18 @@ class UnequalAgeCycle:
 
 
 def _edges(
-    table: Table, source: str, routes: Mapping[Arrow, Route], gain_of: Callable[[list[Arrow]], sp.Expr]
+    table: Table,
+    source: str,
+    arrows: list[Arrow],
+    routes: Mapping[Arrow, Route],
+    gain_of: Callable[[list[Arrow]], sp.Expr],
 ) -> list[Edge]:
-    """Return one edge for all the arrows that end a cycle in the same state, with the same number of occurrences."""
-    ends = sp.sift((arrow for arrow in routes if not table.kept(arrow)), lambda arrow: (arrow.target, arrow.hits))
+    """Return one edge for all the arrows that end a cycle in the same state, with the same number of occurrences.
+
+    An arrow that is written twice stands twice among the `arrows`, but only once in the `routes`.
+    """
+    ends = sp.sift((arrow for arrow in arrows if not table.kept(arrow)), lambda arrow: (arrow.target, arrow.hits))
     return [
-        Edge(source, table.states.name(target), gain_of(arrows), hits, tuple(routes[arrow] for arrow in arrows))
-        for (target, hits), arrows in ends.items()
+        Edge(source, table.states.name(target), gain_of(own), hits, tuple(routes[arrow] for arrow in own))
+        for (target, hits), own in ends.items()
     ]

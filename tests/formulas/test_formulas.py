@@ -80,6 +80,26 @@ def test_a_general_law_still_depends_on_its_parameters():
     assert to_text(model.formula("diff(mean(b), q)", general=True)) == "diff(G.mean, q)"
 
 
+@pytest.mark.parametrize(
+    "arrows",
+    [
+        "a -> b rate r; a -> b rate r; a -> c after F; b -> a rate 2",
+        "a -> b after F with 0.25; a -> b after F with 0.25; a -> c after F with 0.5; b -> a rate 2",
+        "a -> b rate r; a -> b rate r; a -> c after F; b -> c after F",
+        "a -> b rate r; a -> b rate r; a -> c after F; b -> c after F; b -> c after G; b -> c rate r; b -> c rate r",
+    ],
+    ids=["rates", "probabilities", "within a cycle", "unequal ages"],
+)
+@pytest.mark.parametrize("text", ["prob(b)", "frequency(b)"])
+def test_an_arrow_that_is_written_twice_counts_twice(arrows, text):
+    laws = "dist F = uniform(low=0, high=2); dist G = fixed(3)"
+    model = flowgraph.loads(f"param r = 1; {laws}; {arrows}; c -> a rate 3")
+    formula = model.formula(text)
+    assert not contains(formula, Measure)
+    by_formula, by_engine = model.result(to_text(formula)), model.result(text)
+    assert abs(by_formula.value - by_engine.value) <= by_formula.error + by_engine.error
+
+
 def test_a_keyword_may_be_a_symbol():
     assert flowgraph.loads("param r = 1; a -> b rate r").formula("mean(b)", r=sp.Symbol("z")) == 1 / sp.Symbol("z")
 
