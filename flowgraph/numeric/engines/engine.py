@@ -1,7 +1,7 @@
 """The duties of an engine, and of a process that chooses among engines."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -10,10 +10,17 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.engines.questions import Curve, Query, Watch
 from flowgraph.numeric.engines.states import StateSet, StateSpace
 from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.numeric.laws.law import Distribution
+from flowgraph.numeric.laws.law import Distribution, Reals
 from flowgraph.numeric.status import NumericError
 
 _DENSITY_ROUNDING = 64 * EPS  # an allowance for SciPy's special functions
+
+
+def clock_times(table: TransitionTable[float], amounts_of: Callable[[str], Iterable[Reals]]) -> list[float]:
+    """Return the finite times above 0 that each running clock takes for its amounts of work, at each of its speeds."""
+    running = [(clock, speed) for clock, speeds in table.speeds_of.items() for speed in speeds if speed]
+    times = {float(amount) / speed for clock, speed in running for amount in amounts_of(clock)}
+    return sorted(time for time in times if 0 < time < np.inf)
 
 
 class Engine(ABC):
@@ -69,11 +76,7 @@ class Engine(ABC):
 
     def breaks(self) -> Sequence[float]:
         """Return the times that fixed clocks take, and the ends of the other clocks' ranges."""
-        if not self.table.running_clocks:
-            return ()
-        running = {(clock, speed) for speeds in self.table.speeds for clock, speed in speeds.items() if speed}
-        times = {float(time) / speed for clock, speed in running for time in self.laws[clock].breaks()}
-        return sorted(time for time in times if 0 < time < np.inf)
+        return clock_times(self.table, lambda clock: self.laws[clock].breaks())
 
     def initial_density(self) -> Approx | None:
         """Return the density of the first occurrence at time 0, or None if paths of several arrows may add to it."""

@@ -8,11 +8,11 @@ Weights and factors are only compared here, so formulas serve as well as floats.
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
-from typing import Generic
+from collections.abc import Callable, Collection
 
 import numpy as np
 
+from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.engines.transitions import Term, Transition, TransitionTable
 from flowgraph.numeric.linear.connectivity import reachable
 from flowgraph.numeric.status import NumericError
@@ -30,50 +30,18 @@ def with_waits(
     """Return the table in which kept clocks wait at speed 0. `value_of` gives the value of a factor on an age."""
     if table.keep is None or not table.running_clocks:
         return table
-    return _Waits(table, memoryless, value_of).table()
-
-
-class _Waits(Generic[Term]):
-    """A breadth-first search over the states and the clocks that wait in them."""
-
-    def __init__(
-        self, table: TransitionTable[Term], memoryless: Collection[str], value_of: Callable[[Term | int], Term | int]
-    ) -> None:
-        self._table, self._value_of = table, value_of
-        named = {clock for keep in table.keeps for clock, _ in keep}
-        self._goes_on = {c: self._can_go_on(c) for c in table.running_clocks if c in named and c not in memoryless}
-        self._numbers: dict[tuple[int, tuple[str, ...]], int] = {}
-        self._found: list[tuple[int, tuple[str, ...]]] = []
-
-    def _can_go_on(self, clock: str) -> np.ndarray:
-        """Return the states in which the clock runs, or from which it can come to run without a restart."""
-        table = self._table
-        is_open = ~np.array([clock in restart for restart in table.restarts])[table.restart]
-        running = table.source[table.on_clocks([clock])]
-        return reachable(len(table.states), table.target[is_open], table.source[is_open], running)
-
-    def table(self) -> TransitionTable[Term]:
-        start = {self._number(state, ()): probability for state, probability in self._table.start.items()}
-        rows: list[Transition[int, Term]] = []
-        for source, (state, waiting) in enumerate(self._found):  # the list grows meanwhile
-            rows += self._leaving(source, state, waiting)
-        parents = [state for state, _ in self._found]
-        variants = Counter(parents)
-        suffixes = [f" ({', '.join(own)} kept)" if own and variants[state] > 1 else "" for state, own in self._found]
-        return TransitionTable.numbered(self._table.states.refined(parents, suffixes), start, rows)
-
-    def _number(self, state: int, waiting: tuple[str, ...]) -> int:
-        if self._numbers.setdefault((state, waiting), len(self._found)) == len(self._found):
-            self._found.append((state, waiting))
-        return self._numbers[state, waiting]
-
-    def _leaving(self, source: int, state: int, waiting: tuple[str, ...]) -> Iterator[Transition[int, Term]]:
-        running = self._table.speeds[state]
-        for arrow in (arrow for arrow in self._table.leaving[state] if arrow.weight != 0):
-            after = self._table.speeds[arrow.target]
-            goes_on = {c for c, can in self._goes_on.items() if can[arrow.target] and c not in arrow.restart}
+    named = {clock for keep in table.keeps for clock, _ in keep}
+    can_go_on = {c: _can_go_on(table, c) for c in table.running_clocks if c in named and c not in memoryless}
+    found = Numbering[tuple[int, tuple[str, ...]]]()  # a state, and the clocks that wait in it
+    start = {found.number((state, ())): probability for state, probability in table.start.items()}
+    rows: list[Transition[int, Term]] = []
+    for source, (state, waiting) in enumerate(found):
+        running = table.speeds[state]
+        for arrow in (arrow for arrow in table.leaving[state] if arrow.weight != 0):
+            after = table.speeds[arrow.target]
+            goes_on = {c for c, can in can_go_on.items() if can[arrow.target] and c not in arrow.restart}
             kept = [(c, factor) for c, factor in arrow.keep if c in goes_on and (c in running or c in waiting)]
-            renewed = tuple(clock for clock, factor in kept if self._renews(clock, factor))
+            renewed = tuple(clock for clock, factor in kept if _renews(clock, value_of(factor)))
             held = goes_on.intersection([*waiting, *dict(kept)]).difference(renewed)
             # Only those stay written that the usual rule for clocks would not treat in the same way.
             keep = tuple(
@@ -81,14 +49,26 @@ class _Waits(Generic[Term]):
                 for clock, factor in dict(kept).items()
                 if clock in held and (factor != 1 or clock == arrow.clock or (clock in running and clock not in after))
             )
-            target = self._number(arrow.target, tuple(sorted(held.difference(after))))
-            yield arrow._replace(source=source, target=target, restart=arrow.restart + renewed, keep=keep)
-        yield from (Transition(source, source, clock=clock, speed=0, keep=((clock, 1),)) for clock in waiting)
+            target = found.number((arrow.target, tuple(sorted(held.difference(after)))))
+            rows.append(arrow._replace(source=source, target=target, restart=arrow.restart + renewed, keep=keep))
+        rows += [Transition(source, source, clock=clock, speed=0, keep=((clock, 1),)) for clock in waiting]
+    parents = [state for state, _ in found]
+    variants = Counter(parents)
+    suffixes = [f" ({', '.join(own)} kept)" if own and variants[state] > 1 else "" for state, own in found]
+    return TransitionTable.numbered(table.states.refined(parents, suffixes), start, rows)
 
-    def _renews(self, clock: str, factor: Term | int) -> bool:
-        if (value := self._value_of(factor)) not in (0, 1):
-            raise ScaledAge(
-                f"'keep {clock} at {value}' is left to simulation, since only the factors 0 and 1 can be solved; "
-                "simulate can estimate this"
-            )
-        return value == 0
+
+def _can_go_on(table: TransitionTable[Term], clock: str) -> np.ndarray:
+    """Return the states in which the clock runs, or from which it can come to run without a restart."""
+    is_open = ~np.array([clock in restart for restart in table.restarts])[table.restart]
+    running = table.source[table.on_clocks([clock])]
+    return reachable(len(table.states), table.target[is_open], table.source[is_open], running)
+
+
+def _renews(clock: str, factor: Term | int) -> bool:
+    if factor not in (0, 1):
+        raise ScaledAge(
+            f"'keep {clock} at {factor}' is left to simulation, since only the factors 0 and 1 can be solved; "
+            "simulate can estimate this"
+        )
+    return factor == 0

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from math import prod
 
+from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.status import OverLimit
 
@@ -66,8 +67,7 @@ class _Expansion:
 
     def __init__(self, table: TransitionTable[float], phases: Mapping[str, Phases], most: int) -> None:
         self._table, self._phases, self._most = table, phases, most
-        self._numbers: dict[tuple[int, _Positions], int] = {}
-        self._found: list[tuple[int, _Positions]] = []
+        self._found = Numbering[tuple[int, _Positions]]()
 
     def table(self) -> TransitionTable[float]:
         start = {
@@ -76,7 +76,7 @@ class _Expansion:
             for number, share in self._entries(state, {})
         }
         rows: list[Transition[int, float]] = []
-        for source, (state, positions) in enumerate(self._found):  # the list grows meanwhile
+        for source, (state, positions) in enumerate(self._found):
             rows += self._leaving(source, state, dict(positions))
         parents, suffixes = [state for state, _ in self._found], [self._suffix(at) for _, at in self._found]
         return TransitionTable.numbered(self._table.states.refined(parents, suffixes), start, rows)
@@ -91,15 +91,10 @@ class _Expansion:
             if clock in self._phases
         ]
         for choice in product(*options):
-            yield self._number(state, tuple(position for position, _ in choice)), prod(weight for _, weight in choice)
-
-    def _number(self, state: int, positions: _Positions) -> int:
-        if (state, positions) not in self._numbers:
-            if len(self._found) >= self._most + len(self._table.states):
+            number = self._found.number((state, tuple(position for position, _ in choice)))
+            if number >= self._most + len(self._table.states):
                 raise TooManyPhases(f"the stages of the clocks make more than {self._most:,} states")
-            self._numbers[state, positions] = len(self._found)
-            self._found.append((state, positions))
-        return self._numbers[state, positions]
+            yield number, prod(weight for _, weight in choice)
 
     def _leaving(self, source: int, state: int, held: dict[str, _Position]) -> Iterator[Transition[int, float]]:
         last_phase_rates = {}

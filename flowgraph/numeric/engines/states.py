@@ -1,14 +1,34 @@
 """The states of a transition table. They are numbers, and get their names on demand."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from copy import copy
 from hashlib import blake2b
-from typing import SupportsFloat, TypeAlias
+from typing import SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
 
 END_NAME = "the end"
-_END = -1  # the owner of the state in which a first passage ends
+
+Item = TypeVar("Item", bound=Hashable)
+
+
+class Numbering(list[Item]):
+    """Distinct items, in the order in which they were met. A loop over it that numbers more is a breadth-first search.
+
+    >>> found = Numbering([1])
+    >>> [found.number(2 * item % 5) for item in found], found
+    ([1, 2, 3, 0], [1, 2, 4, 3])
+    """
+
+    def __init__(self, first: Iterable[Item] = ()) -> None:
+        super().__init__(dict.fromkeys(first))
+        self._numbers = {item: number for number, item in enumerate(self)}
+
+    def number(self, item: Item) -> int:
+        """Return an item's place. One that is new goes last."""
+        if (number := self._numbers.setdefault(item, len(self))) == len(self):
+            self.append(item)
+        return number
 
 
 class StateVector:
@@ -50,11 +70,11 @@ class StateSpace:
     def __init__(self, written: Sequence[str]) -> None:
         self._written = written
         self._numbers: dict[str, int] = {}  # filled on demand, since a system makes its names only when asked
-        self._owners = np.arange(len(written))
+        self.owners = np.arange(len(written))  # each one's place among the user's states; the end comes after them all
         self._suffixes: Sequence[str] = ()
 
     def __len__(self) -> int:
-        return len(self._owners)
+        return len(self.owners)
 
     def __iter__(self) -> Iterator[str]:
         return map(self.name, range(len(self)))
@@ -64,7 +84,7 @@ class StateSpace:
 
     def written(self, state: int) -> str:
         """Return the name of the user's state that this one belongs to."""
-        return END_NAME if self._owners[state] == _END else self._written[self._owners[state]]
+        return END_NAME if self.owners[state] == len(self._written) else self._written[self.owners[state]]
 
     def number(self, name: str) -> int:
         """Return the place of one of the user's states among them all."""
@@ -73,14 +93,9 @@ class StateSpace:
         return self._numbers[name]
 
     @property
-    def owners(self) -> np.ndarray:
-        """For each state, the place of its owner among the user's states; the end comes after them all."""
-        return np.where(self._owners == _END, len(self._written), self._owners)
-
-    @property
     def count(self) -> int:
         """The number of states, without the end of a first passage."""
-        return int(np.count_nonzero(self._owners != _END))
+        return int(np.count_nonzero(self.owners != len(self._written)))
 
     @property
     def has_phases(self) -> bool:
@@ -93,7 +108,7 @@ class StateSpace:
     def weights(self, members: Iterable[str] | StateVector) -> np.ndarray:
         """Return each state's number in the vector, or 1 if its owner is named. The end has 0."""
         values = self.by_written(members if isinstance(members, StateVector) else tuple((name, 1) for name in members))
-        return np.append(values, 0.0)[self._owners]
+        return np.append(values, 0.0)[self.owners]
 
     def by_written(self, reward: Reward) -> np.ndarray:
         """Return the reward of each of the user's states."""
@@ -106,7 +121,7 @@ class StateSpace:
     def with_end(self) -> "StateSpace":
         """Return these states and a new last one, which belongs to none of the user's."""
         states = copy(self)
-        states._owners = np.append(self._owners, _END)
+        states.owners = np.append(self.owners, len(self._written))
         states._suffixes = [*self._suffixes, ""] if self._suffixes else ()
         return states
 
@@ -115,5 +130,5 @@ class StateSpace:
         states = copy(self)
         if self._suffixes:
             suffixes = [self._suffixes[parent] + suffix for parent, suffix in zip(parents, suffixes)]
-        states._owners, states._suffixes = self._owners[list(parents)], suffixes
+        states.owners, states._suffixes = self.owners[list(parents)], suffixes
         return states

@@ -6,7 +6,7 @@ parameter values, and a question adds only the number of occurrences on each
 arrow. Code that works arrow by arrow asks for `transitions`.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
@@ -15,13 +15,12 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 
 from flowgraph.numeric.engines.questions import Subject
-from flowgraph.numeric.engines.states import StateSpace
+from flowgraph.numeric.engines.states import Item, StateSpace
 
 State = TypeVar("State", str, int)  # by name or by number
 Term = TypeVar("Term")  # a float, a formula, or the name of either
 Events: TypeAlias = str | tuple[str, ...] | None  # of one arrow; a name is repeated for each time that it occurs
 NewTerm = TypeVar("NewTerm")
-Item = TypeVar("Item", bound=Hashable)
 
 LATER_MOVES = ""  # among an arrow's events: those after it belong to later moves of the same instant
 _LONGEST_PLACE = 40  # characters of the states that a message names
@@ -263,6 +262,11 @@ class TransitionTable(Generic[Term]):
     def speeds(self) -> list[dict[str, Term | int]]:
         """The clocks that run in each state, with their speeds."""
         return [{arrow.clock: arrow.speed for arrow in arrows if arrow.clock} for arrows in self.leaving]
+
+    @cached_property
+    def speeds_of(self) -> dict[str, set[Term | int]]:
+        """The speeds that each of the running clocks has in some state."""
+        return {clock: {own[clock] for own in self.speeds if clock in own} for clock in self.running_clocks}
 
     def kept(self, arrow: Transition[int, Term]) -> list[str]:
         """Return the clocks that keep their age across an arrow. With none, the process regenerates."""

@@ -63,9 +63,6 @@ class Zones:
         self._supports = {clock: supports(laws[clock]) for clock in table.running_clocks}
         # A clock that may run out at any time is like a rate, and needs no variable.
         self.bounded = {clock for clock, pieces in self._supports.items() if set(pieces) != {_UNBOUNDED}}
-        self._speeds = {
-            clock: sorted({speeds[clock] for speeds in table.speeds if clock in speeds}) for clock in self.bounded
-        }
         ends = [
             exact_time(end / speed)
             for clock in self.bounded
@@ -109,7 +106,7 @@ class Zones:
         return ticks / self._ticks if 2 * ticks < _STOPWATCH_TICKS else inf
 
     def _variables(self, clock: str) -> list[_Variable]:
-        return [(clock, speed) for speed in self._speeds[clock] if speed] or [(clock, 1.0)]
+        return [(clock, speed) for speed in sorted(self._table.speeds_of[clock]) if speed] or [(clock, 1.0)]
 
     def _started(self, zone: Zone, clock: str, support: Support) -> Zone:
         for variable in self._variables(clock):

@@ -9,7 +9,7 @@ they tend to a cycle, whose period is the greatest common divisor of the lengths
 chain. See Cinlar, Introduction to Stochastic Processes (1975), chapters 9 and 10.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 from heapq import heappop, heappush
 from itertools import product
@@ -19,6 +19,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from flowgraph.numeric.arithmetic.times import common_period, common_step, exact_time
+from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.linear.connectivity import closed_classes, link_matrix
@@ -43,26 +44,20 @@ class TickGraph:
         for clock in table.recurring_clocks:
             if any(time.value < np.inf for _, time in laws[clock].atoms):
                 raise OverLimit(f"the clock {clock} is kept when a fixed time ends it; simulate can estimate this")
-        starts = [node for state in table.start for node in self._nodes_on_entry(state, {}, self._clocks(state))]
-        self._nodes = list(dict.fromkeys(starts))
-        self._first = range(len(self._nodes))
+        nodes = Numbering(
+            node for state in table.start for node in self._nodes_on_entry(state, {}, table.speeds[state])
+        )
+        self._first = range(len(nodes))
         self._links: list[list[_Link]] = []
-        numbers = {node: number for number, node in enumerate(self._nodes)}
-        for node in self._nodes:  # which grows
-            self._links.append([])
-            for target, delay in self._moves(node):
-                if numbers.setdefault(target, len(numbers)) == len(self._nodes):
-                    self._nodes.append(target)
-                self._links[-1].append(_Link(numbers[target], delay))
-            if len(self._nodes) > _MOST_NODES:
+        for node in nodes:
+            self._links.append([_Link(nodes.number(target), delay) for target, delay in self._moves(node)])
+            if len(nodes) > _MOST_NODES:
                 raise OverLimit("a subsystem's fixed times have too long a common period; simulate can estimate it")
 
     def _clocks(self, state: int) -> dict[str, Fraction]:
         return {clock: exact_time(speed) for clock, speed in self._table.speeds[state].items()}
 
-    def _nodes_on_entry(
-        self, state: int, kept: dict[str, Fraction], started: Mapping[str, Fraction]
-    ) -> Iterator[_Node]:
+    def _nodes_on_entry(self, state: int, kept: dict[str, Fraction], started: Iterable[str]) -> Iterator[_Node]:
         """Yield a node for each choice of the started clocks among their atoms and their densities."""
         choices: list[list[dict[str, Fraction]]] = []
         for clock in started:
@@ -79,21 +74,21 @@ class TickGraph:
         due = min(waits, key=waits.__getitem__, default=None)  # the first of equals, as in a tie
         for arrow in self._table.leaving[state]:
             after, keeps = self._clocks(arrow.target), self._table.kept(arrow)
-            started = {clock: speed for clock, speed in after.items() if clock not in keeps}
+            started = [clock for clock in after if clock not in keeps]
             delay: Fraction | None
             if due and arrow.clock == due:
                 delay = waits[due]
                 kept = {clock: work[clock] - waits[due] * speeds[clock] for clock in keeps if clock in work}
             elif arrow.clock not in work and arrow.speed:
                 kept = {clock: work[clock] for clock in keeps if clock in work and speeds[clock] == after[clock]}
-                delay, started = (Fraction(0), {}) if any(after[clock] for clock in kept) else (None, started)
+                delay, started = (Fraction(0), []) if any(after[clock] for clock in kept) else (None, started)
             else:
                 continue
             yield from ((target, delay) for target in self._nodes_on_entry(arrow.target, kept, started))
 
     def period(self) -> Fraction | None:
         """Return the period of the limit cycle, or None if the probabilities are sure to have a limit."""
-        size = len(self._nodes)
+        size = len(self._links)
         rows = [(k, link.target, link.delay is None) for k, links in enumerate(self._links) for link in links]
         sources, targets, loses_phase = np.array(rows, int).reshape(-1, 3).T
         if self._are_all_arrows_possible():

@@ -12,6 +12,7 @@ import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, Key, key_of, lift, numbers_in, stacked
 from flowgraph.numeric.engines.clock_process import ClockProcess
+from flowgraph.numeric.engines.engine import clock_times
 from flowgraph.numeric.engines.kept_ages import with_waits
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Task, Watch
 from flowgraph.numeric.engines.states import StateVector
@@ -72,10 +73,6 @@ class Unit(SubsystemCurves):
     @cached_property
     def _table(self) -> TransitionTable[float]:
         return self._process.table.keeping(self._process.table.weights != 0)
-
-    @cached_property
-    def _laws(self) -> list[Distribution]:
-        return [self._process.laws[clock] for clock in self._table.running_clocks]
 
     def class_moves(self, kind: int) -> list[ClassMove]:
         return class_moves(kind, self._classes, self._table.source, self._table.target)
@@ -196,7 +193,8 @@ class Unit(SubsystemCurves):
 
     @property
     def has_fixed_times(self) -> bool:
-        return any(time.value < np.inf for law in self._laws for _, time in law.atoms)
+        laws = self._process.laws
+        return any(time.value < np.inf for clock in self._table.running_clocks for _, time in laws[clock].atoms)
 
     @cached_property
     def ticks(self) -> TickGraph:
@@ -208,20 +206,14 @@ class Unit(SubsystemCurves):
     @cached_property
     def breaks(self) -> list[float]:
         """The fixed times, and the ends of the other laws' ranges."""
-        return self._clock_times(Distribution.breaks)
+        return clock_times(self._table, lambda clock: self._process.laws[clock].breaks())
 
     @cached_property
     def scales(self) -> list[float]:
         """Times that span those in which something happens."""
         rates = self._table.weights[self._table.clock == 0]
         waits = [1 / rates.max(), _LONG_WAIT / rates.min()] if len(rates) else []
-        return [*waits, *self._clock_times(_marks)]
-
-    def _clock_times(self, times_of: Callable[[Distribution], Sequence[float | np.ndarray]]) -> list[float]:
-        speeds = self._table.speeds if self._laws else ()
-        running = {(clock, speed) for own in speeds for clock, speed in own.items() if speed}
-        times = {float(time) / speed for clock, speed in running for time in times_of(self._process.laws[clock])}
-        return sorted(time for time in times if 0 < time < np.inf)
+        return [*waits, *clock_times(self._table, lambda clock: _marks(self._process.laws[clock]))]
 
 
 class StoppedUnit(Unit):

@@ -29,6 +29,7 @@ import numpy as np
 from flowgraph.numeric.arithmetic.approx import Approx
 from flowgraph.numeric.arithmetic.times import exact_time
 from flowgraph.numeric.engines.phases import MAX_PHASE_STATES
+from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
 from flowgraph.numeric.engines.zones import ArrowTaken, supports
 from flowgraph.numeric.laws.law import Density, Distribution, Faster
@@ -52,7 +53,7 @@ _Piece = tuple[Approx, Approx | Density]  # a probability, and the atom or the d
 
 def has_one_speed(table: TransitionTable[float], clock: str) -> bool:
     """Whether a clock runs at the same speed wherever it does not stand still."""
-    return len({speeds.get(clock, 0) for speeds in table.speeds} - {0}) == 1
+    return len(table.speeds_of[clock] - {0}) == 1
 
 
 class Axis(NamedTuple):
@@ -171,15 +172,11 @@ class AugmentedStates:
     ) -> None:
         self.table, self._laws, self._limit, self.is_rigid, self._sharing = table, laws, limit, rigid, sharing
         self._faster = cache(lambda part, speed: part if speed == 1 else Faster(part, speed))
-        speeds: dict[str, set[float]] = {}
-        for running in table.speeds:
-            for clock, speed in running.items():
-                speeds.setdefault(clock, set()).add(speed)
-        self._steady = {clock: min(found) for clock, found in speeds.items() if len(found) == 1 and min(found) > 0}
+        self._steady = {clock: min(own) for clock, own in table.speeds_of.items() if len(own) == 1 and min(own) > 0}
         self._pacers = _pacers(table) if table.recurring_clocks else {}
         self._places = count()
-        self.all: list[AugmentedState] = []
-        self._number: dict[AugmentedState, int] = {}
+        self._found = Numbering[AugmentedState]()
+        self.all: list[AugmentedState] = self._found
         self.steps: list[Step] = []
         self.at_deadline: dict[tuple[int, frozenset[Deadline]], list[Step]] = {}
         self.first: list[Step] = []
@@ -317,16 +314,13 @@ class AugmentedStates:
         return [*(({clock: part}, {}) for clock, part in starting.items()), ({}, timed)]
 
     def _number_of(self, augmented: AugmentedState) -> int:
-        if augmented not in self._number:
-            if sum(bool(axis.parts) for axis in augmented.axes) > _MOST_AGES:
-                raise TooManyAges(self.table.states.written(augmented.state), augmented.axes)
-            if len(self.all) >= self._limit + len(self.table.states):
-                raise TooManyAugmentedStates(
-                    "the fixed times never fall into a short common period; simulate can estimate this"
-                )
-            self._number[augmented] = len(self.all)
-            self.all.append(augmented)
-        return self._number[augmented]
+        if sum(bool(axis.parts) for axis in augmented.axes) > _MOST_AGES:
+            raise TooManyAges(self.table.states.written(augmented.state), augmented.axes)
+        if (number := self._found.number(augmented)) >= self._limit + len(self.table.states):
+            raise TooManyAugmentedStates(
+                "the fixed times never fall into a short common period; simulate can estimate this"
+            )
+        return number
 
 
 def _pacers(table: TransitionTable[float]) -> dict[str, str]:

@@ -261,7 +261,7 @@ def _speed_period(space: AugmentedStates, clock: str) -> int:
     To do the work w in the time t, at the speeds a and b, it must spend (w - b t) / (a - b) at the first. The path is
     read only where that is a whole number of ticks.
     """
-    speeds = sorted({exact_time(running[clock]) for running in space.table.speeds if clock in running})
+    speeds = sorted({exact_time(speed) for speed in space.table.speeds_of.get(clock, ())})
     period = lcm(*(int((faster - slower) / common_step(speeds)) for slower, faster in combinations(speeds, 2)))
     return period if period <= _LONGEST_SPEED_PERIOD else 1
 

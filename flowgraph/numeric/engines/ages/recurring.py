@@ -114,8 +114,7 @@ def _last_age(engine: AgeEngine, clock: str) -> float:
 def _outlasted(engine: AgeEngine, horizon: float) -> set[str]:
     """Return the recurring clocks whose ages get to the ends of their grids."""
     table = engine.table
-    top_speeds = {clock: max(speeds.get(clock, 0) for speeds in table.speeds) for clock in table.recurring_clocks}
-    spans = {clock: _last_age(engine, clock) / speed for clock, speed in top_speeds.items()}
+    spans = {clock: _last_age(engine, clock) / max(table.speeds_of[clock]) for clock in table.recurring_clocks}
     if not (doubtful := {clock for clock, span in spans.items() if not span > horizon}):
         return doubtful
     chain = engine.coarse_chain(_PILOT_LEVEL)

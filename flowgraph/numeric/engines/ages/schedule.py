@@ -22,6 +22,7 @@ from scipy import sparse
 from flowgraph.numeric.arithmetic.times import exact_time
 from flowgraph.numeric.engines.ages.augmented_states import Deadline, Step
 from flowgraph.numeric.engines.ages.chain import AgeChain, ByHits
+from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.linear.exponential import Propagator
 from flowgraph.numeric.status import NumericError
 
@@ -130,18 +131,13 @@ class Schedule:
 
     def _period_matrix(self, filled: list[_Place], period: Fraction) -> _PeriodMatrix | None:
         """Return a period's matrix on these places and all that they lead to, or None if they are too many."""
-        places, columns = list(filled), []
-        index = {place: k for k, place in enumerate(places)}
-        for deadlines, node in places:  # which grows on the way
+        places, columns = Numbering(filled), []
+        for deadlines, node in places:
             if len(places) > _MOST_COLUMNS:
                 return None
             cohorts, rewards = self._cross_period({deadlines: np.eye(1, self._chain.size, node)[0]}, period)
             column = {(key, k): mass[k] for key, mass in cohorts.items() for k in np.flatnonzero(mass).tolist()}
-            for place in column:
-                if place not in index:
-                    index[place] = len(places)
-                    places.append(place)
-            columns.append(([index[place] for place in column], list(column.values()), rewards))
+            columns.append(([places.number(place) for place in column], list(column.values()), rewards))
         step = np.eye(len(places) + self._count)
         for k, (rows, shares, rewards) in enumerate(columns):
             step[k, k] = 0

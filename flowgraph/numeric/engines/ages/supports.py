@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Step, links_of
+from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.engines.zones import ArrowTaken, Zone, Zones
 from flowgraph.numeric.laws.law import Density, Distribution
@@ -66,8 +67,7 @@ def _pair_with_zones(space: AugmentedStates, zones: Zones) -> tuple[AugmentedSta
     leaving: list[list[Step]] = [[] for _ in space.all]
     for step in space.steps:
         leaving[step.source].append(step)
-    numbers: dict[tuple[int, Zone], int] = {}
-    found: list[tuple[int, Zone]] = []
+    found = Numbering[_Pair]()
 
     def allowed_steps(steps: list[Step], source: int, zone: Zone) -> list[Step]:
         allowed = []
@@ -76,14 +76,12 @@ def _pair_with_zones(space: AugmentedStates, zones: Zones) -> tuple[AugmentedSta
             for move in step.moves:
                 after = after and zones.after(after, move)
             if after:
-                if numbers.setdefault((step.target, after), len(found)) == len(found):
-                    found.append((step.target, after))
-                allowed.append(step._replace(source=source, target=numbers[step.target, after]))
+                allowed.append(step._replace(source=source, target=found.number((step.target, after))))
         return allowed
 
     pairs = copy(space)
     pairs.first, pairs.steps = allowed_steps(space.first, -1, Zone()), []
-    for source, (owner, zone) in enumerate(found):  # the list grows meanwhile
+    for source, (owner, zone) in enumerate(found):
         steps = allowed_steps(leaving[owner], source, zone)
         pairs.steps += steps
         is_stuck = not steps and any(step.fired for step in leaving[owner])  # on a tie that the steps do not keep
@@ -129,7 +127,7 @@ def _split_labels(pairs: AugmentedStates, labels: np.ndarray) -> np.ndarray | No
 
 
 class _PairGraph(NamedTuple):
-    pairs: list[_Pair]
+    pairs: Numbering[_Pair]
     links: list[tuple[int, int]]
     endings: list[tuple[int, Zone]]  # a pair that an occurrence leaves, and the zone just after it
 
@@ -161,19 +159,12 @@ def _explore_pairs(
     table: TransitionTable[float], zones: Zones, first: Zone, is_followed: Callable[[_Pair], bool]
 ) -> _PairGraph | None:
     """Return the pairs that can be reached from the zone `first`, or None if they are too many."""
-    graph, numbers = _PairGraph([], [], []), dict[_Pair, int]()
-
-    def number(pair: _Pair) -> int:
-        if pair not in numbers:
-            numbers[pair] = len(graph.pairs)
-            graph.pairs.append(pair)
-        return numbers[pair]
-
+    graph = _PairGraph(Numbering(), [], [])
     for state in table.start:
         for draws in zones.draws(clock for clock in table.speeds[state] if clock in zones.bounded):
             if zone := zones.after(first, ArrowTaken(None, draws)):
-                number((state, zone))
-    for source, (state, zone) in enumerate(graph.pairs):  # the list grows meanwhile
+                graph.pairs.number((state, zone))
+    for source, (state, zone) in enumerate(graph.pairs):
         if len(graph.pairs) > _MOST_PAIRS:
             return None
         for arrow in table.leaving[state] if is_followed((state, zone)) else ():
@@ -182,7 +173,7 @@ def _explore_pairs(
                 if (after := zones.after(zone, ArrowTaken(arrow, draws))) and arrow.hits:
                     graph.endings.append((source, after))
                 elif after:
-                    graph.links.append((source, number((arrow.target, after))))
+                    graph.links.append((source, graph.pairs.number((arrow.target, after))))
     return graph
 
 

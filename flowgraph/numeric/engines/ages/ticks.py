@@ -56,10 +56,8 @@ class AxisNodes:
 
     def __init__(self, space: AugmentedStates, tick: Fraction, ticks: int, rounding: Rounding) -> None:
         self.tick, self._ticks, self.rounding = tick, ticks, rounding
-        self._speeds: dict[str, set[Fraction]] = defaultdict(set, {"": {Fraction(1)}})
-        for running in space.table.speeds:
-            for clock, speed in running.items():
-                self._speeds[clock].add(exact_time(speed))
+        speeds_of = {**space.table.speeds_of, "": {1}}  # a steady axis counts time itself
+        self._speeds = {clock: [exact_time(speed) for speed in own] for clock, own in speeds_of.items()}
         self.count = cache(self._count)
 
     def stride(self, axis: Axis, speed: float) -> int:
@@ -67,7 +65,7 @@ class AxisNodes:
         return int(exact_time(speed) * self.tick / self.spacing(axis))
 
     def spacing(self, axis: Axis) -> Fraction:
-        return self.tick * (common_step(list(self._speeds[axis.unsteady])) or 1)
+        return self.tick * (common_step(self._speeds[axis.unsteady]) or 1)
 
     def end(self, axis: Axis, part: Density) -> int:
         """Return the node at which a clock has surely run out."""

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from flowgraph.numeric.engines.engine import Engine
+from flowgraph.numeric.engines.engine import Engine, clock_times
 from flowgraph.numeric.engines.questions import Query, Task
 from flowgraph.numeric.engines.regenerative.kernel import CycleKernel
 from flowgraph.numeric.engines.semi_markov.engine import SemiMarkovEngine
@@ -58,11 +58,10 @@ class RegenerativeEngine(SemiMarkovEngine):
 
 def cut_time(table: TransitionTable[float], laws: Mapping[str, Distribution], horizon: float) -> float:
     """Return a time beyond the horizon, and if possible before the end of any recurring clock's law."""
-    running = {(c, speed) for speeds in table.speeds for c, speed in speeds.items() if c in table.recurring_clocks}
-    ends = [time / speed for clock, speed in running for time in map(float, laws[clock].breaks())]
+    ends = clock_times(table, lambda clock: laws[clock].breaks() if clock in table.recurring_clocks else ())
     if not horizon:
         medians = (float(part.ppf(0.5)) for clock in table.recurring_clocks for _, part in laws[clock].parts)
-        horizon = _CUT_AT_ZERO * min([*medians, *(end for end in ends if end > 0)], default=1.0)
+        horizon = _CUT_AT_ZERO * min([*medians, *ends], default=1.0)
     rounded = _CUT_MARGIN ** np.ceil(np.log(horizon) / np.log(_CUT_MARGIN) + 1)
     return float(min([rounded, *((horizon + end) / 2 for end in ends if end > horizon)]))
 

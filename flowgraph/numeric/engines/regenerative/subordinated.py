@@ -28,6 +28,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from flowgraph.numeric.engines.semi_markov.kernel import Role
+from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.engines.zones import ArrowTaken, Zone, Zones
 from flowgraph.numeric.laws.law import Distribution
@@ -211,10 +212,8 @@ def possible_sinks(
     """
     sinks = set()
     starts = (zones.after(Zone(), ArrowTaken(None, draws)) for draws in zones.draws(table.speeds[origin]))
-    pending = [(origin, zone) for zone in starts if zone]
-    seen = set(pending)
-    while pending:
-        state, zone = pending.pop()
+    found = Numbering((origin, zone) for zone in starts if zone)
+    for state, zone in found:
         if inside and inside[state] and zone.has_time_left:
             sinks.add(Sink(0, Role.INSIDE, 0))
         for arrow in table.leaving[state]:
@@ -225,7 +224,5 @@ def possible_sinks(
                 continue
             if arrow.is_hit:
                 sinks.add(Sink(0, Role.EVENT, arrow.hits))
-            if (arrow.target, after) not in seen:
-                seen.add((arrow.target, after))
-                pending.append((arrow.target, after))
+            found.number((arrow.target, after))
     return sinks
