@@ -15,11 +15,10 @@ from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Curve, Query, Subject
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.numeric.status import Method, NumericError, note, note_step
+from flowgraph.numeric.status import Method, note, note_step
 
 _AIM = 1e-15  # its results are exact
 _STEP = ("no equation", "the start is inside", None)
-_NOTHING_FOLLOWS = "nothing follows a first passage that ends at time 0"
 
 
 class AtStart(Engine):
@@ -30,9 +29,6 @@ class AtStart(Engine):
     @staticmethod
     def is_inside(subject: Subject, table: TransitionTable) -> bool:
         return not table.split_start(subject)[1]
-
-    def objection(self, query: Query) -> None:
-        """The process has chosen it."""
 
     def check_size(self, query: Query) -> None:
         note_step(lambda: _STEP)
@@ -49,27 +45,13 @@ class AtStart(Engine):
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
         return _exactly(np.full(times.shape, float(curve is Curve.CDF)))
 
-    def share(self, states: StateSet) -> Approx:
-        raise NumericError(_NOTHING_FOLLOWS)
-
-    def frequency(self) -> Approx:
-        raise NumericError(_NOTHING_FOLLOWS)
-
-    def dispersion(self) -> Approx:
-        raise NumericError(_NOTHING_FOLLOWS)
-
-    def risk(self, times: np.ndarray, age: float) -> Approx:
-        raise NumericError(_NOTHING_FOLLOWS)
-
 
 class PartlyAtStart(AtStart):
     """The passage is over at time 0 with the probability `at_once`. With `later`, `rest` tells how it goes."""
 
     def __init__(self, at_once: float, later: float, rest: Engine) -> None:
         super().__init__(rest.table, rest.laws)
-        self._at_once, self._later = (
-            Approx(np.float64(probability), EPS * probability) for probability in (at_once, later)
-        )
+        self._at_once, self._later = (Approx(np.float64(p), EPS * p) for p in (at_once, later))
         self._rest = rest
 
     def check_size(self, query: Query) -> None:

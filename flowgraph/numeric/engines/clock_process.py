@@ -46,9 +46,6 @@ class ClockProcess(Process):
         if self.table.running_clocks:
             _refuse_instant_cycle(self.table, laws)
 
-    def validate(self) -> None:
-        """Making the process has checked it."""
-
     def engine(self, query: Query) -> Engine:
         at_once, later = self.table.split_start(query.subject)
         if query.watch is not Watch.FIRST or not at_once:

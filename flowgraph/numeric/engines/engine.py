@@ -40,8 +40,7 @@ class Engine(ABC):
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         self.table, self.laws = table, laws
 
-    @abstractmethod
-    def objection(self, query: Query) -> str | None:
+    def objection(self, query: Query) -> str | None:  # noqa: B027
         """Say why this engine cannot answer, or return None if it can."""
 
     def suited_to(self, query: Query) -> "Engine":
@@ -106,17 +105,17 @@ class Engine(ABC):
 
     # Long run
 
-    @abstractmethod
     def share(self, states: StateSet) -> Approx:
         """Return the share of time in these states."""
+        raise NumericError(f"the method {self.method} gives no long run")
 
-    @abstractmethod
     def frequency(self) -> Approx:
         """Return the occurrences per unit time."""
+        raise NumericError(f"the method {self.method} gives no long run")
 
-    @abstractmethod
     def dispersion(self) -> Approx:
         """Return the variance of the number of occurrences, per unit time."""
+        raise NumericError(f"the method {self.method} gives no variance of a count")
 
     # Whole future
 
@@ -130,9 +129,9 @@ class Engine(ABC):
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
         """Return the curve at a flat array of times. `states` is the set that a sojourn is in."""
 
-    @abstractmethod
     def risk(self, times: np.ndarray, age: float) -> Approx:
         """Return the probability of an occurrence in (age, age + t], for each t. An infinite age means the long run."""
+        raise NumericError(f"the method {self.method} gives no risk over an interval")
 
 
 class Process(ABC):
@@ -148,6 +147,5 @@ class Process(ABC):
         """Choose the engines for this query, and let them refuse it, but solve nothing."""
         self.engine(query).check_size(query)
 
-    @abstractmethod
-    def validate(self) -> None:
-        """Raise a `NumericError` if the values make no stochastic process."""
+    def validate(self) -> None:  # noqa: B027
+        """Raise a `NumericError` if the values make no stochastic process, unless making it has checked that."""

@@ -66,9 +66,6 @@ class GainEngine(SemiMarkovEngine):
         super().__init__(process.table.about(subject, stop=False), {})
         self._process, self._discount = process, discount
 
-    def objection(self, query: Query) -> None:
-        """Every query has its Markov renewal equation."""
-
     def breaks(self) -> Sequence[float]:
         return self.kernel().survey().breaks
 

@@ -44,9 +44,6 @@ class IndependentProcess(Process):
     ) -> None:
         self._engine, self._units = IndependentEngine(diagram, units, together), units
 
-    def validate(self) -> None:
-        """Making each subsystem's process has checked it."""
-
     def engine(self, query: Query) -> Engine:
         note(_APART)
         return self._engine.answering(query)
@@ -73,9 +70,6 @@ class IndependentEngine(Engine):
         engine = copy(self)
         engine._query = query
         return engine
-
-    def objection(self, query: Query) -> None:
-        """It is given only the questions that it can take."""
 
     def _or_together(self, measure: Callable[[Engine], Approx], apart: Callable[[], Approx]) -> Approx:
         try:
@@ -167,9 +161,6 @@ class IndependentEngine(Engine):
         critical = self._crossings.critical([own.probabilities(np.zeros(1)) for own in curves])
         flows = [self._units[move.kind].frequency(move) for move in self._crossings.entering]
         return sum((critical[row, 0] * flow for row, flow in enumerate(flows)), lift(0.0))
-
-    def dispersion(self) -> Approx:
-        raise Inseparable("the variance of the entries needs their joint process")
 
     # Whole future
 
