@@ -74,8 +74,8 @@ class _TimePanels:
         self.just_after = rights + _INSIDE * (origin + rights)
 
     def by_panel(self, flat: Approx) -> Approx:
-        """Return values at the flattened times as samples."""
-        shape = (*flat.shape[:-1], *self.times.shape)
+        """Return values at flattened times, of which each panel has equally many, as samples."""
+        shape = (*flat.shape[:-1], len(self.widths), flat.shape[-1] // len(self.widths))
         return Approx(flat.value.reshape(shape), np.broadcast_to(flat.error, flat.shape).reshape(shape))
 
     def integral(self, samples: Approx) -> _PanelResults:
@@ -231,9 +231,8 @@ class Accrual:
     def _end_errors(self, crossings: Crossings, start: float, ends: np.ndarray) -> np.ndarray:
         """Return what the counts' errors at the two ends add, in an integration by parts."""
         times = np.append(start, ends)
-        critical = self._times_weight(
-            crossings.critical([subsystem.probabilities(times) for subsystem in self.subsystems]), times
-        )
+        probabilities = [subsystem.probabilities(times) for subsystem in self.subsystems]
+        critical = self._times_weight(crossings.critical(probabilities), times)
         errors = (critical.value * self._counts(crossings, times).error).sum(axis=0)
         return (errors[0] + errors[1:]) * (ends > start)
 
@@ -255,11 +254,8 @@ class Accrual:
         ends, missed = panels.times[:, [0, -1]], np.zeros(len(panels.widths))
         for kind, subsystem in enumerate(self.subsystems):
             if (spent := subsystem.times_in_classes(ends.ravel())) is not None:
-                shape = (-1, *ends.shape)
-                at_ends = Approx(spent.value.reshape(shape), spent.error.reshape(shape))
-                missed += self.diagram.copies(kind) * panels.missed_time(
-                    panels.by_panel(probabilities[kind][1:]), at_ends
-                )
+                samples = panels.by_panel(probabilities[kind][1:])
+                missed += self.diagram.copies(kind) * panels.missed_time(samples, panels.by_panel(spent))
         return missed * abs(self.weight(ends)).max(axis=1)
 
 

@@ -195,9 +195,8 @@ class Crossings:
             others = multinomial(layer.copies - 1, probabilities[layer.kind])
             for row, move in enumerate(self.entering):
                 if move in pairs.at_move:
-                    critical[row] += layer.copies * (reach * _step_back(pairs.at_move[move], others, enters)).sum(
-                        axis=0
-                    )
+                    after_move = _step_back(pairs.at_move[move], others, enters)
+                    critical[row] += layer.copies * (reach * after_move).sum(axis=0)
             enters = _step_back(pairs.onward, weight, enters)
         return critical
 

@@ -8,9 +8,10 @@ is never left. Then P(T <= t) is the probability of being inside at t, and
 """
 
 from collections.abc import Callable, Sequence
-from copy import copy
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from math import ceil, log
+from typing import TypeAlias
 
 import numpy as np
 
@@ -29,28 +30,33 @@ _VARIANCE_AIM = 1e-9  # of the second moment, from which the square of the mean 
 _FIRST_STRETCH = 16  # times 1/discount, which leaves 1e-7 of the weight to the later stretches
 _MOST_DECADES = 12  # that the first panels span; splitting finds anything earlier
 
+_Weight: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of each time
+_Accrued: TypeAlias = Callable[[Accrual, float, np.ndarray], Approx]  # an integral from a start to each of some ends
 
+
+@dataclass(eq=False)
 class IndependentProcess(Process):
     """The subsystems that one question involves, with its diagram. So a query's subject says nothing more.
 
     `together` builds the joint process and its subject, for the entries that cannot be had apart.
     """
 
-    def __init__(
-        self,
-        diagram: DecisionDiagram,
-        units: Sequence[Unit],
-        together: Callable[[], tuple[Process, Subject]] | None = None,
-    ) -> None:
-        self._engine, self._units = IndependentEngine(diagram, units, together), units
+    diagram: DecisionDiagram
+    units: Sequence[Unit]
+    together: Callable[[], tuple[Process, Subject]] | None = None
 
     def engine(self, query: Query) -> Engine:
         note(_APART)
-        return self._engine.answering(query)
+        return IndependentEngine(self, query)
 
     def rehearse(self, query: Query) -> None:
-        for unit in self._units:
+        for unit in self.units:
             unit.rehearse(query)
+
+    @cached_property
+    def crossings(self) -> Crossings:
+        moves = [move for kind, unit in enumerate(self.units) for move in unit.class_moves(kind)]
+        return Crossings(self.diagram, [unit.size for unit in self.units], moves)
 
 
 class IndependentEngine(Engine):
@@ -58,34 +64,20 @@ class IndependentEngine(Engine):
 
     method = "independent"
 
-    def __init__(
-        self, diagram: DecisionDiagram, units: Sequence[Unit], together: Callable[[], tuple[Process, Subject]] | None
-    ) -> None:
-        self._diagram, self._units, self._together = diagram, units, together
-        self._copies = [diagram.copies(kind) for kind in range(len(units))]
-        self._found_crossings: list[Crossings] = []  # shared with the copies that answer each query
-        self._query: Query
-
-    def answering(self, query: Query) -> "IndependentEngine":
-        engine = copy(self)
-        engine._query = query
-        return engine
+    def __init__(self, process: IndependentProcess, query: Query) -> None:
+        self._process, self._query, self._diagram, self._units = process, query, process.diagram, process.units
 
     def _or_together(self, measure: Callable[[Engine], Approx], apart: Callable[[], Approx]) -> Approx:
         try:
             return apart()
         except Inseparable:
-            if self._together is None:
+            if self._process.together is None:
                 raise
-        process, subject = self._together()
+        process, subject = self._process.together()
         return measure(process.engine(self._query._replace(subject=subject)))
 
-    @property
-    def _crossings(self) -> Crossings:
-        if not self._found_crossings:
-            moves = [move for kind, unit in enumerate(self._units) for move in unit.class_moves(kind)]
-            self._found_crossings.append(Crossings(self._diagram, [unit.size for unit in self._units], moves))
-        return self._found_crossings[0]
+    def _entries(self, accrual: Accrual, start: float, ends: np.ndarray) -> Approx:
+        return accrual.entries(self._process.crossings, start, ends)
 
     # Transient
 
@@ -106,12 +98,12 @@ class IndependentEngine(Engine):
             return engine.curve(Curve.COUNT, times) - engine.curve(Curve.COUNT, np.zeros(1))
 
         accrual = self._discounted(self._query.discount, times.max())
-        return self._or_together(together, lambda: accrual.entries(self._crossings, 0.0, times))
+        return self._or_together(together, lambda: self._entries(accrual, 0.0, times))
 
     def _density(self, times: np.ndarray, probabilities: Sequence[Approx]) -> Approx:
         """A move that enters a set which is never left cannot be undone, and so is made at most once."""
-        critical, total = self._crossings.critical(probabilities), lift(np.zeros(times.shape))
-        for row, move in enumerate(self._crossings.entering):
+        critical, total = self._process.crossings.critical(probabilities), lift(np.zeros(times.shape))
+        for row, move in enumerate(self._process.crossings.entering):
             total += critical[row] * self._units[move.kind].density(move, times)
         return total
 
@@ -131,7 +123,7 @@ class IndependentEngine(Engine):
     def _discounted(self, rate: complex, horizon: float) -> Accrual:
         return self._weighted(lambda times: np.exp(-rate * times), horizon, 1 / abs(rate) if rate else np.inf)
 
-    def _weighted(self, weight: Callable[[np.ndarray], np.ndarray], horizon: float, scale: float = np.inf) -> Accrual:
+    def _weighted(self, weight: _Weight, horizon: float, scale: float = np.inf) -> Accrual:
         """The first panels grow in proportion to the time, from the shortest scale of the laws or of the weight."""
         shortest = max(min(self._scales[0], scale), horizon / 10**_MOST_DECADES)
         steps = ceil(log(horizon / shortest, GROWTH)) if horizon > shortest else 0
@@ -144,7 +136,7 @@ class IndependentEngine(Engine):
     # Long run
 
     def share(self, states: StateSet = (), *, opposite: bool = False) -> Approx:
-        curves, period, origin = long_run(self._units, self._copies)
+        curves, period, origin = long_run(self._diagram, self._units)
         if period is None:
             return self._diagram.expectation([own.probabilities(np.zeros(1)) for own in curves], opposite=opposite)[0]
         accrual = Accrual(self._diagram, curves, origin=origin)
@@ -154,12 +146,11 @@ class IndependentEngine(Engine):
         return self._or_together(lambda engine: engine.frequency(), self._frequency)
 
     def _frequency(self) -> Approx:
-        curves, period, origin = long_run(self._units, self._copies)
+        curves, period, origin = long_run(self._diagram, self._units)
         if period is not None:
-            accrual = Accrual(self._diagram, curves, origin=origin)
-            return accrual.entries(self._crossings, 0.0, np.array([period]))[0] / period
-        critical = self._crossings.critical([own.probabilities(np.zeros(1)) for own in curves])
-        flows = [self._units[move.kind].frequency(move) for move in self._crossings.entering]
+            return self._entries(Accrual(self._diagram, curves, origin=origin), 0.0, np.array([period]))[0] / period
+        critical = self._process.crossings.critical([own.probabilities(np.zeros(1)) for own in curves])
+        flows = [self._units[move.kind].frequency(move) for move in self._process.crossings.entering]
         return sum((critical[row, 0] * flow for row, flow in enumerate(flows)), lift(0.0))
 
     # Whole future
@@ -167,18 +158,16 @@ class IndependentEngine(Engine):
     def total(self, watch: Watch, states: StateSet = ()) -> Approx:
         if watch is Watch.INSIDE:
             return self._total(self.share, Accrual.time_inside)
+        return self._or_together(
+            lambda engine: engine.total(watch), lambda: self._total(self._frequency, self._entries)
+        )
 
-        def entries(accrual: Accrual, start: float, ends: np.ndarray) -> Approx:
-            return accrual.entries(self._crossings, start, ends)
-
-        return self._or_together(lambda engine: engine.total(watch), lambda: self._total(self._frequency, entries))
-
-    def _total(self, rate: Callable[[], Approx], accrued: Callable[[Accrual, float, np.ndarray], Approx]) -> Approx:
+    def _total(self, rate: Callable[[], Approx], accrued: _Accrued) -> Approx:
         if not self._query.discount and not rate().is_zero():
             return lift(np.inf)
         return self._discounted_total(self._query.discount, accrued)
 
-    def _discounted_total(self, rate: complex, accrued: Callable[[Accrual, float, np.ndarray], Approx]) -> Approx:
+    def _discounted_total(self, rate: complex, accrued: _Accrued) -> Approx:
         def between(start: float, end: float) -> Approx:
             return accrued(self._discounted(rate, end), start, np.array([end]))[0]
 
@@ -204,20 +193,18 @@ class IndependentEngine(Engine):
         return Approx(np.maximum(variance.value, 0), variance.error)
 
     def partial_moment(self, order: int) -> Approx:
-        def between(start: float, end: float) -> Approx:
-            return self._weighted(lambda times: times**order, end).entries(self._crossings, start, np.array([end]))[0]
-
-        return self._or_together(lambda engine: engine.partial_moment(order), lambda: self._endless(between, order))
+        apart = partial(self._endless, self._entries, lambda times: times**order, order)
+        return self._or_together(lambda engine: engine.partial_moment(order), apart)
 
     def _moment(self, order: int) -> Approx:
-        def between(start: float, end: float) -> Approx:
-            accrual = self._weighted(lambda times: order * times ** (order - 1), end)
-            return accrual.time_inside(start, np.array([end]), opposite=True, is_monotone=True)[0]
+        time_outside = partial(Accrual.time_inside, opposite=True, is_monotone=True)
+        return self._endless(time_outside, lambda times: order * times ** (order - 1), order)
 
-        return self._endless(between, order)
-
-    def _endless(self, between: Callable[[float, float], Approx], order: int) -> Approx:
+    def _endless(self, accrued: _Accrued, weight: _Weight, order: int) -> Approx:
         """Return a moment from its integrals over stretches of time. A falling survival bounds the rest."""
+
+        def between(start: float, end: float) -> Approx:
+            return accrued(self._weighted(weight, end), start, np.array([end]))[0]
 
         def room(time: float) -> float:
             return float(np.maximum(GROWTH * self._scales[-1] / time, 1) ** order)
@@ -231,10 +218,7 @@ class IndependentEngine(Engine):
         is_damped = rate.real > 0
         if not is_damped and not self.share(opposite=True).is_zero():
             raise NumericError("over independent subsystems, a passage that may never end needs s > 0")
-
-        def accrued(accrual: Accrual, start: float, ends: np.ndarray) -> Approx:
-            return accrual.time_inside(start, ends, opposite=not is_damped, is_monotone=True)
-
+        accrued = partial(Accrual.time_inside, opposite=not is_damped, is_monotone=True)
         transform = s * self._discounted_total(rate, accrued)
         return transform if is_damped else 1 - transform
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Approx, lift
 from flowgraph.numeric.arithmetic.times import common_period
-from flowgraph.numeric.independent.diagram import ClassMove
+from flowgraph.numeric.independent.diagram import ClassMove, DecisionDiagram
 from flowgraph.numeric.independent.units import SubsystemCurves, Unit
 from flowgraph.numeric.status import Method, NumericError, note
 
@@ -48,9 +48,6 @@ class Steady(SubsystemCurves):
 
     def probabilities(self, times: np.ndarray) -> Approx:
         return self._shares.expanded((self._unit.size, len(times)))
-
-    def edges(self, horizon: float) -> Sequence[float]:
-        return ()
 
     def moves(self, move: ClassMove, times: np.ndarray) -> Approx:
         if not self.is_exact:
@@ -131,8 +128,9 @@ class LongRun(NamedTuple):
     origin: float = 0.0
 
 
-def long_run(units: Sequence[Unit], copies: Sequence[int]) -> LongRun:
-    """Return the long run of so many copies of each unit."""
+def long_run(diagram: DecisionDiagram, units: Sequence[Unit]) -> LongRun:
+    """Return the long run of as many copies of each unit as the diagram reads."""
+    copies = [diagram.copies(kind) for kind in range(len(units))]
     periods = {kind: unit.period for kind, unit in enumerate(units) if sum(copies) > 1 and unit.period}
     if sum(copies[kind] for kind in periods) <= 1:
         return LongRun([Steady(unit) for unit in units])

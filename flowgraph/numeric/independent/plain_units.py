@@ -57,11 +57,6 @@ class SmoothSojourn(NamedTuple):
     width: float  # between the quartiles of its narrowest density
 
 
-class _GridValues(NamedTuple):
-    probabilities: np.ndarray
-    noise: np.ndarray  # a bound for each state
-
-
 class RenewalGrids:
     """The probabilities in time of a ring of sojourns, the first of which begins at time 0."""
 
@@ -100,7 +95,8 @@ class RenewalGrids:
             cells *= 2
         return value, error
 
-    def _solve_grid(self, span: float, cells: int) -> _GridValues:
+    def _solve_grid(self, span: float, cells: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the probabilities on one grid, and a bound on each state's noise."""
         length = _PADDING * cells
         damping = _ALIASING ** (np.arange(cells) / length)
         ended = np.array([_cell_means(sojourn.cdf, span / cells, cells) for sojourn in self._sojourns])
@@ -111,7 +107,7 @@ class RenewalGrids:
         transforms = passed[:-1] * tails * renewals
         rounding = _ROUNDING * (abs(transforms) * (1 + abs(renewals))).mean(axis=1) / damping[-1]
         ever_entered = np.cumprod([1.0, *ended[:-1, -1]])  # bounds the later probabilities, which the FFT folds back
-        return _GridValues(np.fft.irfft(transforms, length)[:, :cells] / damping, rounding + _ALIASING * ever_entered)
+        return np.fft.irfft(transforms, length)[:, :cells] / damping, rounding + _ALIASING * ever_entered
 
 
 def _cell_means(cdf: Callable[[np.ndarray], np.ndarray], step: float, cells: int) -> np.ndarray:

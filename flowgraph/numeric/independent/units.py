@@ -46,17 +46,17 @@ class SubsystemCurves(ABC):
     @abstractmethod
     def probabilities(self, times: np.ndarray) -> Approx: ...
 
-    @abstractmethod
     def edges(self, horizon: float) -> Sequence[float]:
         """Return times at which the probabilities may jump or kink."""
+        return ()
 
     def times_in_classes(self, times: np.ndarray) -> Approx | None:
         """Return the integrals of the probabilities but the first, or None if no peak of theirs could be missed."""
         return None
 
+    @abstractmethod
     def moves(self, move: ClassMove, times: np.ndarray) -> Approx:
         """Return the expected number of these moves by each time."""
-        raise NotImplementedError
 
 
 class Unit(SubsystemCurves):
@@ -66,7 +66,8 @@ class Unit(SubsystemCurves):
     """
 
     def __init__(self, process: ClockProcess, classes: Sequence[int], *, by_engines: bool = False) -> None:
-        self._process, self._classes, self._by_engines = process, np.array(classes), by_engines
+        self._process, self._classes = process, np.array(classes)
+        self._needs_engines = by_engines or process.table.keep is not None  # the closed forms know no kept ages
         self.size = int(self._classes.max()) + 1
         self._subjects = [Subject(states=StateVector(self._classes == own)) for own in range(self.size)]
 
@@ -114,9 +115,8 @@ class Unit(SubsystemCurves):
             note(RENEWAL_GRIDS)
             note_step(partial(self._plain_step, False))
         if is_missed.any():
-            probability.value[is_missed], probability.error[is_missed], _ = self._probability_by_engines(
-                own, times[is_missed]
-            ).parts()
+            solved = self._probability_by_engines(own, times[is_missed])
+            probability.value[is_missed], probability.error[is_missed] = solved.value, solved.error
         return probability
 
     def _probability_by_engines(self, own: int, times: np.ndarray) -> Approx:
@@ -129,15 +129,9 @@ class Unit(SubsystemCurves):
         others = [_clipped(probability(own, times)) for own in range(1, self.size)]
         probabilities = stacked([1 - sum(others, lift(np.zeros(times.shape))), *others])
         if (is_small := probabilities.value[0] < _LEAST_REST).any():
-            probabilities.value[0, is_small], probabilities.error[0, is_small], _ = probability(
-                0, times[is_small]
-            ).parts()
+            solved = probability(0, times[is_small])
+            probabilities.value[0, is_small], probabilities.error[0, is_small] = solved.value, solved.error
         return _clipped(probabilities)
-
-    @property
-    def _needs_engines(self) -> bool:
-        """The closed forms know nothing of kept ages."""
-        return self._by_engines or self._table.keep is not None
 
     @cached_property
     def _single_life(self) -> SingleLife | None:
