@@ -75,14 +75,13 @@ class GainEngine(SemiMarkovEngine):
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
         if not self._discount:
             return super().curve(curve, times, states)
-        return discounted_curve(
-            self.reward_equations(curve.watch, states).solution(), curve.watch, self._discount, times
-        )
+        return discounted_curve(self.equations(curve, states)[0].solution, curve.watch, self._discount, times)
 
     def total_from_zero(self, watch: Watch, states: StateSet) -> Approx:
         if not self._discount:
             return super().total_from_zero(watch, states)
-        return discounted_total(self.reward_equations(watch, states), watch, self._discount)
+        equations, _ = self.equations(Curve.INSIDE if watch is Watch.INSIDE else Curve.COUNT, states)
+        return discounted_total(equations, watch, self._discount)
 
     def make_kernel(self, inside: np.ndarray, pairs: bool) -> "GainKernel":
         return GainKernel(self._process, self.table, inside)

@@ -28,7 +28,7 @@ from flowgraph.numeric.engines.semi_markov.passage import (
 from flowgraph.numeric.engines.semi_markov.periodic import PeriodicSolution
 from flowgraph.numeric.engines.semi_markov.tilting import TiltedCurve, lacks_digits
 from flowgraph.numeric.engines.semi_markov.totals import future_total
-from flowgraph.numeric.engines.semi_markov.transient import RenewalEquations, Unknown
+from flowgraph.numeric.engines.semi_markov.transient import RenewalEquations
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.laplace.inversion import curve as inverted
@@ -37,16 +37,8 @@ from flowgraph.numeric.status import Method, note
 
 _KERNELS_KEPT = 3  # one for each set of states, and a cost mixes a few sets
 
-# Each curve is the solution of one renewal equation, integrated so many times.
-_CURVES = {
-    Curve.PDF: (Unknown.FIRST, 0),
-    Curve.CDF: (Unknown.FIRST, 1),
-    Curve.SURVIVAL: (Unknown.SURVIVAL, 1),
-    Curve.COUNT: (Unknown.COUNT, 1),
-    Curve.INSIDE: (Unknown.INSIDE, 1),
-    Curve.OUTSIDE: (Unknown.OUTSIDE, 1),
-    Curve.TIME_INSIDE: (Unknown.INSIDE, 2),
-}
+# A curve is the solution of its own renewal equation, integrated once. These take another's, integrated so many times.
+_DERIVED = {Curve.PDF: (Curve.CDF, 0), Curve.TIME_INSIDE: (Curve.INSIDE, 2)}
 _DECAYING = (Curve.PDF, Curve.SURVIVAL, Curve.INSIDE, Curve.OUTSIDE)  # the others never fall
 _COMPLEMENTS = {Curve.SURVIVAL: Curve.CDF, Curve.INSIDE: Curve.OUTSIDE, Curve.OUTSIDE: Curve.INSIDE}
 
@@ -130,21 +122,19 @@ class SemiMarkovEngine(Engine):
         """Return the total over the whole future, including the occurrences at time 0."""
         return future_total(self.kernel(states if watch is Watch.INSIDE else ()), watch)
 
-    def reward_equations(self, watch: Watch, states: StateSet = ()) -> RenewalEquations:
-        """Return the renewal equations of the occurrences, or of the probability of being in these states."""
+    def equations(self, curve: Curve, states: StateSet) -> tuple[RenewalEquations, int]:
+        """Return the renewal equations of a curve, and how many times their solution is integrated to give it."""
         self.announce()
-        return self._equations(Unknown.INSIDE, states) if watch is Watch.INSIDE else self._equations(Unknown.COUNT, ())
+        unknown, integrals = _DERIVED.get(curve, (curve, 1))
+        return self._equations(unknown, states if curve.watch is Watch.INSIDE else ()), integrals
 
     def curve(self, curve: Curve, times: np.ndarray, states: StateSet = ()) -> Approx:
-        self.announce()
-        states = states if curve.watch is Watch.INSIDE else ()
         if (periodic := self._over_many_periods(curve, times, states)) is not None:
             return periodic
         result = self._invert(curve, times, states)
         if curve not in _DECAYING or not lacks_digits(result).any():
             return result
-        unknown, integrals = _CURVES[curve]
-        equations = self._equations(unknown, states)
+        equations, integrals = self.equations(curve, states)
         if (solution := self._periodic(equations)) and (powers := solution.curve(integrals, times)) is not None:
             return chosen(powers.error < result.error, powers, result)
         return self._tilted_curve(equations, integrals).improve(times, result)
@@ -152,14 +142,14 @@ class SemiMarkovEngine(Engine):
     def _invert(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
         if curve is Curve.SURVIVAL:
             return 1 - self._invert(Curve.CDF, times, states)
-        unknown, integrals = _CURVES[curve]
-        return inverted(self._equations(unknown, states).solution(), integrals, times)
+        equations, integrals = self.equations(curve, states)
+        return inverted(equations.solution, integrals, times)
 
     def _over_many_periods(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx | None:
         """Return the curve if the horizon is long, and it or else its complement has a periodic solution."""
         for asked in (curve, _COMPLEMENTS[curve]) if curve in _COMPLEMENTS else (curve,):
-            unknown, integrals = _CURVES[asked]
-            solution = self._periodic(self._equations(unknown, states))
+            equations, integrals = self.equations(asked, states)
+            solution = self._periodic(equations)
             if solution and solution.is_long(times.max()) and (result := solution.curve(integrals, times)) is not None:
                 return result if asked is curve else 1 - result
         return None

@@ -17,10 +17,11 @@ from scipy import special
 
 from flowgraph.numeric.arithmetic.approx import Approx, lift
 from flowgraph.numeric.arithmetic.extrapolation import halving_limits
+from flowgraph.numeric.engines.questions import Curve
 from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel
 from flowgraph.numeric.engines.semi_markov.long_run import long_run_frequency
-from flowgraph.numeric.engines.semi_markov.transient import RenewalEquations, Unknown
+from flowgraph.numeric.engines.semi_markov.transient import RenewalEquations
 from flowgraph.numeric.laplace.inversion import curve as inverted
 from flowgraph.numeric.laplace.time_measure import SAME_INSTANT, Jumps, TimeMeasure, curve_of_jumps
 from flowgraph.numeric.status import NumericError
@@ -36,11 +37,11 @@ def interval_risk(kernel: Kernel, times: np.ndarray, age: float) -> Approx:
     chain = EmbeddedChain(kernel, 0)
     total = lift(np.zeros(len(times)))
     for node in np.unique(kernel.targets[chain.flows[chain.is_occurrence & chain.is_edge]]):
-        first = RenewalEquations(kernel, Unknown.FIRST, start=np.eye(1, len(kernel.nodes), node)[0]).solution()
+        first = RenewalEquations(kernel, Curve.CDF, start=np.eye(1, len(kernel.nodes), node)[0]).solution
         if age == np.inf:
             total += long_run_frequency(kernel, node) * (times - inverted(first, 2, times))
         else:
-            count = RenewalEquations(kernel, Unknown.COUNT, landing=node).solution()
+            count = RenewalEquations(kernel, Curve.COUNT, landing=node).solution
             total += _convolution(count, first, times, age)
     return total
 

@@ -42,7 +42,7 @@ class PeriodicSolution:
         self._equations, self._chain, self._followed, self._atoms = equations, equations.chain, followed, atoms
         chain, delays = self._chain, [delay for delay in atoms if delay]
         self._step = common_step([delay for delay in delays if atoms[delay][followed].any()] or delays)
-        self._span = ceil(max(*delays, *map(exact_time, equations.solution().breaks)) / self._step)  # of any sojourn
+        self._span = ceil(max(*delays, *map(exact_time, equations.solution.breaks)) / self._step)  # of any sojourn
         self._lengths = np.ones(chain.size, int)  # the slots of each node
         for delay, weights in atoms.items():
             steps = min(int(delay / self._step), _MOST_SLOTS + 1)
@@ -54,7 +54,7 @@ class PeriodicSolution:
     @classmethod
     def of(cls, equations: RenewalEquations) -> "PeriodicSolution | None":
         """Return the solution of these equations, or None unless they are periodic with few enough slots."""
-        chain, breaks = equations.chain, equations.solution().breaks
+        chain, breaks = equations.chain, equations.solution.breaks
         atoms = chain.atoms(DELAYS_SUMMED * sum(breaks)) if len(breaks) else None
         if not atoms or len(equations.moments) < 2 or equations.loses_mass:
             return None
@@ -157,8 +157,8 @@ class PeriodicSolution:
             return whole + signs @ equations.kernel.cached_along(line)[chain.flows]
 
         is_smooth = _has_density(equations, self._atoms) | ~chain.is_edge
-        is_atomic = equations.solution().is_atomic or not is_smooth[signs != 0].any()
-        return replace(equations.solution(), transform=transform, jumps=jumps, is_atomic=is_atomic)
+        is_atomic = equations.solution.is_atomic or not is_smooth[signs != 0].any()
+        return replace(equations.solution, transform=transform, jumps=jumps, is_atomic=is_atomic)
 
 
 def _has_density(equations: RenewalEquations, atoms: dict[Fraction, np.ndarray]) -> np.ndarray:

@@ -110,7 +110,7 @@ class _CutEquations:
         self._matters = equations.chain.is_edge & equations.leads_to_reward[equations.chain.sources]
 
     def solution(self, tilt: float, time: float) -> TimeMeasure:
-        whole = self._equations.solution()
+        whole = self._equations.solution
 
         def jumps(until: float) -> Jumps | None:
             return whole.jumps(min(until, self._cutoff))

@@ -12,7 +12,6 @@ See Cinlar, "Markov renewal theory", Advances in Applied Probability 1 (1969).
 import heapq
 from collections import defaultdict
 from contextlib import suppress
-from enum import Enum, auto
 from fractions import Fraction
 from functools import cached_property
 from math import factorial, lcm
@@ -22,6 +21,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from flowgraph.numeric.arithmetic.times import CUTOFF_SLACK
+from flowgraph.numeric.engines.questions import Curve, Watch
 from flowgraph.numeric.engines.semi_markov.embedded import EmbeddedChain, ImproperGain
 from flowgraph.numeric.engines.semi_markov.kernel import Kernel, Role
 from flowgraph.numeric.engines.semi_markov.passage import FirstPassage
@@ -58,30 +58,21 @@ _LEAST_ATOM = 1e-60  # a path of less weight is dropped, so that loops which die
 _DENSE_NODES = 50  # below this, a dense product is faster than a sparse one
 
 
-class Unknown(Enum):
-    """What a Markov renewal equation is solved for."""
-
-    FIRST = auto()  # the distribution of the time to the first occurrence
-    SURVIVAL = auto()  # its complement, but for the mass that can never come to an occurrence
-    COUNT = auto()  # the expected number of occurrences
-    INSIDE = auto()  # the probability of being in the subject's states
-    OUTSIDE = auto()
-
-
-_STOPPED = (Unknown.FIRST, Unknown.SURVIVAL)
-
-
 class RenewalEquations:
-    """The equations for one unknown. `start` replaces the kernel's; only occurrences that lead to `landing` count."""
+    """The equations for the `unknown` curve. `start` replaces the kernel's; only occurrences into `landing` count.
+
+    A density and a time inside have those of the curve whose derivative or integral they are. The survival's leave out
+    the mass that can never come to an occurrence.
+    """
 
     def __init__(
-        self, kernel: Kernel, unknown: Unknown, *, start: np.ndarray | None = None, landing: int | None = None
+        self, kernel: Kernel, unknown: Curve, *, start: np.ndarray | None = None, landing: int | None = None
     ) -> None:
         self.kernel, self.unknown = kernel, unknown
         self.chain, self.inner, self.is_final = self._chain_with_most_moments(start)
         self.moments = self.chain.moments.value
         self.counts, self.whole = self._rewards(landing)
-        if unknown not in _STOPPED:
+        if unknown.watch is not Watch.FIRST:
             self._refuse_timeless()
 
     def _chain_with_most_moments(self, start: np.ndarray | None) -> tuple[EmbeddedChain, np.ndarray, np.ndarray]:
@@ -97,7 +88,7 @@ class RenewalEquations:
 
     def _chain(self, order: int, start: np.ndarray | None) -> tuple[EmbeddedChain, np.ndarray, np.ndarray]:
         """Return the chain, the edges that make up q, and the nodes from which no edge is followed."""
-        if self.unknown in _STOPPED:
+        if self.unknown.watch is Watch.FIRST:
             passage = FirstPassage(self.kernel, order, start)
             return passage.chain, passage.inner, ~passage.can_end
         chain = EmbeddedChain(self.kernel, order, start=start)
@@ -106,14 +97,13 @@ class RenewalEquations:
     def _rewards(self, landing: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the weight in r of each flow, and of each node's whole sojourn."""
         chain = self.chain
-        if self.unknown is Unknown.INSIDE:
-            return chain.roles == Role.INSIDE, chain.sojourn_weights(Role.INSIDE)
-        if self.unknown is Unknown.OUTSIDE:
-            return chain.roles == Role.OUTSIDE, chain.sojourn_weights(Role.OUTSIDE)
-        if self.unknown is Unknown.SURVIVAL:
+        if self.unknown.watch is Watch.INSIDE:
+            side = Role.INSIDE if self.unknown is Curve.INSIDE else Role.OUTSIDE
+            return chain.roles == side, chain.sojourn_weights(side)
+        if self.unknown is Curve.SURVIVAL:
             return np.isin(chain.roles, (Role.INSIDE, Role.OUTSIDE)), 1.0 * ~chain.is_cycle
         counts = chain.occurrences(landing)
-        return counts > 0 if self.unknown is Unknown.FIRST else counts, np.zeros(chain.size)
+        return counts > 0 if self.unknown is Curve.CDF else counts, np.zeros(chain.size)
 
     def _refuse_timeless(self) -> None:
         chain = self.chain
@@ -134,7 +124,7 @@ class RenewalEquations:
     @property
     def loses_mass(self) -> bool:
         """Whether this is a survival that never falls to 0, and so is not the solution of these equations."""
-        return self.unknown is Unknown.SURVIVAL and bool(self.is_final.any())
+        return self.unknown is Curve.SURVIVAL and bool(self.is_final.any())
 
     @cached_property
     def dies_out(self) -> bool:
@@ -144,11 +134,8 @@ class RenewalEquations:
         may_leave = chain.leading_to(chain.sources[leaves], self.inner)
         return not self.loses_mass and bool(may_leave[self.leads_to_reward].all())
 
-    def solution(self) -> TimeMeasure:
-        return self._solution
-
     @cached_property
-    def _solution(self) -> TimeMeasure:
+    def solution(self) -> TimeMeasure:
         chain, survey = self.chain, self.kernel.survey()
         spreads = [*survey.spreads, *self._sojourn_spreads()]
         row_error = chain.by_node(chain.moments.error[0], chain.is_edge).max(initial=0.0)
