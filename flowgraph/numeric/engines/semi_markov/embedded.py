@@ -177,11 +177,10 @@ class EmbeddedChain:
         totals = self.by_node(moments.value[0], self.is_edge)
         shortfall = abs(totals - 1)
         shortfall[self.is_absorbing] = 0
+        value = np.maximum(moments.value.real, 0)
         if not self.kernel.is_stochastic:
             self._check_probabilities(moments.value[0], moments.error[0], totals, shortfall)
             self._check_times(moments.value, moments.error)
-        value = np.maximum(moments.value.real, 0)
-        if not self.kernel.is_stochastic:
             value[0] = np.where(_has_underflowed(moments[0]), np.maximum(moments.error[0], _LEAST_BOUND), value[0])
         missing = value * np.maximum(shortfall - _ROW_ROUNDING, 0)[self.sources]
         return Approx(value, moments.error + abs(moments.value - value) + missing)
@@ -231,13 +230,8 @@ def propagate_error(chain: EmbeddedChain, compute: _OfMoments, *, subtracts: boo
 
     An edge's probability may be too small to be found. A measure is given only if it does not depend on how small.
     """
-    value = chain.moments.value
-    error = chain.moments.error + 2 * EPS * value
-    if not chain.is_unresolved.any():
-        result = _bound_or_perturb(chain, compute, error, subtracts)
-    else:
-        effect = _effect_of_unresolved(chain, compute)
-        result = _bound_or_perturb(chain, compute, np.where(chain.is_unresolved, 0.0, error), subtracts).widened(effect)
+    effect = _effect_of_unresolved(chain, compute) if chain.is_unresolved.any() else 0.0
+    result = _bound_or_perturb(chain, compute, subtracts).widened(effect)
     return result.widened(UNRESOLVED * (result.value != 0)) if is_large(chain.size) else result
 
 
@@ -256,8 +250,9 @@ def _effect_of_unresolved(chain: EmbeddedChain, compute: _OfMoments) -> np.ndarr
     return change * 10.0**_DECADES_DOWN
 
 
-def _bound_or_perturb(chain: EmbeddedChain, compute: _OfMoments, error: np.ndarray, subtracts: bool) -> Approx:
+def _bound_or_perturb(chain: EmbeddedChain, compute: _OfMoments, subtracts: bool) -> Approx:
     value = chain.moments.value
+    error = np.where(chain.is_unresolved, 0.0, chain.moments.error + 2 * EPS * value)
     worst = np.max(np.nan_to_num(error / value, nan=0.0, posinf=1.0), initial=EPS)
     if not subtracts and worst * chain.size < (_TIGHT_BOUND if value.ndim == 2 else _TIGHT_BOUND_OF_ARRAYS):
         result = compute(value)

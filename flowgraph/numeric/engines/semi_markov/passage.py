@@ -48,18 +48,22 @@ class FirstPassage:
         self.inner = chain.is_onward & self.can_end[chain.targets]
         self.lost = chain.is_onward & ~self.inner
 
-    def raw_moments(self, moments: np.ndarray) -> list[np.ndarray]:
-        """Return the moments of the time from order 1 up, given that the occurrence is certain."""
+    def partial_moments(self, moments: np.ndarray) -> list[np.ndarray]:
+        """Return E[T^k; T < inf] from each node, from k = 0 up. Only the edges that lead to an occurrence count."""
         chain, system = self.chain, self.chain.solver(moments[0], self.inner, ~self.can_end)
-        found: list[np.ndarray] = []
-        for k in range(1, len(moments)):
-            rewards = chain.by_node(moments[k], chain.is_edge)
-            for j, lower in enumerate(found, 1):
+        found = [np.ones((chain.size, *moments.shape[2:]))] if self.can_end.all() else []
+        for k in range(len(found), len(moments)):
+            rewards = chain.by_node(moments[k], self.ends)
+            for j, lower in enumerate(found):
                 rewards += comb(k, j) * chain.by_node(moments[k - j] * lower[chain.targets], self.inner)
             found.append(system.solve(rewards))
-        if not np.all(np.isfinite(found)):
+        return found
+
+    def raw_moments(self, moments: np.ndarray) -> list[np.ndarray]:
+        """Return the moments of the time from order 1 up, given that the occurrence is certain."""
+        if not np.all(np.isfinite(found := self.partial_moments(moments))):
             raise NumericError("a moment of the time to this event is finite, but too large for a float (1e308)")
-        return [chain.from_start(values) for values in found]
+        return [self.chain.from_start(values) for values in found[1:]]
 
 
 def passage_probability(kernel: Kernel) -> Approx:
@@ -84,11 +88,9 @@ def passage_moment(kernel: Kernel, order: int, *, central: bool = False) -> Appr
     """Return a moment of the time, or with `central` its variance."""
     try:
         passage = FirstPassage(kernel, order)
-    except InfiniteMoment:
-        FirstPassage(kernel, 0)  # checks that the gains are a kernel
-        return lift(np.inf)
-    except NumericError:  # a moment that cannot be had is no fault if the wait may be endless anyway
-        if FirstPassage(kernel, 0).can_end.all():
+    except NumericError as fault:  # a moment that cannot be had is no fault if the wait may be endless anyway
+        # Order 0 also checks that the gains are a kernel.
+        if FirstPassage(kernel, 0).can_end.all() and not isinstance(fault, InfiniteMoment):
             raise
         return lift(np.inf)
     if not passage.can_end.all():
@@ -105,20 +107,11 @@ def passage_moment(kernel: Kernel, order: int, *, central: bool = False) -> Appr
 
 
 def passage_partial_moment(kernel: Kernel, order: int) -> Approx:
-    """Return E[T^order; T < inf]. Only the edges that lead to an occurrence count, and moment 0 is its probability."""
+    """Return E[T^order; T < inf]."""
     passage = FirstPassage(kernel, order)
     chain = passage.chain
-
-    def from_moments(moments: np.ndarray) -> np.ndarray:
-        system, found = chain.solver(moments[0], passage.inner, ~passage.can_end), list[np.ndarray]()
-        for k in range(order + 1):
-            rewards = chain.by_node(moments[k], passage.ends)
-            for j, lower in enumerate(found):
-                rewards += comb(k, j) * chain.by_node(moments[k - j] * lower[chain.targets], passage.inner)
-            found.append(system.solve(rewards))
-        return chain.from_start(found[-1])
-
-    return _within_floats(propagate_error(chain, from_moments)).widened(UNDERFLOW)
+    moment = propagate_error(chain, lambda moments: chain.from_start(passage.partial_moments(moments)[-1]))
+    return _within_floats(moment).widened(UNDERFLOW)
 
 
 def variance_with_aim(difference: Approx, square: Approx) -> Approx:
@@ -156,9 +149,8 @@ def node_gain(kernel: Kernel, sink: str, s: Approx) -> Approx:
     edges = edges[is_useful[kernel.targets[edges]]]
     values = kernel.at_point(s)
     branches = list(zip(kernel.sources[edges], kernel.targets[edges], range(len(edges))))
-    return graph_gain(
-        len(kernel.nodes), branches, [values[edge] for edge in edges], int(kernel.start.argmax()), int(goal[0])
-    )
+    start = int(kernel.start.argmax())
+    return graph_gain(len(kernel.nodes), branches, [values[edge] for edge in edges], start, int(goal[0]))
 
 
 def latest_occurrence(kernel: Kernel) -> float:
