@@ -91,21 +91,19 @@ class MarkovEngine(SemiMarkovEngine):
         return chain.count_rates if curve is Curve.COUNT else chain.hit_rates
 
     def _followed_curve(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
-        points, back = np.unique(times, return_inverse=True)
         rewards, summed = self._rewards(curve, states), curve in _INTEGRALS
-        if curve.watch is Watch.INSIDE:
-            values = self._time_in_states(rewards, points, summed=summed)
+        if curve.watch is Watch.INSIDE and self._owners.max() < _MOST_FOLLOWED:
+            values = self._by_owner(tuple(times), summed) @ rewards[np.unique(self._owners, return_index=True)[1]]
         else:
-            values = self._follow(self._chain.start, rewards, points, stop=curve.watch is Watch.FIRST, summed=summed)[0]
-        return self._with_rounding(values.ravel()[back], times.max())
+            values = self._follow(self._chain.start, rewards, times, stop=curve.watch is Watch.FIRST, summed=summed)[0]
+        return self._with_rounding(values.ravel(), times.max())
 
     def risk(self, times: np.ndarray, age: float) -> Approx:
         if age == np.inf or not self._can_follow(age + times.max()):
             return super().risk(times, age)
-        points, back = np.unique(times, return_inverse=True)
         mass = self._follow(self._chain.start, self._chain.hit_rates, np.array([age]), stop=False, summed=False)[1]
-        values = self._follow(mass, self._chain.hit_rates, points, stop=True, summed=True)[0]
-        return self._with_rounding(values.ravel()[back], age + times.max())
+        values = self._follow(mass, self._chain.hit_rates, times, stop=True, summed=True)[0]
+        return self._with_rounding(values.ravel(), age + times.max())
 
     def _jumps(self, times: np.ndarray | float) -> np.ndarray:
         """Return about how many steps uniformization takes."""
@@ -119,31 +117,27 @@ class MarkovEngine(SemiMarkovEngine):
 
     def _generator(self, *, stop: bool) -> sparse.csc_array:
         """Return Q. With `stop`, mass leaves the chain at an occurrence."""
-        table, size = self.table, len(self.table.states)
-        arriving = sparse.csc_array(
-            (table.weights * ~(table.is_hit & stop), (table.target, table.source)), (size, size)
-        )
-        reached = self._chain.reached
+        table, size, reached = self.table, len(self.table.states), self._chain.reached
+        rates = table.weights * ~(table.is_hit & stop)
+        arriving = sparse.csc_array((rates, (table.target, table.source)), (size, size))
         return sparse.csc_array(arriving[reached][:, reached] - sparse.diags_array(self._chain.total_rates))
 
     def _follow(
         self, mass: np.ndarray, rewards: np.ndarray, times: np.ndarray, *, stop: bool, summed: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `rewards @ m` or its integral as [time, reward], for times in rising order, and m at the last."""
+        """Return `rewards @ m` or its integral as [time, reward], and m at the latest time."""
         q, rewards = self._generator(stop=stop), np.atleast_2d(rewards) * 1.0
-        if self._is_cheap(times[-1]):
-            return by_uniformization(q, rewards, mass, times, summed=summed)
-        return by_squaring(q, self._chain.hit_rates * stop, rewards, mass, times, summed=summed)
+        points, back = np.unique(times, return_inverse=True)
+        if self._is_cheap(points[-1]):
+            values, last = by_uniformization(q, rewards, mass, points, summed=summed)
+        else:
+            values, last = by_squaring(q, self._chain.hit_rates * stop, rewards, mass, points, summed=summed)
+        return values[back], last
 
     @cached_property
     def _owners(self) -> np.ndarray:
         """For each state, the index of its owner among the user's states that are reached."""
         return np.unique(self.table.states.owners[self._chain.reached], return_inverse=True)[1]
-
-    def _time_in_states(self, rewards: np.ndarray, times: np.ndarray, *, summed: bool) -> np.ndarray:
-        if self._owners.max() >= _MOST_FOLLOWED:
-            return self._follow(self._chain.start, rewards, times, stop=False, summed=summed)[0]
-        return self._by_owner(tuple(times), summed) @ rewards[np.unique(self._owners, return_index=True)[1]]
 
     def _follow_owners(self, times: tuple[float, ...], summed: bool) -> np.ndarray:
         each = np.arange(self._owners.max() + 1)[:, None] == self._owners
@@ -240,11 +234,8 @@ class LargeChainEngine(MarkovEngine):
         return Approx(np.hstack([part.value for part in parts]), np.hstack([part.error for part in parts]))[back]
 
     def risk(self, times: np.ndarray, age: float) -> Approx:
-        return self._long_run_risk(times) if age == np.inf and self._is_cheap(times.max()) else super().risk(times, age)
-
-    def _long_run_risk(self, times: np.ndarray) -> Approx:
-        """Follow the long-run shares until an occurrence, and their errors likewise."""
-        points, back = np.unique(times, return_inverse=True)
-        masses = np.column_stack(self._chain.long_run_mass())
-        risks, errors = self._follow(masses, self._chain.hit_rates, points, stop=True, summed=True)[0][back, 0].T
+        if age < np.inf or not self._is_cheap(times.max()):
+            return super().risk(times, age)
+        masses = np.column_stack(self._chain.long_run_mass())  # the shares, and their errors, are followed alike
+        risks, errors = self._follow(masses, self._chain.hit_rates, times, stop=True, summed=True)[0][:, 0].T
         return self._with_rounding(risks, times.max()).widened(errors)
