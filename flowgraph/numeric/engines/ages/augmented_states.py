@@ -170,7 +170,7 @@ class AugmentedStates:
         sharing: Sharing = Sharing.DENSITIES,
         limit: int = _MOST_AUGMENTED_STATES,
     ) -> None:
-        self.table, self._laws, self._limit, self.is_rigid, self._sharing = table, laws, limit, rigid, sharing
+        self.table, self.laws, self._limit, self.is_rigid, self._sharing = table, laws, limit, rigid, sharing
         self._faster = cache(lambda part, speed: part if speed == 1 else Faster(part, speed))
         self._steady = {clock: min(own) for clock, own in table.speeds_of.items() if len(own) == 1 and min(own) > 0}
         self._pacers = _pacers(table) if table.recurring_clocks else {}
@@ -252,8 +252,8 @@ class AugmentedStates:
         self, now: _Instant, clocks: list[str], arrow: Transition[int, float] | None
     ) -> Iterator[_Instant]:
         """Yield an outcome for each choice of an atom or a density from each clock's law."""
-        options: list[list[_Piece]] = [[*self._laws[clock].atoms, *self._laws[clock].parts] for clock in clocks]
-        ranges = [[(clock, support) for support in supports(self._laws[clock])] for clock in clocks]
+        options: list[list[_Piece]] = [[*self.laws[clock].atoms, *self.laws[clock].parts] for clock in clocks]
+        ranges = [[(clock, support) for support in supports(self.laws[clock])] for clock in clocks]
         for choice, draws in zip(product(*options), product(*ranges)):
             new: list[Axis] = []
             fresh, starting = dict(now.fresh), dict(now.starting)

@@ -14,6 +14,7 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import cache, cached_property, lru_cache
 from math import prod
+from operator import not_
 
 import numpy as np
 from scipy import sparse
@@ -56,6 +57,11 @@ _COST_PER_UNKNOWN = 40  # for the matrix and the vectors of GMRES
 _WORK_PER_UNKNOWN = 30  # in one step
 # The residual at which the iterations stop. It falls with the level, so that its effect shows in the error estimate.
 _TOLERANCE, _TOLERANCE_PER_LEVEL = 1e-7, 0.2
+
+
+def stopping_rule(*, stop: bool) -> tuple[ByHits, ByHits]:
+    """Return the share of a step's mass that goes on, and what it scores. With `stop`, the first occurrence ends it."""
+    return (not_, bool) if stop else (lambda hits: 1, float)
 
 
 class AgeBlocks:

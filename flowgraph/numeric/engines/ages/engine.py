@@ -35,12 +35,7 @@ from flowgraph.numeric.engines.ages.refinement import (
 )
 from flowgraph.numeric.engines.ages.schedule import Schedule
 from flowgraph.numeric.engines.ages.stationary import AgeFuture, AgeLongRun, AgePassage
-from flowgraph.numeric.engines.ages.supports import (
-    has_infinite_moment,
-    latest_occurrence,
-    refuse_infinite_sojourns,
-    with_possible_steps,
-)
+from flowgraph.numeric.engines.ages.supports import has_infinite_moment, latest_occurrence, with_possible_steps
 from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Curve, Query, Task, Watch
 from flowgraph.numeric.engines.states import StateSet
@@ -92,7 +87,7 @@ class AgeEngine(Engine):
     def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution]) -> None:
         super().__init__(table, laws)
         self._refinement = Refinement()
-        self._long_run, self._passage, self._by_state = cache(self._make_long_run), cache(AgePassage), cache(_by_state)
+        self._long_run, self._passage, self._by_state = cache(AgeLongRun), cache(AgePassage), cache(_by_state)
 
     def objection(self, query: Query) -> str | None:
         if query.watch is Watch.NODE:
@@ -135,7 +130,7 @@ class AgeEngine(Engine):
     def _stationary(self) -> _Stationary:
         space, drift = self._explore_unscheduled()
         self._chain(space, FIRST_ESTIMATE).check_cost()
-        return _Stationary(*with_possible_steps(space, self.laws), drift)
+        return _Stationary(*with_possible_steps(space), drift)
 
     @property
     def _most_distances(self) -> int:
@@ -154,10 +149,6 @@ class AgeEngine(Engine):
         step, meeting = common_step(times), common_period(times)
         drift = self._probability_in_step(float(meeting)) * float(step / min(times))
         return with_fewest_ages(self.table, self.laws, schedule=False, rigid=False), drift
-
-    def _make_long_run(self, chain: AgeChain) -> AgeLongRun:
-        refuse_infinite_sojourns(chain.space, self.laws)
-        return AgeLongRun(chain)
 
     def _chain(self, space: AugmentedStates, level: int) -> AgeChain:
         return self._refinement.chain(space, Resolution(level, self._shortest))
@@ -209,7 +200,7 @@ class AgeEngine(Engine):
         return super().latest() or latest_occurrence(self.table, self.laws)
 
     def reach(self) -> Approx:
-        coarse = self._passage(self._chain(self._stationary.space, 0))
+        coarse = self._passage(self.coarse_chain(0))
         if coarse.is_certain and not self._stationary.is_exact:
             self._solve(lambda chain: self._passage(chain).moments(1)[0])  # settles only if the occurrence is real
         if coarse.is_certain or not coarse.is_possible:
@@ -220,10 +211,10 @@ class AgeEngine(Engine):
         return Approx(np.clip(reach.value, 0, 1), reach.error + _BEYOND_GRIDS)
 
     def moment(self, order: int, *, central: bool = False) -> Approx:
-        is_certain = self._passage(self._chain(self._stationary.space, 0)).is_certain
+        is_certain = self._passage(self.coarse_chain(0)).is_certain
         if not is_certain and not self._stationary.is_exact and (1 - self.reach()).is_zero():
             raise NumericError("it cannot be told whether the laws' ranges make the occurrence certain; try reach")
-        is_infinite = not is_certain or has_infinite_moment(self._stationary.space, self.laws, order)
+        is_infinite = not is_certain or has_infinite_moment(self._stationary.space, order)
 
         def compute(chain: AgeChain) -> float:
             if is_infinite:
@@ -235,7 +226,7 @@ class AgeEngine(Engine):
 
     def partial_moment(self, order: int) -> Approx:
         space = self._stationary.space
-        if has_infinite_moment(space, self.laws, order, space.can_occur()):
+        if has_infinite_moment(space, order, space.can_occur()):
             raise NumericError(f"a law's tail is so heavy that moment {order} may be infinite")
         moment = self._solve(lambda chain: self._passage(chain).partial_moment(order))
         return moment.widened(_BEYOND_GRIDS * self._shortest**order)
@@ -254,16 +245,15 @@ class AgeEngine(Engine):
         return self._solve(lambda chain: self._long_run(chain).frequency(), _RARE / self._shortest)
 
     def dispersion(self) -> Approx:
-        return self._solve(
-            lambda chain: self._long_run(chain).dispersion(), floor=_DISPERSION_FLOOR * float(self.frequency().value)
-        )
+        floor = _DISPERSION_FLOOR * float(self.frequency().value)
+        return self._solve(lambda chain: self._long_run(chain).dispersion(), floor)
 
     def total(self, watch: Watch, states: StateSet = ()) -> Approx:
         (space, is_exact, _), is_time = self._stationary, watch is Watch.INSIDE
         future = AgeFuture(space, self.table.states.weights(states) if is_time else None)
         if future.recurs and not is_exact and (self.share(states) if is_time else self.frequency()).is_zero():
             raise NumericError("it cannot be told whether the laws' ranges let this go on for ever; try a finite time")
-        if future.recurs or (is_time and has_infinite_moment(space, self.laws, 1, future.earns)):
+        if future.recurs or (is_time and has_infinite_moment(space, 1, future.earns)):
             return self._solve(lambda chain: np.inf)
         if not future.earns.any():
             return Approx(self._solve(lambda chain: 0.0).value)

@@ -27,6 +27,7 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.arithmetic.extrapolation import richardson_rows
 from flowgraph.numeric.arithmetic.times import common_step, exact_time
 from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Axis, has_one_speed
+from flowgraph.numeric.engines.ages.chain import stopping_rule
 from flowgraph.numeric.engines.ages.ticks import AxisNodes, Rounding, TickChain, follow_ticks
 from flowgraph.numeric.engines.questions import Curve, Watch
 from flowgraph.numeric.engines.states import StateSet
@@ -61,11 +62,6 @@ class CurveQuestion(NamedTuple):
     curve: Curve
     states: StateSet = ()
     age: float | None = None
-
-
-class LatticeEstimate(NamedTuple):
-    work: float
-    result: Approx
 
 
 class _Plan(NamedTuple):
@@ -123,8 +119,8 @@ class Lattices:
         self._period = lcm(*(_speed_period(space, axis.unsteady) for axis in axes if _ends_sharply(axis)))
         self._path = cache(self._make_path)
 
-    def estimates(self, question: CurveQuestion, times: np.ndarray) -> Iterator[LatticeEstimate]:
-        """Yield an estimate for each lattice from the fourth on, within the limits of memory and work."""
+    def estimates(self, question: CurveQuestion, times: np.ndarray) -> Iterator[tuple[float, Approx]]:
+        """Yield the work and the result of each lattice from the fourth on, within the limits of memory and work."""
         age, plan = exact_time(question.age or 0.0), self._best_plan(question, times)
         if len(plan.works) < _FEWEST_LATTICES:
             return
@@ -138,7 +134,7 @@ class Lattices:
                 found.append(slope / float(plan.span / n) if question.curve is Curve.PDF else value)
             if count >= _FEWEST_LATTICES:
                 noise = _ROUNDING_PER_TICK * float(age / tick + ticks)
-                yield LatticeEstimate(work, self._limit_of_roundings(results, noise))
+                yield work, self._limit_of_roundings(results, noise)
 
     def is_costly(self, question: CurveQuestion, times: np.ndarray) -> bool:
         """Return whether even the first estimate takes long, as where the fixed times are short beside the laws."""
@@ -190,18 +186,11 @@ class Lattices:
         """Return the curve at each tick, or for a density its integral."""
         curve, waiting = question.curve, int(exact_time(question.age or 0.0) / tick)
         chain = TickChain(self._space, AxisNodes(self._space, tick, waiting + ticks, rounding))
-        stops = curve.watch is Watch.FIRST
-
-        def survives(hits: int) -> float:
-            return not (stops and hits)
-
-        def scores(hits: int) -> float:
-            return min(hits, 1) if stops else hits
-
+        survives, scores = stopping_rule(stop=curve.watch is Watch.FIRST)
         if question.age is None:
             mass, at_once = chain.initial_mass(survives), sum(s.weight * scores(s.hits) for s in self._space.first)
         else:
-            mass, at_once = chain.initial_mass(lambda hits: 1), 0.0
+            mass, at_once = chain.initial_mass(), 0.0
             mass = follow_ticks(chain.tick(lambda hits: 1, lambda hits: 0), mass, np.zeros(chain.size), waiting)[1]
         one_tick = chain.tick(survives, scores)
         if curve is Curve.SURVIVAL:
@@ -209,12 +198,8 @@ class Lattices:
         if curve.watch is not Watch.INSIDE:
             return np.cumsum(np.append(at_once, follow_ticks(one_tick, mass, one_tick.scores, ticks - 1)[0]))
         weights = chain.by_node(self._space.table.states.weights(question.states))
-        probabilities = follow_ticks(one_tick, mass, 1.0 - weights if curve is Curve.OUTSIDE else 1.0 * weights, ticks)[
-            0
-        ]
-        return (
-            np.cumsum(np.append(0, probabilities[:-1])) * float(tick) if curve is Curve.TIME_INSIDE else probabilities
-        )
+        path = follow_ticks(one_tick, mass, 1 - weights if curve is Curve.OUTSIDE else weights, ticks)[0]
+        return np.cumsum(np.append(0, path[:-1])) * float(tick) if curve is Curve.TIME_INSIDE else path
 
     def _limit(self, results: np.ndarray, noise: float) -> Approx:
         """Return, at each time, the best of the extrapolations with one term, two terms and so on."""

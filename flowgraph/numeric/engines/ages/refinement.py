@@ -20,7 +20,7 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx, Values
 from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates
 from flowgraph.numeric.engines.ages.chain import MAX_COST, AgeChain
 from flowgraph.numeric.engines.ages.grid import LEVELS, Resolution
-from flowgraph.numeric.engines.ages.lattice import LatticeEstimate, has_kinks
+from flowgraph.numeric.engines.ages.lattice import has_kinks
 from flowgraph.numeric.engines.ages.sweeps import NoConvergence
 from flowgraph.numeric.linear.krylov import Unsettled
 from flowgraph.numeric.status import NumericError
@@ -122,7 +122,7 @@ class Refinement:
 
 
 def on_lattices(
-    estimates: Iterable[LatticeEstimate], on_grids: Callable[[], Approx], aim: float, floor: float
+    estimates: Iterable[tuple[float, Approx]], on_grids: Callable[[], Approx], aim: float, floor: float
 ) -> Approx:
     """Return a curve from the finest lattice that is needed, or from the grids where the lattices miss the aim."""
     best = Approx(np.nan, np.inf)

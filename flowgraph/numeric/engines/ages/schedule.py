@@ -21,7 +21,7 @@ from scipy import sparse
 
 from flowgraph.numeric.arithmetic.times import exact_time
 from flowgraph.numeric.engines.ages.augmented_states import Deadline, Step
-from flowgraph.numeric.engines.ages.chain import AgeChain, ByHits
+from flowgraph.numeric.engines.ages.chain import AgeChain, stopping_rule
 from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.linear.exponential import Propagator
 from flowgraph.numeric.status import NumericError
@@ -58,10 +58,8 @@ class Schedule:
 
     def __init__(self, chain: AgeChain, inside: np.ndarray | None, *, stop: bool, summed: bool, variant: int) -> None:
         self._chain, self._summed, self._counts = chain, summed, summed and inside is None
-        self._survives: ByHits = lambda hits: not (stop and hits)
-        self._scores: ByHits = lambda hits: min(hits, 1) if stop else hits
-        steps = chain.space.steps
-        rewards = chain.matrix(steps, self._scores).sum(axis=0)[None] if inside is None else inside * 1.0
+        self._survives, self._scores = stopping_rule(stop=stop)
+        rewards = chain.matrix(chain.space.steps, self._scores).sum(axis=0)[None] if inside is None else inside * 1.0
         self._count, q = len(rewards), chain.generator(self._survives)
         self._propagator = Propagator(
             q, rewards, summed=summed, variant=variant, allowance=chain.allowance, shifted=chain.shifted_solver(q)

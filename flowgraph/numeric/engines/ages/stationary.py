@@ -22,6 +22,7 @@ from scipy import sparse
 from flowgraph.numeric.arithmetic.approx import Values
 from flowgraph.numeric.engines.ages.augmented_states import TIMER, AugmentedState, AugmentedStates, Step, links_of
 from flowgraph.numeric.engines.ages.chain import TOO_RARE, AgeChain
+from flowgraph.numeric.engines.ages.supports import refuse_infinite_sojourns
 from flowgraph.numeric.linear.connectivity import reachable
 from flowgraph.numeric.linear.sparse_lu import Solve
 from flowgraph.numeric.status import NumericError
@@ -100,6 +101,7 @@ class AgeLongRun:
     """The stationary mass of each closed class, weighted by the probability of ending in it."""
 
     def __init__(self, chain: AgeChain) -> None:
+        refuse_infinite_sojourns(chain.space)
         self.chain, classes = chain, chain.space.closed_classes()
         if chain.space.is_rigid:
             _refuse_locked_timers(chain, classes)

@@ -33,7 +33,7 @@ _GRID_ENDS = np.array([1e-9, 1e-15])  # about the survivals at which the coarser
 _SLOW_TAIL = 1.25  # a moment settles too slowly to be judged, unless the power there is this many times its order
 
 
-def with_possible_steps(space: AugmentedStates, laws: Mapping[str, Distribution]) -> tuple[AugmentedStates, bool]:
+def with_possible_steps(space: AugmentedStates) -> tuple[AugmentedStates, bool]:
     """Return the space cut down to what can happen, and whether every step that is left is known to be possible.
 
     Each augmented state is paired with the zones in which it can be entered, and a step that no pair allows is dropped.
@@ -41,7 +41,7 @@ def with_possible_steps(space: AugmentedStates, laws: Mapping[str, Distribution]
     are the new states, merged as far as they allow the same sequences of steps (Moore, "Gedanken-experiments on
     sequential machines", 1956).
     """
-    zones = Zones(space.table, laws)
+    zones = Zones(space.table, space.laws)
     if not zones.bounded or all(_needs_no_zone(space, number) for number in range(len(space.all))):
         return space, True
     found = _pair_with_zones(space, zones)
@@ -177,9 +177,7 @@ def _explore_pairs(
     return graph
 
 
-def has_infinite_moment(
-    space: AugmentedStates, laws: Mapping[str, Distribution], order: int, among: np.ndarray | None = None
-) -> bool:
+def has_infinite_moment(space: AugmentedStates, order: int, among: np.ndarray | None = None) -> bool:
     """Whether this moment of the time to the first occurrence diverges. Refuse one that may, or that nearly does.
 
     Take clocks whose survivals fall like t^-a_c. If the process can enter states in which they all keep running, and
@@ -187,16 +185,16 @@ def has_infinite_moment(
     Moments of that order and above are infinite. With `among`, only the time in those augmented states counts.
     """
     among = np.ones(len(space.all), bool) if among is None else among
-    if _has_long_wait(space, laws, lambda part: float(part.tail_index), order, among):
+    if _has_long_wait(space, lambda part: float(part.tail_index), order, among):
         return True
-    if _has_long_wait(space, laws, _power_at_grid_end, _SLOW_TAIL * order, among):
+    if _has_long_wait(space, _power_at_grid_end, _SLOW_TAIL * order, among):
         raise NumericError(f"a law's tail is so heavy that moment {order} is infinite, or out of reach")
     return False
 
 
-def refuse_infinite_sojourns(space: AugmentedStates, laws: Mapping[str, Distribution]) -> None:
+def refuse_infinite_sojourns(space: AugmentedStates) -> None:
     """Refuse a long run that comes back to a wait whose mean may be infinite."""
-    if _has_long_wait(space, laws, _power_at_grid_end, _SLOW_TAIL, space.closed_classes() >= 0):
+    if _has_long_wait(space, _power_at_grid_end, _SLOW_TAIL, space.closed_classes() >= 0):
         raise NumericError("a law's tail is so heavy that the mean of a sojourn is infinite, or out of reach")
 
 
@@ -208,15 +206,11 @@ def _power_at_grid_end(part: Density) -> float:
 
 
 def _has_long_wait(
-    space: AugmentedStates,
-    laws: Mapping[str, Distribution],
-    power_of: Callable[[Density], float],
-    limit: float,
-    among: np.ndarray,
+    space: AugmentedStates, power_of: Callable[[Density], float], limit: float, among: np.ndarray
 ) -> bool:
     """Whether some of these states must wait for clocks whose powers add up to no more than the limit."""
     powers = {
-        clock: min((power_of(part) for _, part in laws[clock].parts), default=np.inf)
+        clock: min((power_of(part) for _, part in space.laws[clock].parts), default=np.inf)
         for clock in space.table.running_clocks
     }
     heavy = [clock for clock, power in powers.items() if power <= limit]
