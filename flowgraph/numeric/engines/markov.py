@@ -93,7 +93,9 @@ class MarkovEngine(SemiMarkovEngine):
     def _followed_curve(self, curve: Curve, times: np.ndarray, states: StateSet) -> Approx:
         rewards, summed = self._rewards(curve, states), curve in _INTEGRALS
         if curve.watch is Watch.INSIDE and self._owners.max() < _MOST_FOLLOWED:
-            values = self._by_owner(tuple(times), summed) @ rewards[np.unique(self._owners, return_index=True)[1]]
+            points, back = np.unique(times, return_inverse=True)
+            by_owner = rewards[np.unique(self._owners, return_index=True)[1]]
+            values = (self._by_owner(tuple(points), summed) @ by_owner)[back]
         else:
             values = self._follow(self._chain.start, rewards, times, stop=curve.watch is Watch.FIRST, summed=summed)[0]
         return self._with_rounding(values.ravel(), times.max())

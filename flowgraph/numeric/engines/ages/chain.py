@@ -14,7 +14,6 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import cache, cached_property, lru_cache
 from math import prod
-from operator import not_
 
 import numpy as np
 from scipy import sparse
@@ -61,7 +60,7 @@ _TOLERANCE, _TOLERANCE_PER_LEVEL = 1e-7, 0.2
 
 def stopping_rule(*, stop: bool) -> tuple[ByHits, ByHits]:
     """Return the share of a step's mass that goes on, and what it scores. With `stop`, the first occurrence ends it."""
-    return (not_, bool) if stop else (lambda hits: 1, float)
+    return (lambda hits: not (stop and hits)), (lambda hits: min(hits, 1) if stop else hits)
 
 
 class AgeBlocks:
@@ -114,6 +113,9 @@ class AgeBlocks:
         for step in self.space.first:
             masses[step.started][self.offsets[step.target]] += step.weight * factor(step.hits)
         return masses
+
+    def _speed(self, state: int, axis: Axis) -> float:
+        return self.space.table.speeds[state].get(axis.unsteady, 1)
 
     def _stride(self, number: int, axis: int) -> int:
         return prod(self.shapes[number][axis + 1 :])
@@ -199,6 +201,8 @@ class AgeChain(AgeBlocks):
 
     def solver(self, matrix: sparse.csc_array, nodes: np.ndarray, shift: complex = 0.0) -> Solve:
         """Return a solver for shift I - Q among these nodes. The matrix may lack steps, or differ in a few rows."""
+        if not len(nodes):
+            return np.asarray
         owners = self.spread(np.arange(len(self.sizes)))[nodes]
         is_swept = np.array([len(shape) > FEW_AGES for shape in self.shapes])[owners]
         if not is_swept.any():
@@ -211,23 +215,23 @@ class AgeChain(AgeBlocks):
         tolerance = _TOLERANCE * _TOLERANCE_PER_LEVEL**self.resolution.level
         return iterative_solver(matrix, blocks, tolerance, lambda: self._spend(_WORK_PER_UNKNOWN * len(nodes)))
 
+    def resolvent(self, q: sparse.csc_array, shift: float) -> Solve:
+        """Return a solver for shift I - Q among all nodes."""
+        return self.solver(sparse.csc_array(shift * sparse.eye_array(self.size) - q), np.arange(self.size), shift)
+
     def shifted_solver(self, q: sparse.csc_array) -> ShiftedSolver | None:
         """Return solvers of I - gamma Q for a Krylov projection, or None if its own sparse LU will do."""
 
         def for_step(gamma: float) -> Solve:
-            solve = self.solver(
-                sparse.csc_array(sparse.eye_array(self.size) / gamma - q), np.arange(self.size), 1 / gamma
-            )
+            solve = self.resolvent(q, 1 / gamma)
             return lambda mass: solve(mass / gamma)
 
         return for_step if self.space.has_many_ages else None
 
     def _sweep(self, number: int, shift: complex) -> CellSweep:
         state, axes, _ = self.space.all[number]
-        speeds = self.space.table.speeds[state]
-        return CellSweep(
-            [(self.matrices_of(axis), speeds.get(axis.unsteady, 1)) for axis in axes], shift + self._rates[state]
-        )
+        matrices = [(self.matrices_of(axis), self._speed(state, axis)) for axis in axes]
+        return CellSweep(matrices, shift + self._rates[state])
 
     def _spend(self, operations: float) -> None:
         self.work += operations
@@ -258,8 +262,7 @@ class AgeChain(AgeBlocks):
         """Return the term of an augmented state's Kronecker sum in which axis k moves."""
         state, axes, _ = self.space.all[number]
         inner, stride = self.matrices_of(axes[k]).inner, self._stride(number, k)
-        speed = self.space.table.speeds[state].get(axes[k].unsteady, 1)
         others = [np.arange(size) * self._stride(number, j) for j, size in enumerate(self.shapes[number]) if j != k]
         identities = [(nodes, nodes, np.ones(len(nodes))) for nodes in others]
-        moving = inner.col * stride, inner.row * stride, inner.data * speed
+        moving = inner.col * stride, inner.row * stride, inner.data * self._speed(state, axes[k])
         return self._kronecker([*identities, moving], number, number)

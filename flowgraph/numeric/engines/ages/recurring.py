@@ -10,9 +10,7 @@ from collections.abc import Mapping
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import sparse
 
-from flowgraph.numeric.engines.ages.chain import AgeChain
 from flowgraph.numeric.engines.ages.engine import AgeEngine
 from flowgraph.numeric.engines.engine import Engine
 from flowgraph.numeric.engines.questions import Query, Task, Watch
@@ -119,7 +117,7 @@ def _outlasted(engine: AgeEngine, horizon: float) -> set[str]:
         return doubtful
     chain = engine.coarse_chain(_PILOT_LEVEL)
     look_ahead = max(spans.values()) * (_ITERATED_LOOK_AHEAD if chain.space.has_many_ages else _LOOK_AHEAD)
-    times = _discounted_times(chain, 1 / min(horizon, look_ahead))
+    times = chain.resolvent(chain.generator(), 1 / min(horizon, look_ahead))(chain.initial_mass())  # discounted
     outlasted = set()
     for number, augmented in enumerate(chain.space.all):
         block = times[chain.offsets[number] : chain.offsets[number + 1]].reshape(chain.shapes[number])
@@ -129,9 +127,3 @@ def _outlasted(engine: AgeEngine, horizon: float) -> set[str]:
             if not abs(by_cell[-1]) <= _LAST_CELL_SHARE * abs(by_cell).sum():
                 outlasted |= {c for c, firing in matrices.firing.items() if np.any(firing.col == matrices.size)}
     return outlasted & doubtful
-
-
-def _discounted_times(chain: AgeChain, rate: float) -> np.ndarray:
-    """Return the time that is spent at each node, discounted at this rate."""
-    matrix = rate * sparse.eye_array(chain.size) - chain.generator()
-    return chain.solver(sparse.csc_array(matrix), np.arange(chain.size), rate)(chain.initial_mass())

@@ -55,16 +55,12 @@ class AgePassage:
         self._at_once = sum(step.weight for step in chain.space.first if step.hits)
 
     def transform(self, s: np.ndarray | float) -> Values:
-        if not len(self._mass):
-            return self._at_once
         system = sparse.csc_array(s * sparse.eye_array(len(self._mass)) - self._q)
         solve = self._solver(system, self._alive, complex(s))
         return self._at_once + self._ending @ solve(self._mass.astype(system.dtype))
 
     def moments(self, order: int) -> np.ndarray:
         """Return the moments from order 1 up."""
-        if not len(self._mass):
-            return np.zeros(order)
         solve, mass, found = self._solver(-self._q, self._alive), self._mass, []
         for k in range(1, order + 1):
             mass = solve(mass)
@@ -73,8 +69,6 @@ class AgePassage:
 
     def partial_moment(self, order: int) -> float:
         """Return E[T^order; T < inf]."""
-        if not len(self._mass):
-            return 0.0
         solve, mass = self._solver(-self._q, self._alive), self._mass
         for _ in range(order + 1):
             mass = solve(mass)
@@ -122,8 +116,7 @@ class AgeLongRun:
     def _class_probabilities(self, q: sparse.csc_array, transient: np.ndarray) -> np.ndarray:
         """Return the probability of ending in each closed class."""
         arrived = self.chain.initial_mass()
-        if len(transient):
-            arrived = arrived + q[:, transient] @ self.chain.solver(-_part(q, transient), transient)(arrived[transient])
+        arrived = arrived + q[:, transient] @ self.chain.solver(-_part(q, transient), transient)(arrived[transient])
         probabilities = np.bincount(self._owner, arrived[self._closed])
         if not abs(probabilities.sum() - 1) < _MOST_LOST:
             raise NumericError(TOO_RARE)

@@ -56,7 +56,7 @@ class AxisNodes:
 
     def __init__(self, space: AugmentedStates, tick: Fraction, ticks: int, rounding: Rounding) -> None:
         self.tick, self._ticks, self.rounding = tick, ticks, rounding
-        speeds_of = {**space.table.speeds_of, "": {1}}  # a steady axis counts time itself
+        speeds_of = space.table.speeds_of | {"": {1.0}}  # a steady axis counts time itself
         self._speeds = {clock: [exact_time(speed) for speed in own] for clock, own in speeds_of.items()}
         self.count = cache(self._count)
 
@@ -152,9 +152,6 @@ class TickChain(AgeBlocks):
                 factors.append((later * self._stride(number, k), nodes * self._stride(number, k), probabilities))
             blocks.append(self._kronecker(factors, number, number))
         return self._assemble(blocks)
-
-    def _speed(self, state: int, axis: Axis) -> float:
-        return self.space.table.speeds[state].get(axis.unsteady, 1)
 
     def _turns(self) -> list[list[Step]]:
         """Return the steps in the groups that take their turns within a tick, with probabilities for their weights."""
