@@ -36,9 +36,8 @@ class ClockProcess(Process):
         real = numbers.valued(lambda number: number.real)
         _check_shares(real)
         endless = [clock for clock, law in laws.items() if _is_always(law, np.inf)]
-        real = (
-            real.starting_in(real.split_start(Subject())[1]) if len(real.start) > 1 else real
-        )  # without probabilities of 0
+        if len(real.start) > 1:
+            real = real.starting_in(real.split_start(Subject())[1])  # without probabilities of 0
         self.table = real.keeping(~real.on_clocks(endless)) if endless else real
         self.states, self.laws, self._engines = table.states, laws, engines
         self._phases = {clock: phases for clock, law in laws.items() if (phases := law.phases())}
@@ -134,10 +133,7 @@ def _check_numbers(table: TransitionTable[complex]) -> None:
             role, value = f"speed of the clock {clock}", terms[table.speed[row]]
         move, shown = f"{source} -> {table.states.name(table.target[row])}", value if value.imag else value.real
         raise NumericError(f"on {move}, the {role} must be 0 or more and finite, but it is {shown:g}", state=source)
-    for state, probability in [
-        *table.start.items(),
-        *((initial.state, initial.probability) for initial in table.initial_states),
-    ]:
+    for state, probability, *_ in [*table.start.items(), *table.initial_states]:
         if probability.imag or not probability.real >= 0:
             name, shown = table.states.name(state), probability if probability.imag else probability.real
             raise NumericError(f"the probability to start in {name} must be 0 or more, but it is {shown:g}")

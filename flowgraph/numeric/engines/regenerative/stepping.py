@@ -66,10 +66,7 @@ class GalerkinStepper:
         self._stages, self._end = _tableau(count)
         # Each entry of A becomes a block of n by n.
         in_row, in_column = np.indices((count, count))
-        self._places = (
-            (rows[:, None, None] * count + in_row).ravel(),
-            (columns[:, None, None] * count + in_column).ravel(),
-        )
+        self._places = np.add.outer(rows * count, in_row).ravel(), np.add.outer(columns * count, in_column).ravel()
         blocks = sparse.kron(mass, sparse.eye_array(count), format="csc")
         self._mass = blocks.toarray() if self._is_dense else blocks
 
@@ -118,9 +115,9 @@ class Firings:
             if clock in chain.recurring:
                 later = float(chain.laws[clock].tail(speed * float(instant) * _JUST_AFTER))
                 weights[clock, speed], self._not_due[clock, speed] = atom / (atom + later), later / (atom + later)
-        self._leaving: dict[int, list[SubordinatedArrow]] = defaultdict(list)
+        self._leaving: dict[tuple[int, str | None], list[SubordinatedArrow]] = defaultdict(list)
         for arrow in chain.arrows:
-            self._leaving[arrow.source].append(arrow)
+            self._leaving[arrow.source, arrow.clock].append(arrow)
         self.jump, self.emit = np.eye(chain.size), np.zeros((len(chain.sinks), chain.size))
         for unknown, speeds in enumerate(chain.speeds):
             own = {clock: atom for (clock, speed), atom in weights.items() if speeds.get(clock) == speed}
@@ -143,9 +140,7 @@ class Firings:
         if clock is None:
             self.jump[unknown, origin] += weight
             return
-        for arrow in self._leaving[unknown]:
-            if arrow.clock != clock:
-                continue
+        for arrow in self._leaving[unknown, clock]:
             mass = weight * arrow.weight * self._survival(speeds, due)
             self._emit(origin, arrow, mass)
             if arrow.target is None:
