@@ -39,6 +39,9 @@ class AtStart(Engine):
     def moment(self, order: int, *, central: bool = False) -> Approx:
         return _exactly(0.0)
 
+    def latest(self) -> float | None:
+        return 0.0
+
     def passage(self, s: Approx) -> Approx:
         return _exactly(1.0)
 

@@ -223,6 +223,8 @@ class IndependentEngine(Engine):
         return transform if is_damped else 1 - transform
 
     def latest(self) -> float | None:
+        if self.curve(Curve.SURVIVAL, np.zeros(1))[0].is_zero():
+            return 0.0
         return None if self.breaks() else np.inf
 
     def breaks(self) -> Sequence[float]:

@@ -176,3 +176,17 @@ UNIFORM = "dist U = uniform(low=1, high=2.5)\n"
 )
 def test_quantiles(text, p, exact, relative):
     check(text, f"quantile(g, {p})", exact, relative)
+
+
+@pytest.mark.parametrize(
+    ("text", "subject"),
+    [
+        ("a -> b rate 1; b -> a rate 2", "inside(a)"),
+        ("a -> b : 1/(s + 1); b -> a : 1/(s + 1)", "inside(a)"),
+        ("part a { start y; x -> y after F }; part b { x -> y after F }", "inside(a.y or b.y)"),
+        ("part a { x -> y now as e }; part b { x -> y after F as e }", "e"),
+    ],
+)
+def test_the_last_quantile_of_a_passage_that_is_over_at_time_0(text, subject):
+    model = flowgraph.loads(f"dist F = weibull(shape=2, scale=1); {text}")
+    assert model.value(f"quantile({subject}, 1)") == 0
