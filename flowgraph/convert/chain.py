@@ -113,5 +113,5 @@ def _scale_to_one(state: str, row: list[ForeignTransition]) -> list[ForeignTrans
         return row
     if abs(amount - 1) > ROUNDING or not all(isinstance(t.value, Fraction) for t in row):
         message = f"the probabilities of state {state} add up to {in_words(amount)}, not 1"
-        raise row[0].written.fault(message, "the chance of staying counts too; if they are rates, use --from ctmc")
+        raise row[0].written.fault(message, "the probability of staying counts too; if they are rates, use --from ctmc")
     return [replace(t, value=t.value / amount, written=replace(t.written, text=str(t.value / amount))) for t in row]

@@ -38,7 +38,7 @@ _OTHER_FUNCTIONS = {
     **dict.fromkeys(("choose", "nchoosek", "comb"), "binomial(n, k)"),
     **dict.fromkeys(("mttf", "mtff", "mttff"), "mean(STATES), the mean time to the first entry into the failed states"),
     "mtbf": "1/frequency(STATES) for the mean time from one failure to the next",
-    "mttr": "prob(STATES)/frequency(STATES) for the mean length of a stay in the failed states",
+    "mttr": "prob(STATES)/frequency(STATES) for the mean sojourn in the failed states",
     "availability": "prob(STATES) or prob(STATES, t), of the working states",
     "unavailability": "prob(STATES) or prob(STATES, t), of the failed states",
     "unreliability": "cdf(EVENT, t)",

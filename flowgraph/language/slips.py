@@ -127,7 +127,7 @@ def in_measures(model: Declarations, expr: sp.Expr, place: Place) -> Iterator[st
     of_time = [node.question.kind for node in timed if node.question.kind != "reach"]
     if of_time and not model.has_clocks and not _takes_time(model):
         message = f"no step takes any time, since no gain depends on s, so '{of_time[0]}' has no time to measure"
-        yield place.describe("warning", message, "a step with chance p that lasts one unit has the gain p*exp(-s)")
+        yield place.describe("warning", message, "a step with probability p that lasts one unit has the gain p*exp(-s)")
     for node in timed:
         question = node.question
         if node.kind.watch is Watch.FIRST and not question.includes_start and (start := _start_within(model, question)):

@@ -74,7 +74,7 @@ _PROPERTIES = {
         "a bound in place of '=?'",
         "ask for the number with '=?', and compare it yourself",
     ),
-    r"\b[EA]\s*\[": ("a statement about some or all paths", "ask for its chance with P=?"),
+    r"\b[EA]\s*\[": ("a statement about some or all paths", "ask for its probability with P=?"),
     r"\b[XW]\b|\b[FGU]\b[^]]*\b[FGU]\b": (
         "a path formula other than one F, G or U",
         "record what has happened in a variable, and ask for that with F",
