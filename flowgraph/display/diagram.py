@@ -13,9 +13,10 @@ from typing import NamedTuple
 import graphviz
 import networkx as nx
 
-from flowgraph.display.diagram_labels import EdgeData, Labels
+from flowgraph.display.diagram_labels import Labels, arrow_of
 from flowgraph.display.typeset import FONT_SIZE
 from flowgraph.errors import FlowgraphError, UsageError, suggest
+from flowgraph.language.declarations import PartArrow
 
 _PNG_DPI = 200  # sharp in print
 
@@ -158,10 +159,9 @@ def draw(
     `regenerative` attribute, the regeneration states are round and the others square.
     """
     diagram = blank_diagram(engine)
-    route = [highlight] if isinstance(highlight, str) else list(highlight)
-    _check_route(graph, route)
+    _check_route(graph, highlight)
     labels = Labels(graph)
-    add_states(diagram, graph, labels, engine, route=route, shaded=shading.states)
+    add_states(diagram, graph, labels, engine, route=highlight, shaded=shading.states)
     if caption := labels.caption(shaded=shading.meaning):
         diagram.graph_attr["label"] = f"<{caption}>"
     return diagram
@@ -203,13 +203,14 @@ def add_states(
             style["peripheries"] = "2"
         diagram.node(node, f"<{labels.state(state)}>", **style)
     steps = set(pairwise(route))
-    for source, target, edges, placing in _arrows(graph, engine, is_framed=bool(frame)):
+    for arrows, placing in _lines(graph, engine, is_framed=bool(frame)):
+        source, target = arrows[0].source, arrows[0].target
         style = placing | _HIGHLIGHT if (source, target) in steps else placing
-        diagram.edge(ids[source], ids[target], f"<{labels.arrow(source, target, edges)}>", **style)
+        diagram.edge(ids[source], ids[target], f"<{labels.arrow(arrows)}>", **style)
     if start in ids:
         diagram.node(f"{frame}start", "", shape="none", width="0", height="0", margin="0")
         for state, probability in graph.graph.get("start_probabilities", {start: None}).items():
-            label = None if probability is None else f"<{labels.arrow(state, state, [{'gain': probability}])}>"
+            label = None if probability is None else f"<{labels.arrow([PartArrow(state, state, gain=probability)])}>"
             diagram.edge(f"{frame}start", ids[state], label, len="0.8", weight="10" if engine == "dot" else "1")
     return ids
 
@@ -249,25 +250,23 @@ def _inches(points: float) -> str:
     return f"{points / _POINTS_PER_INCH:.2f}"
 
 
-def _arrows(
-    graph: nx.MultiDiGraph, engine: str, is_framed: bool
-) -> Iterator[tuple[str, str, list[EdgeData], dict[str, str]]]:
-    """Yield each arrow's ends, the branches that it stands for, and how to place it."""
+def _lines(graph: nx.MultiDiGraph, engine: str, is_framed: bool) -> Iterator[tuple[list[PartArrow], dict[str, str]]]:
+    """Yield the arrows that each line stands for, and how to place it."""
     start = graph.graph.get("start")
     depth = nx.single_source_shortest_path_length(graph, start) if start in graph else {}
     for source, targets in graph.adjacency():
         for target, parallel in targets.items():
-            edges = list(parallel.values())
+            arrows = [arrow_of(source, target, edge) for edge in parallel.values()]
             if source == target:  # nested loops would cross each other's labels, so one goes above and one below
                 # dot keeps no room below a state, where a frame or the arrows of others would run into the loop.
-                half = len(edges) if is_framed or len(graph) > 1 else (len(edges) + 1) // 2
-                yield source, target, edges[:half], {}
-                if edges[half:]:
-                    yield source, target, edges[half:], {"tailport": "s", "headport": "s"}
+                half = len(arrows) if is_framed or len(graph) > 1 else (len(arrows) + 1) // 2
+                yield arrows[:half], {}
+                if arrows[half:]:
+                    yield arrows[half:], {"tailport": "s", "headport": "s"}
             else:
                 onward = engine == "dot" and depth.get(target, 0) > depth.get(source, 0)
-                for edge in edges:  # heavy arrows stay straight, so feedback goes round them
-                    yield source, target, [edge], {"weight": "4"} if onward else {}
+                for arrow in arrows:  # heavy arrows stay straight, so feedback goes round them
+                    yield [arrow], {"weight": "4"} if onward else {}
 
 
 def _check_choice(what: str, choice: str, choices: Sequence[str]) -> None:
@@ -275,7 +274,7 @@ def _check_choice(what: str, choice: str, choices: Sequence[str]) -> None:
         raise UsageError(f"unknown {what} '{choice}'", hint=f"choose from {', '.join(choices)}")
 
 
-def _check_route(graph: nx.MultiDiGraph, route: list[str]) -> None:
+def _check_route(graph: nx.MultiDiGraph, route: Sequence[str]) -> None:
     for state in route:
         if state not in graph:
             raise UsageError(f"cannot highlight '{state}': there is no such state", hint=suggest(str(state), graph))

@@ -3,9 +3,8 @@
 import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
-from itertools import chain, count
-from typing import TypedDict
+from functools import cache, partial
+from itertools import chain, count, starmap
 
 import networkx as nx
 import sympy as sp
@@ -25,6 +24,7 @@ from flowgraph.display.typeset import (
 )
 from flowgraph.expressions import StateSymbol
 from flowgraph.expressions.names import split_name
+from flowgraph.language.declarations import PartArrow
 
 _NOTE_SIZE = 11  # points
 # Widths in characters, which keep the labels small beside the states and the arrows.
@@ -38,24 +38,9 @@ _MAX_LEGEND_LINES = 12  # for one formula
 _LINE_HEIGHT = 1.2  # in font sizes
 
 
-class EdgeData(TypedDict, total=False):
-    """The attributes of an edge in the graph that is drawn. It has a gain, a rate or a clock.
-
-    An arrow of a part may instead follow events, and with none of these it is taken at once.
-    """
-
-    gain: sp.Expr | None
-    rate: sp.Expr | None
-    clock: str | None
-    probability: sp.Expr
-    speed: sp.Expr | None
-    restart: tuple[str, ...]
-    event: str | None
-    keep: tuple[tuple[str, sp.Expr], ...]
-    follows: tuple[str, ...]
-    condition: sp.Expr
-    updates: tuple[tuple[str, sp.Expr], ...]
-    needs: str | None
+def arrow_of(source: str, target: str, edge: dict) -> PartArrow:
+    """Return the arrow that an edge stands for: its attribute `arrow`, or else one with its attributes as fields."""
+    return edge.get("arrow") or PartArrow(source, target, **edge)
 
 
 class Labels:
@@ -81,16 +66,15 @@ class Labels:
         widest = max((span(line, size) for line, size in lines), default=0)
         return widest, _LINE_HEIGHT * sum(size for _, size in lines)
 
-    def arrow(self, source: str, target: str, edges: Iterable[EdgeData]) -> str:
-        """Return the label of an arrow that stands for one or more branches."""
-        return _table(_row(self._branch(source, target, edge), padding=3) for edge in edges)
+    def arrow(self, arrows: Iterable[PartArrow]) -> str:
+        """Return the label of a line that stands for one or more arrows."""
+        return _table(_row(self._branch(arrow), padding=3) for arrow in arrows)
 
-    def rule(self, edge: EdgeData) -> list[Line]:
+    def rule(self, arrow: PartArrow) -> list[Line]:
         """Return the clauses of an arrow with no ends."""
-        rate = edge.get("rate")
-        trigger = _trigger(edge) if rate is None else [Run("rate "), *self._formula(rate).line]
-        naming = [[Run("as "), *_event(event)]] if (event := edge.get("event")) else []
-        return [trigger, *self._clauses(edge, lambda value, _: self._formula(value).line), *naming]
+        trigger = _trigger(arrow) if arrow.rate is None else [Run("rate "), *self._formula(arrow.rate).line]
+        naming = [[Run("as "), *_event(arrow.event)]] if arrow.event else []
+        return [trigger, *_clauses(arrow, lambda value, _: self._formula(value).line), *naming]
 
     def caption(self, statements: Sequence[tuple[str, list[Line]]] = (), shaded: str | None = None) -> str | None:
         """Return these statements by their keywords, the legend, the keys and the title, if there are any."""
@@ -102,12 +86,9 @@ class Labels:
         if marks := {mark for _, mark in self._graph.nodes(data="regenerative") if mark is not None}:
             key = ["○ regeneration state"] * (True in marks) + ["□ non-regeneration state"] * (False in marks)
             blocks.append(markup([Run("      ".join(key))], _NOTE_SIZE))
-        if shaded:
-            blocks.append(
-                _table(_row(markup(line, _NOTE_SIZE)) for line in _prose(f"shaded: {shaded}", _CAPTION_WIDTH))
-            )
-        if title := _prose(self._graph.graph.get("title") or "", _CAPTION_WIDTH):
-            blocks.append(_table(_row(markup(line)) for line in title))
+        for text, size in ((shaded and f"shaded: {shaded}", _NOTE_SIZE), (self._graph.graph.get("title"), FONT_SIZE)):
+            if lines := _prose(text or "", _CAPTION_WIDTH):
+                blocks.append(_table(_row(markup(line, size)) for line in lines))
         return _table(_row(block, padding=5) for block in blocks) if blocks else None
 
     def _state_lines(self, state: str) -> list[tuple[Line, int]]:
@@ -116,48 +97,30 @@ class Labels:
         notes = data.get("notes") or _prose(data.get("label") or "", _NOTE_WIDTH)
         return [*((line, FONT_SIZE) for line in lines), *((note, _NOTE_SIZE) for note in notes)]
 
-    def _branch(self, source: str, target: str, edge: EdgeData) -> str:
-        value = edge.get("gain") if edge.get("gain") is not None else edge.get("rate")
+    def _branch(self, arrow: PartArrow) -> str:
+        value = arrow.rate if arrow.gain is None else arrow.gain
         if value is None:
-            rows = [_row(markup(_trigger(edge)))]
+            rows = [_row(markup(_trigger(arrow)))]
         elif (parts := self._formula(value).fraction()) and max(map(width, parts)) <= _LONGEST_ON_ARROW:
             rows = [_row(markup(parts[0]), padding=2), "<hr/>", _row(markup(parts[1]), padding=2)]
         else:
-            rows = [_row(markup(self._short(value, source, target)))]
-        clauses = self._clauses(edge, lambda term, longest: self._short(term, source, target, longest))
+            rows = [_row(markup(self._short(arrow, value, _LONGEST_ON_ARROW)))]
+
         notes = []
-        for clause in clauses:
+        for clause in _clauses(arrow, partial(self._short, arrow)):
             notes += [clause] if width(clause) <= _CLAUSE_WIDTH else wrap(clause, _CLAUSE_WIDTH / 2)
-        if event := edge.get("event"):
-            notes.append(_event(event))
+        if arrow.event:
+            notes.append(_event(arrow.event))
         return _table([*rows, *(_row(markup(note, _NOTE_SIZE)) for note in notes)])
 
-    def _clauses(self, edge: EdgeData, shown: Callable[[sp.Expr, int], Line]) -> list[Line]:
-        """Return what follows an arrow's trigger. `shown` typesets a term, given the room for it on an arrow."""
-        terms = (
-            ("with ", edge.get("probability"), _LONGEST_ON_ARROW),
-            ("speed ", edge.get("speed"), _LONGEST_ON_ARROW),
-            ("when ", edge.get("condition"), _LONGEST_CLAUSE),
-        )
-        clauses = [[Run(word), *shown(term, room)] for word, term, room in terms if term not in (None, 1)]
-        if resource := edge.get("needs"):
-            clauses.append([Run("needs "), *name(resource)])
-        if updates := edge.get("updates"):
-            clauses.append([Run("set "), *comma_list(_update(*update, shown) for update in updates)])
-        if edge.get("restart"):
-            clauses.append([Run("restart "), *comma_list(map(name, edge["restart"]))])
-        for clock, factor in edge.get("keep") or ():
-            at = [] if factor == 1 else [Run(" at "), *shown(factor, _LONGEST_ON_ARROW)]
-            clauses.append([Run("keep "), *name(clock), *at])
-        return clauses
-
-    def _short(self, value: sp.Expr, source: str, target: str, longest: int = _LONGEST_ON_ARROW) -> Line:
+    def _short(self, arrow: PartArrow, value: sp.Expr, longest: int) -> Line:
         """Return the formula if it fits on an arrow, and else its name in the legend."""
         formula = self._formula(value)
         if width(formula.line) <= longest:
             return formula.line
         if value not in self._legend:
-            ends = (self._indices[source], self._indices[target]) if self._indices else (str(len(self._legend) + 1),)
+            number = str(len(self._legend) + 1)
+            ends = (self._indices[arrow.source], self._indices[arrow.target]) if self._indices else (number,)
             index = ("" if all(len(end) == 1 for end in ends) else ",").join(ends)
             self._pairs[index] += 1
             parallel = with_tag([Run(f"({self._pairs[index]})")], "sup") if self._pairs[index] > 1 else []
@@ -175,11 +138,9 @@ class Labels:
     def _free_letter(self) -> str:
         """Return q for gains that are indexed by their states, and else g; or another stem if a name has that one."""
         names = set(self._graph)
-        for *_, edge in self._graph.edges(data=True):
-            names.update(edge.get("restart") or (), [edge.get("clock") or ""])
-            for key in ("gain", "rate", "probability", "speed", "condition"):
-                if edge.get(key) is not None:
-                    names |= self._formula(edge[key]).names
+        for arrow in starmap(arrow_of, self._graph.edges(data=True)):
+            terms = (arrow.gain, arrow.rate, arrow.probability, arrow.speed, arrow.condition)
+            names.update(arrow.restart, [arrow.clock or ""], *(self._formula(x).names for x in terms if x is not None))
         taken = {split_name(text)[0] for text in names}
         stems = "qgwh" if self._indices else "gwh"  # a running q10 would read as the gain from 1 to 0
         return next(stem for stem in chain(stems, ("q" * n for n in count(2))) if stem not in taken)
@@ -194,10 +155,30 @@ def heading(line: Line, note: Line) -> str:
     return _table([_row(markup(with_tag(line, "b")), padding=2), *([_row(markup(note, _NOTE_SIZE))] if note else [])])
 
 
-def _trigger(edge: EdgeData) -> Line:
-    if clock := edge.get("clock"):
-        return [Run("after "), *name(clock)]
-    return [Run("on "), *comma_list(map(_event, edge["follows"]))] if edge.get("follows") else [Run("now")]
+def _trigger(arrow: PartArrow) -> Line:
+    if arrow.clock:
+        return [Run("after "), *name(arrow.clock)]
+    return [Run("on "), *comma_list(map(_event, arrow.follows))] if arrow.follows else [Run("now")]
+
+
+def _clauses(arrow: PartArrow, shown: Callable[[sp.Expr, int], Line]) -> list[Line]:
+    """Return what follows an arrow's trigger. `shown` typesets a term, given the room for it on an arrow."""
+    terms = (
+        ("with ", arrow.probability, _LONGEST_ON_ARROW),
+        ("speed ", arrow.speed, _LONGEST_ON_ARROW),
+        ("when ", arrow.condition, _LONGEST_CLAUSE),
+    )
+    clauses = [[Run(word), *shown(term, room)] for word, term, room in terms if term not in (None, 1)]
+    if arrow.needs:
+        clauses.append([Run("needs "), *name(arrow.needs)])
+    if arrow.updates:
+        clauses.append([Run("set "), *comma_list(_update(*update, shown) for update in arrow.updates)])
+    if arrow.restart:
+        clauses.append([Run("restart "), *comma_list(map(name, arrow.restart))])
+    for clock, factor in arrow.keep:
+        at = [] if factor == 1 else [Run(" at "), *shown(factor, _LONGEST_ON_ARROW)]
+        clauses.append([Run("keep "), *name(clock), *at])
+    return clauses
 
 
 def _event(event: str) -> Line:

@@ -6,6 +6,7 @@ The first has a small diagram for each part, above the resources, variables, rul
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import TypeVar
 
@@ -14,7 +15,7 @@ import networkx as nx
 import sympy as sp
 
 from flowgraph.display.diagram import UNSHADED, Shading, add_states, blank_diagram
-from flowgraph.display.diagram_labels import EdgeData, Labels, heading, name_lines
+from flowgraph.display.diagram_labels import Labels, heading, name_lines
 from flowgraph.display.typeset import Line, Run, TypesetFormula, comma_list, name
 from flowgraph.errors import LimitError, SolveLimitError, UsageError
 from flowgraph.expressions import StateSymbol
@@ -50,7 +51,7 @@ def draw_parts(
     together = nx.compose_all([nx.MultiDiGraph(), *graphs])
     together.graph["title"] = title
     labels = Labels(together)
-    frames = [_Frame(f"p{number}", *kind, graphs[number], labels, shading) for number, kind in enumerate(kinds)]
+    frames = [_Frame(f"p{k}", _heading(*kind), graphs[k], labels, shading) for k, kind in enumerate(kinds)]
     _arrange(diagram, frames)
     if caption := labels.caption(list(_statements(system, labels)), shading.meaning):
         diagram.graph_attr["label"] = f"<{caption}>"
@@ -60,16 +61,8 @@ def draw_parts(
 class _Frame:
     """The diagram of one part, in a box with its name."""
 
-    def __init__(
-        self,
-        key: str,
-        part: SystemPart,
-        others: list[SystemPart],
-        graph: nx.MultiDiGraph,
-        labels: Labels,
-        shading: Shading,
-    ) -> None:
-        self.cluster = graphviz.Digraph(f"cluster_{key}", graph_attr=_FRAME | {"label": f"<{_heading(part, others)}>"})
+    def __init__(self, key: str, title: str, graph: nx.MultiDiGraph, labels: Labels, shading: Shading) -> None:
+        self.cluster = graphviz.Digraph(f"cluster_{key}", graph_attr=_FRAME | {"label": f"<{title}>"})
         nodes = add_states(self.cluster, graph, labels, "dot", shaded=shading.states, frame=key)
         self.first, self.nodes = f"{key}start", list(nodes.values())
         for state in nx.nodes_with_selfloops(graph):  # dot leaves no room for the label of a loop at the frame's edge
@@ -117,24 +110,9 @@ def _graph(part: SystemPart) -> nx.MultiDiGraph:
     graph = nx.MultiDiGraph(start=nodes[part.start])
     graph.add_nodes_from((nodes[state], {"lines": name_lines(state), "label": x}) for state, x in part.states.items())
     for arrow in part.arrows:
-        graph.add_edge(nodes[arrow.source], nodes[arrow.target], **_edge(arrow))
+        source, target = nodes[arrow.source], nodes[arrow.target]
+        graph.add_edge(source, target, arrow=replace(arrow, source=source, target=target))
     return graph
-
-
-def _edge(arrow: PartArrow) -> EdgeData:
-    return EdgeData(
-        rate=arrow.rate,
-        clock=arrow.clock,
-        follows=arrow.follows,
-        probability=arrow.probability,
-        speed=arrow.speed,
-        condition=arrow.condition,
-        needs=arrow.needs,
-        updates=arrow.updates,
-        restart=arrow.restart,
-        keep=arrow.keep,
-        event=arrow.event,
-    )
 
 
 def _heading(part: SystemPart, others: list[SystemPart]) -> str:
@@ -151,7 +129,7 @@ def _statements(system: PartSystem, labels: Labels) -> Iterator[tuple[str, list[
 
     def rule(kind: tuple[PartArrow, list[PartArrow]]) -> list[Line]:
         first, others = kind
-        return [*labels.rule(_edge(first)), *([[Run(f"(and {len(others):,} more written alike)")]] if others else [])]
+        return [*labels.rule(first), *([[Run(f"(and {len(others):,} more written alike)")]] if others else [])]
 
     def group(group_name: str) -> list[Line]:
         try:
@@ -162,9 +140,8 @@ def _statements(system: PartSystem, labels: Labels) -> Iterator[tuple[str, list[
     yield from _first_statements("resource", list(system.resources.values()), _resource)
     if system.variables:
         yield "var", [comma_list(map(_variable, system.variables.values()))]
-    yield from _first_statements(
-        "rule", list(_representatives(system.rules, lambda arrow: arrow.place or id(arrow))), rule
-    )
+    rules = list(_representatives(system.rules, lambda arrow: arrow.place or id(arrow)))
+    yield from _first_statements("rule", rules, rule)
     yield from _first_statements("group", list(system.groups), group)
 
 
@@ -206,7 +183,7 @@ def owner_of(node: str, states: Collection[str]) -> str:
 def describe_states(graph: nx.MultiDiGraph, system: PartSystem, whole: ExploredSystem) -> None:
     """Give each node a line for each occupied state of a part and for each variable, and notes of the rest."""
     numbers = {state: number for number, state in enumerate(whole.table.states)}
-    values = {symbol: whole.values(symbol) for symbol in _shown_symbols(system)}
+    values = {symbol: whole.values(symbol) for symbol in system.state_symbols()}
     for node, data in graph.nodes(data=True):
         number = numbers[owner_of(node, numbers)]
         data["lines"] = list(_lines(system, {symbol: int(column[number]) for symbol, column in values.items()}))
@@ -217,11 +194,6 @@ def describe_states(graph: nx.MultiDiGraph, system: PartSystem, whole: ExploredS
         probabilities = {whole.table.states.name(state): sp.S(probability) for state, probability in start.items()}
         if all(state in graph for state in probabilities):
             graph.graph["start_probabilities"] = probabilities
-
-
-def _shown_symbols(system: PartSystem) -> Iterator[StateSymbol]:
-    yield from (part.count(state) for part in system.parts.values() for state in part.states)
-    yield from (variable.symbol for variable in system.variables.values())
 
 
 def _lines(system: PartSystem, values: dict[StateSymbol, int]) -> Iterator[Line]:
