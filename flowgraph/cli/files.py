@@ -36,7 +36,7 @@ def explain(model: str, ends: tuple[str, ...], settings: tuple[str, ...], genera
     from flowgraph.structure import explanation
 
     steps = explanation(solver, *ends, abbreviate=format_ != "json", values=solver.set_values, note=warn)
-    click.echo(explain(steps, format_, steps.branches))
+    click.echo(explain(steps, format_))
 
 
 @click.command()

@@ -48,9 +48,8 @@ class Answer:
             lines = [f"# {number}: {' '.join(state.split())}" for state, number in self._new_states()]
             lines += [f"let {name} = {to_text(value)}" for name, value in self._new_definitions()]
             stated = ", ".join(map(to_text, worth_stating(self.formula.conditions)))
-            return "\n".join(
-                [*lines, f"{heading} = {self.formula.text(to_text)}" + (f"    # if {stated}" * bool(stated))]
-            )
+            lines.append(f"{heading} = {self.formula.text(to_text)}" + f"    # if {stated}" * bool(stated))
+            return "\n".join(lines)
         digits, _, error = str(self.result).partition(" ± ")
         about = f"{f'± {error}, ' if error else ''}{self.result.method if self.result else ''}"
         return "\n".join([f"{heading} = {digits}    # {about}", *self._extra_lines("    ")])
@@ -85,9 +84,8 @@ class Answer:
             if stated := worth_stating(self.formula.conditions):
                 parts["conditions"] = [to_text(relation) for relation in stated]
             return parts
-        return (self.result.as_json() if self.result else {}) | {
-            key: extra.as_json() for key, extra in self.extras.items()
-        }
+        extras = {key: extra.as_json() for key, extra in self.extras.items()}
+        return (self.result.as_json() if self.result else {}) | extras
 
     def _new_states(self) -> list[tuple[str, str]]:
         states = self.formula.numbered_states if self.formula else {}

@@ -57,13 +57,14 @@ _TEXT = _Notation(to_text, str, str, "Delta", "_", " -> ", "*", "{}{}", "{}/{}")
 _LATEX = _Notation(to_latex, latex_name, latex_words, r"\Delta", "'", r" \to ", " ", "{}_{{{}}}", r"\frac{{{}}}{{{}}}")
 
 
-def explain(mason: Mason, format: str = "text", branches: Sequence[Branch] = ()) -> str:
-    """Return Mason's formula step by step, as a textbook gives it. `branches` defines short names for the gains.
+def explain(mason: "Explanation", format: str = "text") -> str:
+    """Return Mason's formula step by step, as a textbook gives it.
 
     >>> import networkx as nx
     >>> from sympy.abc import G, H
     >>> from flowgraph.graph import mason
-    >>> print(explain(mason(nx.MultiDiGraph([("x", "y", {"gain": G}), ("y", "x", {"gain": -H})]), "x", "y")))
+    >>> graph = nx.MultiDiGraph([("x", "y", {"gain": G}), ("y", "x", {"gain": -H})])
+    >>> print(explain(Explanation.of(mason(graph, "x", "y"))))
     Forward paths
       P1 = G    x -> y
     <BLANKLINE>
@@ -83,27 +84,26 @@ def explain(mason: Mason, format: str = "text", branches: Sequence[Branch] = ())
       T = P1*Delta1/Delta = G/(1 + G*H)
     """
     if format == "text":
-        return "\n\n".join(map(_text_block, _steps(_as_explanation(mason, branches), _TEXT)))
+        return "\n\n".join(map(_text_block, _steps(mason, _TEXT)))
     if format == "latex":
-        return _latex_block(latex_steps(mason, branches))
+        return _latex_block(latex_steps(mason))
     if format == "json":
-        return json.dumps(_as_data(_as_explanation(mason, branches)), indent=2)
+        return json.dumps(_as_data(mason), indent=2)
     raise UsageError(f"unknown format '{format}'", hint=suggest(format, FORMATS) or f"use {', '.join(FORMATS)}")
 
 
-def latex_steps(mason: Mason, branches: Sequence[Branch] = (), fitter: Fitter | None = None) -> list[MasonStep]:
+def latex_steps(mason: "Explanation", fitter: Fitter | None = None) -> list[MasonStep]:
     """Return the steps with headings in plain text and rows in LaTeX for math mode. A step may have no rows."""
-    steps = _as_explanation(mason, branches)
-    gains = [route.gain for route in (*steps.paths, *steps.loops)]
-    fitter = fitter or Fitter([], names_in([*gains, *(gain for *_, gain in branches)]))
-    return _steps(steps, replace(_LATEX, formula=fitter.latex, fitter=fitter))
+    fitter = fitter or Fitter([], _names_in_gains(mason))
+    return _steps(mason, replace(_LATEX, formula=fitter.latex, fitter=fitter))
 
 
 @dataclass(frozen=True, repr=False)
 class Explanation(Mason):
     """The steps of Mason's formula, which print as text and show as LaTeX in a notebook.
 
-    `states` has a short name for each node that needs one, and the graph holds where its `conditions` do.
+    `branches` defines short names for the gains, and `states` for each node that needs one. The graph holds where its
+    `conditions` do.
     """
 
     branches: Sequence[Branch] = ()
@@ -122,14 +122,15 @@ class Explanation(Mason):
         return cls(mason.source, mason.sink, *routes, branches, states or {}, conditions)
 
     def __str__(self) -> str:
-        return explain(self, "text", self.branches)
+        return explain(self, "text")
 
     def _repr_latex_(self) -> str:
-        return f"$${explain(self, 'latex', self.branches)}$$"
+        return f"$${explain(self, 'latex')}$$"
 
 
-def _as_explanation(mason: Mason, branches: Sequence[Branch]) -> Explanation:
-    return replace(mason, branches=branches) if isinstance(mason, Explanation) else Explanation.of(mason, branches)
+def _names_in_gains(mason: Explanation) -> set[str]:
+    gains = [route.gain for route in (*mason.paths, *mason.loops)]
+    return names_in([*gains, *(expr for branch in mason.branches for expr in branch[2:])])
 
 
 def _along(mason: Explanation, nodes: Iterable[Hashable], notation: _Notation) -> str:
@@ -151,26 +152,15 @@ def _definitions(mason: Explanation, notation: _Notation) -> list[MasonStep]:
     return [step for step in steps if step.rows]
 
 
-class _Stems(NamedTuple):
-    """The letters for the paths, the loops, the determinant and the whole gain."""
-
-    path: str
-    loop: str
-    delta: str
-    total: str
-
-
-def _stems(mason: Explanation, notation: _Notation) -> _Stems:
+def _stems(mason: Explanation, notation: _Notation) -> list[str]:
     """Return the usual letters, each with a mark where the model has that name, as a circuit may have an L1."""
-    gains = [route.gain for route in (*mason.paths, *mason.loops)]
-    taken = names_in([*gains, *(expr for branch in mason.branches for expr in branch[2:])])
-    usual = {"P": "P", "L": "L", "Delta": notation.delta, "T": "T"}
-    return _Stems(*(stem + notation.prime * (len(unused_stem(x, taken)) - len(x)) for x, stem in usual.items()))
+    taken, usual = _names_in_gains(mason), {"P": "P", "L": "L", "Delta": notation.delta, "T": "T"}
+    return [stem + notation.prime * (len(unused_stem(x, taken)) - len(x)) for x, stem in usual.items()]
 
 
 def _steps(mason: Explanation, notation: _Notation) -> list[MasonStep]:
     formula, name = notation.formula, notation.name
-    path, loop, delta, total = stems = _stems(mason, notation)
+    path, loop, delta, total = _stems(mason, notation)
 
     def product(group: Iterable[int]) -> str:
         return notation.times.join(name(loop, i) for i in group)
@@ -195,13 +185,12 @@ def _steps(mason: Explanation, notation: _Notation) -> list[MasonStep]:
         MasonStep("Non-touching loops", sets),
         MasonStep("Determinant", [Row(delta, determinant(mason.determinant))]),
         MasonStep("Cofactors", cofactors),
-        MasonStep(heading, [_gain_row(mason, notation, stems)]),
+        MasonStep(heading, [_gain_row(mason, notation, path, delta, total)]),
     ]
 
 
-def _gain_row(mason: Explanation, notation: _Notation, stems: _Stems) -> Row:
+def _gain_row(mason: Explanation, notation: _Notation, path: str, delta: str, total: str) -> Row:
     """Return the whole gain, in the names of the steps and then worked out."""
-    path, _, delta, total = stems
     terms = [notation.name(path, k) + notation.times + notation.name(delta, k) for k in range(len(mason.paths))]
     above = f"({' + '.join(terms)})" if len(terms) > 1 and notation is _TEXT else " + ".join(terms)
     forms = [notation.fraction.format(above, delta), notation.formula(mason.gain)]

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from flowgraph.display.grids import Grid, coordinate, one_line
+from flowgraph.language.names import printable
 
 _WIDE_SPAN = 1000  # the ratio of the largest value to the smallest, from which a log scale shows more
 _FAILED, _GAP = "#c0392b", "#d9d9d9"
@@ -38,10 +39,6 @@ class _Axis(NamedTuple):
     label: str
     positions: np.ndarray
     is_log: bool
-
-    @property
-    def is_whole(self) -> bool:
-        return bool(np.all(self.positions == np.round(self.positions)))
 
 
 def figure(grid: Grid, title: str | None = None, descriptions: Mapping[str, str] | None = None) -> Figure:
@@ -80,8 +77,7 @@ def picture(drawn: Figure, format: str) -> bytes:
 
 def _plain(text: str, width: int = _IN_LEGEND) -> str:
     """Return a label in a few lines, which Matplotlib will not read as mathematics."""
-    printable = "".join(c if c.isprintable() else " " for c in text)
-    return textwrap.fill(one_line(printable), width, max_lines=3, placeholder=" …").replace("$", r"\$")
+    return textwrap.fill(one_line(printable(text)), width, max_lines=3, placeholder=" …").replace("$", r"\$")
 
 
 def _panels(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -108,9 +104,8 @@ def _axis(name: str, values: np.ndarray, description: str | None) -> _Axis:
     if len(distinct) < 3 or distinct[0] <= 0:
         return _Axis(label, values, False)
     linear, log = (np.std(steps) / np.mean(steps) for steps in (np.diff(distinct), np.diff(np.log(distinct))))
-    return _Axis(
-        label, values, bool(log < linear and (log < _EVEN_STEPS or distinct[-1] >= _LOG_AXIS_SPAN * distinct[0]))
-    )
+    is_wide = distinct[-1] >= _LOG_AXIS_SPAN * distinct[0]
+    return _Axis(label, values, bool(log < linear and (log < _EVEN_STEPS or is_wide)))
 
 
 def _are_alike(arrays: list[np.ndarray]) -> bool:
@@ -118,9 +113,8 @@ def _are_alike(arrays: list[np.ndarray]) -> bool:
     finite = [array[np.isfinite(array)] for array in arrays]
     if len(arrays) > _MOST_CURVES or not all(part.size for part in finite):
         return False
-    return bool(
-        np.ptp(np.concatenate(finite)) <= _SHARED_SPAN * min(np.ptp(part) or np.inf for part in finite) < np.inf
-    )
+    least = min(np.ptp(part) or np.inf for part in finite)
+    return bool(np.ptp(np.concatenate(finite)) <= _SHARED_SPAN * least < np.inf)
 
 
 def _spans_decades(values: np.ndarray) -> bool:
@@ -193,5 +187,5 @@ def _label(axes: Axes, direction: str, axis: _Axis) -> None:
     axes.set(**{f"{direction}label": _plain(axis.label, _ACROSS if direction == "x" else _UPRIGHT)})
     if axis.is_log:
         axes.set(**{f"{direction}scale": "log"})
-    elif axis.is_whole:
+    elif np.all(axis.positions == np.round(axis.positions)):
         getattr(axes, f"{direction}axis").set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))

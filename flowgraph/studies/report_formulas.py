@@ -172,7 +172,7 @@ class Derivations:
         yield from self._legend([branch[3] for branch in steps.branches])
         count = len(steps.paths) + len(steps.loops) + len(steps.nontouching)
         shown = steps if count <= _MOST_ROUTES else replace(steps, paths=[])
-        for step in latex_steps(shown, steps.branches[:MOST_ROWS], fitter):
+        for step in latex_steps(replace(shown, branches=steps.branches[:MOST_ROWS]), fitter):
             is_gains = step.heading.startswith("Branch gains")
             if is_gains and model.has_clocks:
                 yield from _step(step._replace(heading=step.heading.replace("Branch", "Derived", 1)))

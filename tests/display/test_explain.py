@@ -17,7 +17,8 @@ a, b, c, d, e = sp.symbols("a b c d e")
 
 
 def steps_of(source, sink, *branches):
-    return mason(nx.MultiDiGraph((tail, head, {"gain": gain}) for tail, head, gain in branches), source, sink)
+    graph = nx.MultiDiGraph((tail, head, {"gain": gain}) for tail, head, gain in branches)
+    return Explanation.of(mason(graph, source, sink))
 
 
 @pytest.fixture
@@ -51,7 +52,7 @@ def test_text(steps):
 
 
 def test_json(steps):
-    assert json.loads(explain(steps, "json", [("x", "y", a, b / c)])) == {
+    assert json.loads(explain(Explanation.of(steps, [("x", "y", a, b / c)]), "json")) == {
         "source": "x",
         "sink": "z",
         "branches": [{"source": "x", "target": "y", "name": "a", "gain": "b/c"}],
@@ -72,7 +73,7 @@ def test_latex(steps):
 
 
 def test_branch_gains_come_first(steps):
-    first = latex_steps(steps, [("s0", "x[1, 2]", a, b / c)])[0]
+    first = latex_steps(Explanation.of(steps, [("s0", "x[1, 2]", a, b / c)]))[0]
     assert first == ("Branch gains", [("a", r"\frac{b}{c}", r"s_{0} \to x_{1,2}")])
 
 
