@@ -1,14 +1,14 @@
 """Likely slips: text that states a valid model, but hardly the one that was meant. Each rule here is a heuristic."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sympy as sp
 
 from flowgraph.errors import Place
 from flowgraph.expressions import Measure, Question, contains, s, substitute, symbols_in, walk
 from flowgraph.language.calls import built_in_names
-from flowgraph.language.declarations import Declarations, Output, PartSystem, Trigger
+from flowgraph.language.declarations import Branch, Declarations, Output, SystemPart, Trigger
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint
 from flowgraph.language.namespace import Namespace
 from flowgraph.language.scope import Written
@@ -21,39 +21,28 @@ _CASE_HINT = "names are case-sensitive: spell them alike if they are one"
 
 def _case_pairs(names: Iterable[str]) -> Iterator[tuple[str, str]]:
     """Yield an earlier and a later name, once for each two stems that differ only in case."""
-    spellings: dict[str, list[str]] = {}
+    spellings: dict[str, str] = {}
     told: set[str] = set()
     for name in names:
-        earlier = spellings.setdefault(name.lower(), [])
-        if earlier and name not in earlier and (stem := name.partition("[")[0]) not in told:
+        if (first := spellings.setdefault(name.lower(), name)) != name and (stem := name.partition("[")[0]) not in told:
             told.add(stem)
-            yield earlier[0], name
-        earlier.append(name)
+            yield first, name
 
 
 def in_states(model: Declarations, are_declared: bool) -> Iterator[str]:
-    """Yield the states, and the events, whose names differ only in case."""
-    events = dict.fromkeys(branch.event for branch in model.branches if branch.event)
-    for what, names in (("state", () if are_declared else model.states), ("event", events)):
-        for first, second in _case_pairs(names):
-            place = next(
-                branch.place
-                for branch in model.branches
-                if second in ((branch.source, branch.target) if what == "state" else (branch.event,))
-            )
-            hint = _CASE_HINT + (", or declare both with 'state'" if what == "state" else "")
-            if place:
-                yield place.describe("warning", f"the {what}s {first} and {second} differ only in case", hint)
+    """Yield the states of a flat model or of a part, and the events, whose names differ only in case."""
+    if not are_declared:
+        ends = [(state, branch) for branch in model.branches for state in (branch.source, branch.target)]
+        yield from _in_case("states", ends, f"{_CASE_HINT}, or declare both with 'state'")
+    for part in model.system.parts.values() if model.system else ():
+        yield from _in_case("states", [(state, part) for state in part.states], _CASE_HINT)
+    yield from _in_case("events", [(arrow.event, arrow) for arrow in model.arrows if arrow.event], _CASE_HINT)
 
 
-def in_parts(system: PartSystem) -> Iterator[str]:
-    """Yield the states of a part, and the events, whose names differ only in case."""
-    for part in system.parts.values():
-        for first, second in _case_pairs(part.states):
-            yield part.place.describe("warning", f"the states {first} and {second} differ only in case", _CASE_HINT)
-    for first, second in _case_pairs(system.events):
-        if place := next(arrow.place for arrow in system.arrows if arrow.event == second):
-            yield place.describe("warning", f"the events {first} and {second} differ only in case", _CASE_HINT)
+def _in_case(what: str, mentions: Sequence[tuple[str, Branch | SystemPart]], hint: str) -> Iterator[str]:
+    for first, second in _case_pairs(name for name, _ in mentions):
+        if place := next(owner.place for name, owner in mentions if name == second):
+            yield place.describe("warning", f"the {what} {first} and {second} differ only in case", hint)
 
 
 def in_symbols(names: Namespace, mentions: Mapping[str, Written[RefExpr]]) -> Iterator[str]:

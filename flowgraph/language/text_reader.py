@@ -47,10 +47,15 @@ class TextReader(Reader):
                     self._faults.add(scope.fault(node, "the model has two titles", "remove one"))
                 model.title = node.title.text
         if names.system and any(statement.node.keyword.text in OF_SYSTEMS for statement in statements):
-            self._read_system(SystemReader(self._builder, names.system, statements))
+            reader = SystemReader(self._builder, names.system, statements)
+            for _ in self._passes():
+                self._read_parameters_and_laws()
+                model.system = reader.read()
+                self._read_results({})
         else:
             names.system = None  # an `if` may have left its statements out
             self._read_flat(statements, are_states_declared="state" in keywords)
+        model.slips += slips.in_states(model, are_declared="state" in keywords)
         if not self._faults.lacks_arrows:
             self._faults.add(*arrow_faults(model))
         model.warnings += slips.unused_definitions(names)
@@ -68,14 +73,6 @@ class TextReader(Reader):
                     model.branches.append(Branch(*diagram.ends[order], Written(node, scope)))
                     ArrowReader(self._builder, node, scope, model.branches[-1]).read()
             self._read_results(groups)
-        model.slips += slips.in_states(model, are_declared=are_states_declared)
-
-    def _read_system(self, reader: "SystemReader") -> None:
-        for _ in self._passes():
-            self._read_parameters_and_laws()
-            self.model.system = system = reader.read()
-            self._read_results({})
-        self.model.slips += slips.in_parts(system)
 
     def _read_parameters_and_laws(self) -> None:
         model, names, builder = self.model, self._names, self._builder
