@@ -1,6 +1,5 @@
 """The arguments of a call, as the built-in functions and the distributions read them."""
 
-from collections.abc import Collection
 from typing import Protocol
 
 import sympy as sp
@@ -8,6 +7,7 @@ import sympy as sp
 from flowgraph.errors import ModelError
 from flowgraph.expressions import Invert, Measure, depends, s, walk
 from flowgraph.expressions.names import canonical
+from flowgraph.language.declarations import spell_out
 from flowgraph.language.hints import comma_in_number, misspelling
 from flowgraph.language.namespace import Namespace
 from flowgraph.language.scope import Scope
@@ -32,13 +32,15 @@ class Building(Naming, Protocol):
 
     def fix_parameters(self, value: sp.Expr, scope: Scope) -> sp.Expr: ...
 
-    def spell_out(self, expr: sp.Expr, varied: Collection[sp.Symbol]) -> sp.Expr: ...
-
 
 def comma_hint(node: Expr, scope: Scope) -> str | None:
     """Return a hint if the line seems to hold a number with a comma in it."""
     fault = comma_in_number(scope.place(node).text)
     return f"if a comma there is part of a number, {fault[1]}" if fault else None
+
+
+def _is_in_time(node: sp.Basic) -> bool:
+    return isinstance(node, Invert) or (isinstance(node, Measure) and node.kind.watch is not Watch.NODE)
 
 
 class Call:
@@ -70,16 +72,13 @@ class Call:
 
     def function_of(self, node: Expr, variable: sp.Symbol, scope: Scope) -> sp.Expr:
         """Return an argument as a function of the variable, also where that enters through a default."""
-        body, default = self.build(node, scope), self.builder.default(variable)
-        if default is not None and depends(self.builder.spell_out(default, {s}), s):
-            # Such a parameter is spelt out wherever s is integrated away, so nothing there would follow it.
-            in_time = (
-                isinstance(n, Invert) or (isinstance(n, Measure) and n.kind.watch is not Watch.NODE) for n in walk(body)
-            )
-            if any(in_time):
-                message = f"'{variable}' is a function of s, so a result in time cannot vary with it"
-                raise scope.fault(node, message, "vary a parameter that it is made of")
-        return self.builder.spell_out(body, {variable})
+        body = self.build(node, scope)
+        # A parameter that is a function of s is spelt out wherever s is integrated away, so nothing there follows it.
+        is_of_s = variable != s and depends(spell_out(variable, {s}, self.builder.default), s)
+        if is_of_s and any(map(_is_in_time, walk(body))):
+            message = f"'{variable}' is a function of s, so a result in time cannot vary with it"
+            raise scope.fault(node, message, "vary a parameter that it is made of")
+        return spell_out(body, {variable}, self.builder.default)
 
     def expressions(self, count: int, usage: str) -> list[sp.Expr]:
         self.expect((count,), usage)

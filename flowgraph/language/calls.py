@@ -12,7 +12,7 @@ from flowgraph.expressions.guarded import GUARDED, Log10
 from flowgraph.expressions.names import canonical
 from flowgraph.language import laws
 from flowgraph.language.arguments import Call
-from flowgraph.language.declarations import NestedSymbols
+from flowgraph.language.declarations import NestedSymbols, spell_out
 from flowgraph.language.measures import read_measure
 from flowgraph.language.syntax import DrawnArgument, RefExpr
 from flowgraph.measures import MEASURES
@@ -95,7 +95,7 @@ def _limit(call: Call) -> sp.Expr:
 
 def _invert(call: Call) -> sp.Expr:
     body, time = call.expressions(2, "invert(e, t)")
-    return Invert.over(call.builder.spell_out(body, {s}), s, time)
+    return Invert.over(spell_out(body, {s}, call.builder.default), s, time)
 
 
 _SPECIAL: dict[str, Callable[[Call], sp.Expr]] = {

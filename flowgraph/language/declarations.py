@@ -4,7 +4,7 @@ The expressions of a system of parts hold `StateSymbol`s. Conditions and updates
 parameters shape the graph. Rates, probabilities, speeds and the factors of `keep` may hold parameters too.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import wraps
@@ -181,15 +181,21 @@ class Declarations:
         """Return the gain with each parameter spelled out whose value depends on s, such as G = 1/(s + 1)."""
         if gain.is_Number or not self.values or (gain.is_Symbol and self.values.get(gain, sp.S.One).is_Number):
             return gain
-        formulas = {x: self.values[x] for x in symbols_in(gain) if x in self.values and not self.values[x].is_Number}
-        spelled = {x: self.in_terms_of_s(value) for x, value in formulas.items() if x != s}
-        return substitute(gain, {x: value for x, value in spelled.items() if s in symbols_in(value)})
+        return spell_out(gain, {s}, self.values.get)
 
     def valued(self, expr: sp.Basic, keep: frozenset[sp.Symbol] = frozenset()) -> sp.Expr:
         """Return the expression with the values of its parameters put in, but for those to keep."""
         while known := {symbol: self.values[symbol] for symbol in symbols_in(expr) - keep if symbol in self.values}:
             expr = substitute(expr, known)
         return expr
+
+
+def spell_out(expr: sp.Expr, varied: Collection[sp.Symbol], default: Callable[[sp.Symbol], sp.Expr | None]) -> sp.Expr:
+    """Return the expression with each parameter spelled out whose default uses a varied one."""
+    values = {x: default(x) for x in symbols_in(expr) if x not in varied}
+    formulas = {x: value for x, value in values.items() if value is not None and not value.is_number}
+    spelled = {x: spell_out(value, varied, default) for x, value in formulas.items()}
+    return substitute(expr, {x: value for x, value in spelled.items() if not symbols_in(value).isdisjoint(varied)})
 
 
 def once_per_model(derive: Callable[[Declarations], Derived]) -> Callable[[Declarations], Derived]:

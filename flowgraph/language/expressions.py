@@ -1,7 +1,7 @@
 """SymPy expressions from the syntax tree. No text of the user's is ever run as Python."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import lru_cache
 
@@ -26,6 +26,7 @@ from flowgraph.expressions.names import canonical, indexed
 from flowgraph.language import calls, conditions, laws
 from flowgraph.language import syntax as sx
 from flowgraph.language.arguments import Call, comma_hint
+from flowgraph.language.declarations import spell_out
 from flowgraph.language.dependence import needs_number, refuse_state
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint, misspelling, name_hint
 from flowgraph.language.measures import is_abstract_function
@@ -117,16 +118,6 @@ class Builder:
     def fix_parameters(self, value: sp.Expr, scope: Scope) -> sp.Expr:
         """Return the value with its parameters' values put in, which from now on shape the model."""
         return self.at_defaults(value, scope, self.newly_shaping)
-
-    def spell_out(self, expr: sp.Expr, varied: Collection[sp.Symbol]) -> sp.Expr:
-        """Return the expression with each parameter spelled out whose default uses a varied one."""
-        defaults = {x: self.default(x) for x in symbols_in(expr) if x not in varied}
-        spelled = {
-            x: self.spell_out(value, varied)
-            for x, value in defaults.items()
-            if value is not None and not value.is_number
-        }
-        return substitute(expr, {x: value for x, value in spelled.items() if not symbols_in(value).isdisjoint(varied)})
 
     def whole(self, node: Expr, scope: Scope, role: str) -> int:
         value = self.number(node, scope, role)
@@ -262,11 +253,10 @@ class Builder:
 
     def symbol(self, name: str) -> sp.Expr:
         """Return a parameter's symbol, or its number if it shapes the graph."""
-        value = symbol = sp.Symbol(name)
-        if symbol in self.shaping:
-            value = self.default(symbol)
-            value = substitute(value, {other: self.symbol(other.name) for other in symbols_in(value)})
-        return value
+        if (symbol := sp.Symbol(name)) not in self.shaping:
+            return symbol
+        value = self.default(symbol)
+        return substitute(value, {other: self.symbol(other.name) for other in symbols_in(value)})
 
     def _free(self, name: str, node: sx.RefExpr, scope: Scope) -> str:
         stem = name.partition("[")[0]
@@ -352,10 +342,8 @@ class Builder:
             return None
         (operand,) = call.positional
         if not (self.names.is_strict or self.names.system or call.scope.reads_state):
-            is_logical = isinstance(operand, sx.NotExpr) or (
-                isinstance(operand, sx.ChainExpr) and not operand.is_arithmetic
-            )
-            if not (contains(call.build(operand), Condition) or is_logical):
+            is_test = isinstance(operand, sx.ChainExpr) and not operand.is_arithmetic
+            if not (contains(call.build(operand), Condition) or is_test or isinstance(operand, sx.NotExpr)):
                 return None
         return Negation(conditions.condition_of(self, operand, call.scope))
 
@@ -371,7 +359,7 @@ class Builder:
                         body = self.body(definition, symbols | numbers, reads_state)
                 else:
                     body = self.value_of(definition, reads_state)
-                return substitute(self.spell_out(body, values), values) if values else body
+                return substitute(spell_out(body, values, self.default), values) if values else body
             except NeedsNumber as error:  # an argument is used as an index, so the body depends on its value
                 if not (needed := [formal for formal in arguments if formal in error.names and formal not in numbers]):
                     raise
@@ -398,7 +386,5 @@ def _sum_of(terms: list[sp.Expr]) -> sp.Expr:
 
 
 def _digits(value: sp.Expr) -> float:
-    coefficient = value.as_coeff_Mul()[0]
-    return (
-        max(coefficient.p.bit_length(), coefficient.q.bit_length()) * _DIGITS_PER_BIT if coefficient.is_Rational else 0
-    )
+    number = value.as_coeff_Mul()[0]
+    return max(number.p.bit_length(), number.q.bit_length()) * _DIGITS_PER_BIT if number.is_Rational else 0
