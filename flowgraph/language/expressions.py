@@ -275,7 +275,7 @@ class Builder:
     def unknown(self, name: str, node: Expr, scope: Scope, *, called: bool = False) -> ModelError:
         underway = [definition.name for definition in self.names.underway]
         own = [other for other in (*scope.local, *self.names.definitions) if other not in underway]
-        own += [*self.names.system.variables, *self.names.system.groups] if self.names.system else []
+        own += self.names.of_state
         own += self.names.declarations.states if scope.reads_state else []
         place = scope.place(node)
         if called:

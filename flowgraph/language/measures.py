@@ -167,16 +167,14 @@ def _rewards(call: Call, states: States, question: Question, node: Expr) -> list
     if depends(reward, sp.Symbol("t")) and "t" not in builder.names.definitions:
         hint = "it is a function of the state; for exp(-r*t), write discount=r"
         raise scope.fault(node, "a reward cannot depend on the time t", hint)
-    terms = []
-    for coefficient, function in split_reward(
-        reward, lambda piece: function_of_state(builder, piece, "this reward", node, scope)
-    ):
-        own = replace(question, subject=to_text(function))
+
+    def question_of(function: sp.Expr) -> Question:
         if builder.names.system:
-            terms.append((coefficient, replace(own, reward=function)))
-        else:
-            terms.append((coefficient, replace(own, weights=tuple(states.values(function, node, scope).items()))))
-    return terms
+            return replace(question, subject=to_text(function), reward=function)
+        return replace(question, subject=to_text(function), weights=tuple(states.values(function, node, scope).items()))
+
+    terms = split_reward(reward, lambda piece: function_of_state(builder, piece, "this reward", node, scope))
+    return [(coefficient, question_of(function)) for coefficient, function in terms]
 
 
 def _value(call: Call, argument: Argument, written: Expr | None) -> sp.Expr:

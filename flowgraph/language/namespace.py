@@ -68,7 +68,7 @@ class Namespace:
         self.system: SystemNames | None = None  # of a model with parts, variables or rules
         self.underway: list[Definition] = []
         self._values: dict[tuple[Definition, bool], sp.Expr | Law] = {}
-        self._steps = 0
+        self.steps = 0  # of loops and sums, in this pass or expression
 
     def define(self, definition: Definition) -> None:
         name, head = definition.name, Written(definition.head, definition.scope)
@@ -92,6 +92,11 @@ class Namespace:
                 hint = f"to use it elsewhere, index it by the loop's variable, as in {name.partition('[')[0]}[i]"
                 raise scope.fault(node, f"'{name}' is local to each turn of its loop", hint)
         return self.definitions.get(name)
+
+    @property
+    def of_state(self) -> list[str]:
+        """The names of a system's variables and groups."""
+        return [*self.system.variables, *self.system.groups] if self.system else []
 
     def all_definitions(self) -> list[Definition]:
         return [*self.definitions.values(), *(let for by_turn in self.local_lets.values() for let in by_turn.values())]
@@ -126,12 +131,9 @@ class Namespace:
         self.calls.clear()
         if self.system:
             self.system.conditions.clear()
-        self._steps = 0
+        self.steps = 0
 
     def count_steps(self, steps: int) -> None:
-        self._steps += max(steps, 0)
-        if self._steps > MAX_EXPANSION:
+        self.steps += max(steps, 0)
+        if self.steps > MAX_EXPANSION:
             raise LimitError(f"loops and sums expand to more than the limit of {MAX_EXPANSION:,} steps")
-
-    def reset_steps(self) -> None:
-        self._steps = 0

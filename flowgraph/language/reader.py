@@ -87,9 +87,8 @@ class Reader(ABC):
 
     def wrong_setting(self, name: str) -> UsageError:
         if definition := self._names.definitions.get(name):
-            return UsageError(
-                f"'{name}' is {definition.what}, so it cannot be set", hint="only a param or a dist can be"
-            )
+            hint = "only a param or a dist can be"
+            return UsageError(f"'{name}' is {definition.what}, so it cannot be set", hint=hint)
         if self._names.system and (name in self._names.system.variables or self._names.system.is_owner(name)):
             hint = "give its statement a parameter, as in 'resource crew = crews' or 'var stock = S', and set that"
             return UsageError(f"cannot set '{name}': it is not a parameter", hint=hint)
@@ -104,27 +103,22 @@ class Reader(ABC):
         builder, names = self._builder, self._names
         builder.newly_shaping = set()
         builder.also_known = frozenset(self.settable())
-        names.reset_steps()
+        names.steps = 0
         names.slips, names.symbol_mentions, names.calls = [], {}, {}  # a faulty expression may have left some
         with scope.at(node):
-            name = builder.name(node, scope) if isinstance(node, RefExpr) else None
-            if (
-                name
-                and name not in names.definitions
-                and not (names.system and (name in names.system.variables or name in names.system.groups))
-                and name.partition("[")[0] not in (*builder.also_known, "pi", "inf")
-            ):
+            name = builder.name(node, scope) if isinstance(node, RefExpr) else ""
+            is_known = name in names.definitions or name.partition("[")[0] in (*builder.also_known, "pi", "inf")
+            if name and not is_known and name not in names.of_state:
                 raise builder.unknown(name, node, scope)  # a lone new name is a misspelt output
             expression = builder.build(node, scope)
-        arguments = self.model.outputs[name].arguments if name in self.model.outputs else ()
         if name in self.model.outputs:  # it has been checked with the model
-            return ParsedExpression(expression, frozenset(builder.newly_shaping), arguments)
+            return ParsedExpression(expression, frozenset(builder.newly_shaping), self.model.outputs[name].arguments)
         refuse_s_in_times(builder, expression, node, scope)
         refuse_state(expression, "a result", _ASK_A_MEASURE, node, scope)
         for known in self.model.parameters:
             names.symbol_mentions.pop(known.name, None)
         found = self._slips([Output("", (), expression, scope.place(node))])
-        return ParsedExpression(expression, frozenset(builder.newly_shaping), arguments, tuple(found))
+        return ParsedExpression(expression, frozenset(builder.newly_shaping), slips=tuple(found))
 
     def _slips(self, results: Iterable[Output]) -> list[str]:
         """Return the likely slips in these results, and in the names that were met on the way."""
@@ -216,7 +210,7 @@ class Reader(ABC):
 
 def _branch_symbols(model: Declarations) -> set[sp.Symbol]:
     parts: set[sp.Expr | Law | None] = set()
-    for branch in model.system.arrows if model.system else model.branches:
+    for branch in model.arrows:
         parts.update(factor for _, factor in branch.keep)
         parts |= {branch.gain, branch.rate, branch.probability, branch.speed, model.laws.get(branch.clock or "")}
     if any(s in symbols_in(value) for value in model.values.values()):

@@ -132,13 +132,10 @@ class FaultLog:
     def noting(self, node: Syntax, scope: Scope) -> Iterator[None]:
         """Note a fault in the reading of this node, and drop the node."""
         try:
-            yield
-        except ModelError as error:
-            error.place = error.place or scope.place(node)
-            self.drop(node, scope, error)
-        except (FlowgraphError, RecursionError):
             with scope.at(node):
-                raise
+                yield
+        except ModelError as error:
+            self.drop(node, scope, error)
 
     def drop(self, node: Syntax, scope: Scope, *faults: FlowgraphError) -> None:
         """Note that the model goes without this node, because of these faults."""

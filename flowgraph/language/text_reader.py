@@ -119,9 +119,8 @@ def _read_diagram(builder: Builder, statements: list[Statement], is_strict: bool
             faults.add(scope.unknown(name, mention, f"unknown state '{name}'", hint))
         diagram.states.setdefault(name, labels.get(name))
     diagram.start = next(iter(diagram.states), None)
-    starts = ((node, scope) for _, node, scope in statements if node.keyword.text == "start")
+    starts = [(x, scope) for _, x, scope in statements if isinstance(x, sx.StateStmt) and x.keyword.text == "start"]
     for count, (node, scope) in enumerate(starts):
-        assert isinstance(node, sx.StateStmt)
         with faults.noting(node, scope):
             if count and scope.part:
                 raise scope.fault(node, f"the part {scope.part} has two start states", "remove one")
@@ -162,10 +161,9 @@ class SystemReader:
             names.set_members(name, list(self._diagrams[name].states) if name in self._diagrams else ["busy"])
         self._ends = {order: ends for diagram in self._diagrams.values() for order, ends in diagram.ends.items()}
         for _, node, scope in by_part[None]:
-            if isinstance(node, sx.StateStmt) or (isinstance(node, sx.ArrowStmt) and node.ends):
-                what, where = (
-                    (f"'{node.keyword.text}'", node.keyword) if isinstance(node, sx.StateStmt) else ("an arrow", node)
-                )
+            is_arrow = isinstance(node, sx.ArrowStmt) and node.ends
+            if is_arrow or isinstance(node, sx.StateStmt):
+                what, where = ("an arrow", node) if is_arrow else (f"'{node.keyword.text}'", node.keyword)
                 message = f"{what} at the top level does not mix with parts, variables, resources or rules"
                 self._faults.drop(node, scope, scope.fault(where, message, "put it in a part: part NAME { ... }"))
         names.groups = _read_groups(statements, names.variables, "a variable", self._faults)
