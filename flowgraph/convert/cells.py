@@ -132,11 +132,8 @@ def _refuse_two_meanings(gain: str, cell: Field) -> None:
     if _NO_VALUE.fullmatch(gain):
         as_formula = f"; if it is a formula, write ({gain})" if re.fullmatch(r"\w+(/\w)?", gain) else ""
         raise cell.fault(f"'{gain}' looks like a mark for a missing value", f"write the value{as_formula}")
-    if cell.text.startswith("="):
-        _refuse_spreadsheet_powers(gain, cell)
-
-
-def _refuse_spreadsheet_powers(gain: str, cell: Field) -> None:
+    if not cell.text.startswith("="):
+        return
     if (from_left := group_from_left(gain, cell)) != gain:
         message = f"spreadsheets group {gain} from the left, and mathematics from the right"
         raise cell.fault(message, f"add brackets, as in {from_left}")

@@ -1,6 +1,7 @@
 """Formats that are known but not read, each with what to do instead."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,9 +24,6 @@ class OtherFormat(NamedTuple):
     advice: str
     signature: str = ""
     magic: bytes = b""
-
-    def refusal(self, file: str) -> ModelError:
-        return ModelError(f"{file} is {self.name}, which convert does not read", hint=self.advice)
 
 
 FORMATS = (
@@ -73,19 +71,18 @@ FORMATS = (
 )
 
 
+def _refuse(file: str, fits: Callable[[OtherFormat], object]) -> None:
+    if known := next(filter(fits, FORMATS), None):
+        raise ModelError(f"{file} is {known.name}, which convert does not read", hint=known.advice)
+
+
 def refuse_binary(file: str, data: bytes) -> None:
-    for known in FORMATS:
-        if known.magic and data.startswith(known.magic) and b"\0" in data:
-            raise known.refusal(file)
+    _refuse(file, lambda known: known.magic and data.startswith(known.magic) and b"\0" in data)
 
 
 def refuse_by_content(source: Source) -> None:
-    for known in FORMATS:
-        if known.signature and re.search(known.signature, source.text[:_HEAD], re.MULTILINE):
-            raise known.refusal(source.file)
+    _refuse(source.file, lambda known: known.signature and re.search(known.signature, source.text[:_HEAD], re.M))
 
 
 def refuse_by_suffix(file: str) -> None:
-    for known in FORMATS:
-        if Path(file).suffix.lower() in known.suffixes.split():
-            raise known.refusal(file)
+    _refuse(file, lambda known: Path(file).suffix.lower() in known.suffixes.split())

@@ -90,9 +90,11 @@ def _columns_of(row: list[Field], role: str) -> list[int]:
 
 
 def _is_header(row: list[Field]) -> bool:
-    return bool(_columns_of(row, "from") and _columns_of(row, "to")) and any(
-        _columns_of(row, x) for x in ("gain", *_CHAIN_OF)
-    )
+    return bool(_columns_of(row, "from") and _columns_of(row, "to") and _kinds_of_value(row))
+
+
+def _kinds_of_value(header: list[Field]) -> list[str]:
+    return [role for role in ("gain", *_CHAIN_OF) if _columns_of(header, role)]
 
 
 def _repeats(row: list[Field], header: list[Field]) -> bool:
@@ -105,7 +107,7 @@ def _repeats(row: list[Field], header: list[Field]) -> bool:
 
 
 def _role_of_values(header: list[Field], kind: str | None) -> str:
-    roles = [role for role in ("gain", *_CHAIN_OF) if _columns_of(header, role)]
+    roles = _kinds_of_value(header)
     if asked := [role for role in roles if kind and _CHAIN_OF.get(role) == kind]:
         return asked[0]
     if roles == [*_CHAIN_OF]:

@@ -30,14 +30,7 @@ from flowgraph.language.names import printable
 from flowgraph.language.parser import grammar
 
 _KINDS = {"any": "or", "all": "and", "negated": "not", "conditional": "if"}
-_SIGNS = {
-    "SEMICOLON": ";",
-    "COLON": ":",
-    "RPAR": ")",
-    "RSQB": "]",
-    "ENDMODULE": "endmodule",
-    "ENDREWARDS": "endrewards",
-}
+_CLOSERS = ("SEMICOLON", "COLON", "RPAR", "RSQB", "ENDMODULE", "ENDREWARDS")  # terminals that are often forgotten
 _DECLARATION = re.compile(r"(const|formula|label)\b")
 _LANDMARK = re.compile(r'"[^"\n]*"|[][(){};\n]')
 # A property needs no semicolon, so a line end closes it unless an operator stands on either side.
@@ -149,7 +142,8 @@ class PrismParser:
             found = f"'{error.token}'"
             if error.token.type == "$END":
                 offset, found = len(text.rstrip()), "the end of the text"
-            if signs := [f"'{sign}'" for name, sign in _SIGNS.items() if name in (error.accepts or ())]:
+            due = (_parser().get_terminal(name) for name in _CLOSERS if name in (error.accepts or ()))
+            if signs := [f"'{terminal.pattern.value}'" for terminal in due]:
                 hint = f"is {' or '.join(signs)} missing before it?"
         return ModelError(f"PRISM's language does not allow {found} here", self._source.place(offset), hint)
 
