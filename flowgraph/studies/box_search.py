@@ -15,20 +15,8 @@ import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from scipy.stats import qmc
 
-from flowgraph.progress import progress
-from flowgraph.studies.landscape import Landscape, Point, Trial, by_rank, moved
-from flowgraph.studies.line_search import (
-    CHEAP,
-    COSTLY,
-    MODERATE,
-    Effort,
-    Line,
-    Span,
-    find_edge,
-    jump_at,
-    jump_line,
-    trial_along,
-)
+from flowgraph.studies.landscape import CHEAP, COSTLY, MODERATE, Effort, Landscape, Point, Trial, by_rank, moved
+from flowgraph.studies.line_search import Line, find_edge, in_batches, jump_at
 
 _ROUGH = 0.01  # the step at which a descent shows well enough where it will end
 _APART = 0.15  # the least distance between two starts, in a box of side 1
@@ -46,29 +34,29 @@ _FEASIBLE = 1e-12  # by how much a scaled constraint may be missed
 _EVALUATIONS_PER_NAME = 200  # for one descent
 
 
-def optima(landscape: Landscape, spans: Sequence[Span], base: Point, free: Sequence[int]) -> list[Trial]:
+def optima(landscape: Landscape, base: Point, free: Sequence[int]) -> list[Trial]:
     """Return local optima, the best first, over the `free` axes. The others stay as in `base`."""
     if not free:
         return [landscape.at(base)]
-    variables = landscape.variables
-    is_costly = variables.is_costly([variables.names[axis] for axis in free])
+    variables, spans = landscape.variables, landscape.spans
+    is_costly = variables.is_costly([landscape.names[axis] for axis in free])
     effort = COSTLY if is_costly else CHEAP if variables.is_algebra else MODERATE
     if len(free) == 1:
-        return _along(landscape, spans, base, free[0], effort)
+        return _along(landscape, base, free[0], effort)
     outer = next((axis for axis in free if spans[axis].is_whole), None)
     if outer is None:
-        return _Box(landscape, spans, base, free, effort).optima()
+        return _Box(landscape, base, free, effort).optima()
     inner = [axis for axis in free if axis != outer]
 
     def best_within(places: Sequence[float]) -> list[Trial]:
-        return [optima(landscape, spans, moved(base, outer, x), inner)[0] for x in places]
+        return [optima(landscape, moved(base, outer, x), inner)[0] for x in places]
 
     return Line(best_within, spans[outer], COSTLY).optima()
 
 
-def _along(landscape: Landscape, spans: Sequence[Span], base: Point, axis: int, effort: Effort) -> list[Trial]:
-    line = Line(lambda places: landscape.at_each([moved(base, axis, x) for x in places]), spans[axis], effort)
-    found = line.optima(jump_line(landscape, spans[axis], base, axis))
+def _along(landscape: Landscape, base: Point, axis: int, effort: Effort) -> list[Trial]:
+    line = Line(lambda xs: landscape.at_each([moved(base, axis, x) for x in xs]), landscape.spans[axis], effort)
+    found = line.optima(landscape.jump_line(base, axis))
     if not line.saw_all_jumps:
         landscape.unseen_jumps.add(axis)
     return found
@@ -77,20 +65,13 @@ def _along(landscape: Landscape, spans: Sequence[Span], base: Point, axis: int, 
 class _Box:
     """Scatters points, descends from the best that lie apart, and scans each axis through the result."""
 
-    def __init__(
-        self, landscape: Landscape, spans: Sequence[Span], base: Point, free: Sequence[int], effort: Effort
-    ) -> None:
-        self.landscape, self._spans, self._base, self.free, self._effort = landscape, spans, base, list(free), effort
-        self.low, self.high = np.array([spans[axis][:2] for axis in free]).T
-        self._smallest = np.array([spans[axis].smallest for axis in free])
+    def __init__(self, landscape: Landscape, base: Point, free: Sequence[int], effort: Effort) -> None:
+        self.landscape, self._base, self.free, self._effort = landscape, base, list(free), effort
+        self.low, self.high = np.array([landscape.spans[axis][:2] for axis in free]).T
+        self._smallest = np.array([landscape.spans[axis].smallest for axis in free])
 
     def optima(self) -> list[Trial]:
-        starts = self._starts()
-        found: list[Trial] = []
-        with progress("refining", len(starts)) as report:
-            for start in starts:
-                report(len(found))
-                found.append(self._descend(start, _WIDE, _ROUGH))
+        found = [self._descend(start, _WIDE, _ROUGH) for [start] in in_batches("refining", self._starts())]
         finalists = sorted(found, key=by_rank)[:_FINALISTS]
         best, *others = sorted((self._descend(trial, _ROUGH) for trial in finalists), key=by_rank)
         for _ in range(_ROUNDS):  # a descent stops on a plateau, such as that of a maintenance that is never due
@@ -106,9 +87,8 @@ class _Box:
     def _best_along(self, point: Point, axis: int) -> Trial:
         """Return the best point on one axis, once the other names have moved along the jumps at its best dips."""
         others = [other for other in self.free if other != axis]
-        dips = _along(self.landscape, self._spans, point, axis, self._effort)[: COSTLY.dips]
-        followed = (_along_jump(self.landscape, self._spans, dip, axis, others) for dip in dips)
-        return min(followed, key=by_rank)
+        dips = _along(self.landscape, point, axis, self._effort)[: COSTLY.dips]
+        return min((_along_jump(self.landscape, dip, axis, others) for dip in dips), key=by_rank)
 
     def point(self, coordinates: np.ndarray | Point) -> Point:
         point = np.array(self._base)
@@ -123,11 +103,8 @@ class _Box:
         on_linear = self.low + shares[:, :count] * (self.high - self.low)
         corners = list(product(*zip(self.low, self.high))) if 2**count <= _MOST_CORNERS else []
         points = list(map(self.point, [*np.where(shares[:, count:] < 0.5, on_log, on_linear), *corners]))
-        trials: list[Trial] = []
-        with progress("scanning", len(points)) as report:
-            while len(trials) < len(points):
-                trials += self.landscape.at_each(points[len(trials) : len(trials) + self._effort.batch])
-                report(len(trials))
+        batches = in_batches("scanning", points, self._effort.batch)
+        trials = [trial for batch in batches for trial in self.landscape.at_each(batch)]
 
         def distance(one: Trial, other: Trial) -> float:
             a, b = (np.array(trial.point)[self.free] for trial in (one, other))
@@ -216,22 +193,22 @@ def _cost_and_slacks(trial: Trial) -> np.ndarray:
     return np.array([trial.cost, *(margin.slack - margin.error for margin in trial.margins)])
 
 
-def _along_jump(landscape: Landscape, spans: Sequence[Span], start: Trial, axis: int, others: Sequence[int]) -> Trial:
+def _along_jump(landscape: Landscape, start: Trial, axis: int, others: Sequence[int]) -> Trial:
     """Return the best point over each other name, while that of `axis` keeps to one side of the same jump."""
-    jump, best = jump_at(landscape, spans[axis], start, axis), start
+    spans, jump, best = landscape.spans, jump_at(landscape, start, axis), start
     if jump is None:
         return start
-    sides = [trial_along(landscape, spans[axis], start, axis, x) for x in jump.sides]
-    side = int(sides[1].rank < sides[0].rank)
+    sides = [landscape.along(start, axis, x) for x in jump.sides]
+    side = int(by_rank(sides[1]) < by_rank(sides[0]))
 
     def on_jump(point: Point) -> Point:
-        line = jump_line(landscape, spans[axis], point, axis)
+        line = landscape.jump_line(point, axis)
         shifted = line.locate_same(jump) if line else None
         return moved(point, axis, spans[axis].clip(shifted.sides[side])) if shifted else point
 
     def search(base: Point, other: int) -> Trial:
         line = Line(lambda xs: landscape.at_each([on_jump(moved(base, other, x)) for x in xs]), spans[other], COSTLY)
-        return line.optima(jump_line(landscape, spans[other], base, other) if is_level(base, other) else None)[0]
+        return line.optima(landscape.jump_line(base, other) if is_level(base, other) else None)[0]
 
     def is_level(base: Point, other: int) -> bool:
         """Whether the jump stays in its place as the other name moves, so that this one's own jumps stay in theirs."""

@@ -58,7 +58,7 @@ def curve(solver: Solver, output: Output) -> Sweep:
     open_arguments = [x.name for x in others if x not in solver.model.values]
     if missing := solver.evaluator.lowered(output.expression).missing(dict.fromkeys(output.arguments)):
         raise SolveError(f"there is no value for {', '.join(missing[:8])}")
-    ages = {age for node in walk(output.expression) for age in _arguments(node, Meaning.AGE)}
+    ages = {node.given(Meaning.AGE) for node in walk(output.expression) if isinstance(node, Measure)}
     if len(open_arguments) > 1 or not ages.issuperset(map(sp.Symbol, open_arguments)):
         raise SolveError(f"there is no value for {', '.join(open_arguments)}")
     ages_at_0 = {name: np.zeros(1) for name in open_arguments}
@@ -87,7 +87,7 @@ def _may_jump(expr: sp.Expr, x: sp.Symbol) -> bool:
 
     It is also slow to find at them, so it gets no further points.
     """
-    timed = (node for node in walk(expr) if x in _arguments(node, Meaning.TIME))
+    timed = (node for node in walk(expr) if isinstance(node, Measure) and node.given(Meaning.TIME) == x)
     return any(node.kind.watch is not Watch.FIRST for node in timed)
 
 
@@ -109,16 +109,9 @@ def _settling_index(values: np.ndarray) -> int:
     return int(moving[-1]) + 1 if moving.size else len(values)
 
 
-def _arguments(node: sp.Basic, meaning: Meaning) -> list[sp.Expr]:
-    """Return the node's arguments that have this meaning, if it is a measure."""
-    if not isinstance(node, Measure):
-        return []
-    return [value for argument, value in zip(node.kind.arguments, node.arguments) if argument.meaning is meaning]
-
-
 def _range(solver: Solver, expr: sp.Expr, x: sp.Symbol) -> np.ndarray:
     users = [node for node in walk(expr) if isinstance(node, (Measure, Invert, LawValue)) and depends(node, x)]
-    if any(depends(probability, x) for node in users for probability in _arguments(node, Meaning.PROBABILITY)):
+    if any(depends(node.given(Meaning.PROBABILITY) or sp.S.Zero, x) for node in users if isinstance(node, Measure)):
         return _QUANTILES
     if x == s:
         lowest, highest = _corners(solver, expr, s)
@@ -146,15 +139,11 @@ def _horizon(solver: Solver, node: sp.Expr) -> float:
         with suppress(FlowgraphError):
             origin = f", from={question.origin_text}" if question.origin_text else ""
             mean = solver.query(f"mean({question.subject}{origin})").expression
-            return (
-                _MEANS_SHOWN * _positive(solver, mean)
-                or _TIME_CONSTANTS_SHOWN / _corners(solver, _first_gain(solver), s)[0] * is_bare
-            )
+            if (horizon := _MEANS_SHOWN * _positive(solver, mean)) or not is_bare:
+                return horizon
+            gains = (branch.gain for branch in solver.model.branches[:_GAINS_READ] if branch.gain is not None)
+            return _TIME_CONSTANTS_SHOWN / _corners(solver, sp.Add(*gains), s)[0]
     return 0.0
-
-
-def _first_gain(solver: Solver) -> sp.Expr:
-    return sp.Add(*(branch.gain for branch in solver.model.branches[:_GAINS_READ] if branch.gain is not None))
 
 
 def _scales(solver: Solver) -> Iterator[float]:

@@ -133,8 +133,7 @@ def _atoms_and_delays(nodes: Iterable[sp.Basic]) -> Iterator[sp.Expr]:
 
 def _horizons(node: sp.Basic) -> Iterator[sp.Expr]:
     if isinstance(node, Measure):
-        kinds = zip(node.kind.arguments, node.arguments)
-        times = [value for argument, value in kinds if argument.meaning in (Meaning.TIME, Meaning.AGE)]
+        times = [time for time in map(node.given, (Meaning.TIME, Meaning.AGE)) if time is not None]
         yield from (*times, sp.Add(*times))  # a mission ends at its age plus its length
     elif isinstance(node, Invert):
         yield node.point
@@ -290,8 +289,7 @@ class JumpLine:
 
 def _spread(ends: np.ndarray, cells: np.ndarray, most: int) -> np.ndarray:
     """Return the running numbers of some crossings, spread evenly over the cells that have any."""
-    starts = np.concatenate([[0], ends[:-1]])
-    firsts = starts[np.unique(cells, return_index=True)[1]]
+    firsts = np.append(0, ends)[np.unique(cells, return_index=True)[1]]
     bounds = np.append(firsts, ends[-1])
     shares = (np.arange(most) + 0.5) / most
     return np.unique(np.interp(shares * len(firsts), np.arange(len(bounds)), bounds).astype(np.int64))

@@ -8,19 +8,77 @@ import numpy as np
 
 from flowgraph.errors import ModelError, UsageError
 from flowgraph.solver import Solver
+from flowgraph.studies.jumps import JumpLine
 from flowgraph.studies.points import Numbers, StudiedExpression, numbers_at
 from flowgraph.studies.variables import Variables
 
 Point: TypeAlias = tuple[float, ...]
+Ends: TypeAlias = tuple[float, float]
 
 _ROUNDING = 2 * float(np.finfo(float).eps)  # relative; added to each error, so that no point wins by rounding
 _EQUAL = 1e-10  # the relative difference that == lets pass
 _LEAST_ERROR = 1e-300  # keeps > apart from >= where both sides are exactly 0
+_DECADES_TO_ZERO = 9  # how far below its width a range is scanned towards 0 at first
+_LOG_SCAN_RATIO = 4  # between the ends; below it the linear scan is as good
 
 
 def moved(point: Point, axis: int, x: float) -> Point:
     """Return the point with one coordinate changed."""
     return (*point[:axis], float(x), *point[axis + 1 :])
+
+
+class Effort(NamedTuple):
+    """How many points a scan takes, on a line and in a box, and how many dips and jumps it looks into."""
+
+    linear: int
+    per_decade: int
+    per_name: int
+    dips: int
+    batch: int
+    jumps: int
+
+
+# For points that each need a solve of their own, for those that go in arrays, and for plain algebra.
+COSTLY = Effort(linear=17, per_decade=3, per_name=24, dips=3, batch=1, jumps=48)
+MODERATE = Effort(linear=129, per_decade=8, per_name=128, dips=4, batch=256, jumps=256)
+CHEAP = Effort(linear=513, per_decade=24, per_name=512, dips=8, batch=256, jumps=512)
+
+
+class Span(NamedTuple):
+    """The range of one name."""
+
+    low: float
+    high: float
+    is_whole: bool = False
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
+    def smallest(self) -> float:
+        """The least size, other than 0, that a scan visits."""
+        if self.low <= 0 <= self.high:
+            return 1.0 if self.is_whole else self.width * 10.0**-_DECADES_TO_ZERO
+        return min(abs(self.low), abs(self.high))
+
+    def clip(self, x: float) -> float:
+        return min(max(x, self.low), self.high)
+
+    def size_at(self, x: float) -> float:
+        """Return the length against which a step from x is large or small."""
+        return min(max(abs(x), self.smallest if x == 0 else 0.0), self.width)
+
+    def scan(self, effort: Effort) -> list[float]:
+        if self.is_whole and self.width <= 2 * effort.linear:
+            return np.arange(self.low, self.high + 1).tolist()
+        places = [*np.linspace(self.low, self.high, effort.linear), 0.0]
+        for end in (self.low, self.high):
+            if (ratio := abs(end) / self.smallest) > _LOG_SCAN_RATIO:
+                count = math.ceil(math.log10(ratio) * effort.per_decade) + 1
+                places += list(np.geomspace(math.copysign(self.smallest, end), end, count))
+        inner = (float(round(x) if self.is_whole else f"{x:.14g}") for x in places)
+        return sorted({self.low, self.high, *(x for x in inner if self.low < x < self.high)})
 
 
 class Margin(NamedTuple):
@@ -53,11 +111,6 @@ class Trial(NamedTuple):
     def is_feasible(self) -> bool:
         return not self.violation
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        """A key that sorts feasible points by cost, then the others by how far they miss, then those that failed."""
-        return self.violation, self.cost
-
     def beats(self, other: "Trial") -> bool:
         """Whether this point is better by more than the errors could explain."""
         if self.failure or other.failure or self.is_feasible != other.is_feasible:
@@ -68,33 +121,56 @@ class Trial(NamedTuple):
 
 
 def by_rank(trial: Trial) -> tuple[float, float]:
-    return trial.rank
+    """Return a key that sorts feasible points by cost, then the others by their violation, then those that failed."""
+    return trial.violation, trial.cost
 
 
 class Landscape:
     """Evaluates points, and keeps them in `tried`. `sign` is 1 to minimize the objective and -1 to maximize it."""
 
     def __init__(
-        self, solver: Solver, objective: str, sign: int, constraints: Sequence[str], sample: Mapping[str, float]
+        self, solver: Solver, objective: str, sign: int, constraints: Sequence[str], bounds: Mapping[str, Ends]
     ) -> None:
         self._objective, self._sign = StudiedExpression(objective), sign
+        sample = {name: high for name, (_, high) in bounds.items()}
         self._links = [(text, k, relation) for text in constraints for k, relation in _relations(solver, text, sample)]
         sides = [StudiedExpression(text, side) for text, k, _ in self._links for side in (k, k + 1)]
-        self._terms = list(dict.fromkeys([self._objective, *sides]))
-        self.variables = Variables(solver, self._terms, sample)
+        self.variables = Variables(solver, [self._objective, *sides], sample)
         self.variables.require_values()
+        self.names, self.spans = list(bounds), [self._span(name, *ends) for name, ends in bounds.items()]
         self.tried: dict[Point, Trial] = {}
         self.unseen_jumps: set[int] = set()  # the axes along which there were too many jumps to look at all
+
+    def _span(self, name: str, low: float, high: float) -> Span:
+        if not self.variables.is_used(name):
+            raise UsageError(f"neither the objective nor a constraint depends on {name}")
+        if not self.variables.is_whole(name, (low, high)):
+            return Span(low, high)
+        if math.ceil(low) > high:
+            raise UsageError(f"{name} must be a whole number, and there is none from {low:g} to {high:g}")
+        return Span(float(math.ceil(low)), float(math.floor(high)), is_whole=True)
 
     def at(self, point: Iterable[float]) -> Trial:
         return self.at_each([tuple(map(float, point))])[0]
 
     def at_each(self, points: Sequence[Point]) -> list[Trial]:
         if new := [point for point in dict.fromkeys(points) if point not in self.tried]:
-            columns = dict(zip(self.variables.names, np.array(new).T))
-            found = {term: numbers_at(self.variables.solver, term, columns, len(new)) for term in self._terms}
+            solver, columns = self.variables.solver, dict(zip(self.names, np.array(new).T))
+            found = {term: numbers_at(solver, term, columns, len(new)) for term in self.variables.terms}
             self.tried |= {point: self._trial(point, found, k) for k, point in enumerate(new)}
         return [self.tried[point] for point in points]
+
+    def along(self, trial: Trial, axis: int, x: float) -> Trial:
+        """Return the trial with one coordinate changed, and kept within its span."""
+        return self.at(moved(trial.point, axis, self.spans[axis].clip(x)))
+
+    def jump_line(self, point: Point, axis: int) -> JumpLine | None:
+        """Return the jumps along an axis through the point, if there may be any."""
+        name, span, values = self.names[axis], self.spans[axis], dict(zip(self.names, point))
+        if span.is_whole:
+            return None
+        solver, conditions = self.variables.jump_conditions(name, values)
+        return JumpLine(solver, conditions, values, name, span.scan(CHEAP)) if conditions else None
 
     def _trial(self, point: Point, found: Mapping[StudiedExpression, Numbers], k: int) -> Trial:
         known = {}
@@ -106,8 +182,8 @@ class Landscape:
             known[term] = value.real, error + (_ROUNDING * abs(value) if math.isfinite(value.real) else 0.0)
         margins: list[Margin] = []
         for text, side, relation in self._links:
-            left, right = known[StudiedExpression(text, side)], known[StudiedExpression(text, side + 1)]
-            margins += [Margin(slack, error, text) for slack, error in _slacks(*left, relation, *right)]
+            (left, left_error), (right, right_error) = (known[StudiedExpression(text, j)] for j in (side, side + 1))
+            margins += _margins(text, left, relation, right, left_error + right_error + _LEAST_ERROR)
         value, error = known[self._objective]
         return Trial(point, self._sign * value, error, tuple(margins), "", bool(found[self._objective].is_accurate[k]))
 
@@ -125,12 +201,11 @@ def _relations(solver: Solver, text: str, sample: Mapping[str, float]) -> list[t
     return list(enumerate(relations))
 
 
-def _slacks(
-    left: float, left_error: float, relation: str, right: float, right_error: float
-) -> list[tuple[float, float]]:
-    """Return the slack and its error for each inequality. The error counts for >= and against >."""
-    excess, error = 0.0 if left == right else left - right, left_error + right_error + _LEAST_ERROR
+def _margins(constraint: str, left: float, relation: str, right: float, error: float) -> list[Margin]:
+    """Return the margin of each inequality. The error of the two sides counts for >= and against >."""
+    excess = 0.0 if left == right else left - right
     if relation == "==":
         error += _EQUAL * (min(abs(left), abs(right)) or 1.0) if math.isfinite(excess) and excess else 0.0
-        return [(error + excess, error), (error - excess, error)]
-    return [((excess if ">" in relation else -excess) + (error if "=" in relation else -error), error)]
+        return [Margin(error + excess, error, constraint), Margin(error - excess, error, constraint)]
+    slack = (excess if ">" in relation else -excess) + (error if "=" in relation else -error)
+    return [Margin(slack, error, constraint)]

@@ -7,25 +7,24 @@ there, it stops when the errors of the values hide any further gain. The edge of
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple
+from typing import TypeVar
 
-import numpy as np
 from scipy.optimize import brentq
 
 from flowgraph.display.grids import coordinate
 from flowgraph.progress import progress
 from flowgraph.studies.jumps import SIDE, Jump, JumpLine
-from flowgraph.studies.landscape import Landscape, Point, Trial, by_rank, moved
+from flowgraph.studies.landscape import COSTLY, Effort, Landscape, Span, Trial, by_rank
 
-_DECADES_TO_ZERO = 9  # how far below its width a range is scanned towards 0 at first
+_Item = TypeVar("_Item")
+
 _GOLDEN = (3 - math.sqrt(5)) / 2
 _FURTHER_DECADES = 15  # how much further the scan may go while the values still change
 _MOST_STEPS = 120  # for one dip; golden sections alone reach a float's precision in about 70
 _FINEST = 1e-14  # the shortest relative step, some fifty roundings of a float
-_LOG_SCAN_RATIO = 4  # between the ends; below it the linear scan is as good
 _EDGES_PER_DIP = 4  # edges of constraints that are located, for each dip that the effort allows
 _PARABOLA_CYCLE = 3  # every third step tries the golden section first
 _LEAST_SHARE = 0.05  # of the wider side, so that a step into it is never tiny
@@ -41,58 +40,12 @@ _SLOPE_STEPS = 10  # a jump is real if it is this many times the change over an 
 _SHORT_DIGITS = 10  # a place with no more digits than this can be typed, so the value on it has a meaning
 
 
-class Effort(NamedTuple):
-    """How many points a scan takes, on a line and in a box, and how many dips and jumps it looks into."""
-
-    linear: int
-    per_decade: int
-    per_name: int
-    dips: int
-    batch: int
-    jumps: int
-
-
-# For points that each need a solve of their own, for those that go in arrays, and for plain algebra.
-COSTLY = Effort(linear=17, per_decade=3, per_name=24, dips=3, batch=1, jumps=48)
-MODERATE = Effort(linear=129, per_decade=8, per_name=128, dips=4, batch=256, jumps=256)
-CHEAP = Effort(linear=513, per_decade=24, per_name=512, dips=8, batch=256, jumps=512)
-
-
-class Span(NamedTuple):
-    """The range of one name."""
-
-    low: float
-    high: float
-    is_whole: bool = False
-
-    @property
-    def width(self) -> float:
-        return self.high - self.low
-
-    @property
-    def smallest(self) -> float:
-        """The least size, other than 0, that a scan visits."""
-        if self.low <= 0 <= self.high:
-            return 1.0 if self.is_whole else self.width * 10.0**-_DECADES_TO_ZERO
-        return min(abs(self.low), abs(self.high))
-
-    def clip(self, x: float) -> float:
-        return min(max(x, self.low), self.high)
-
-    def size_at(self, x: float) -> float:
-        """Return the length against which a step from x is large or small."""
-        return min(max(abs(x), self.smallest if x == 0 else 0.0), self.width)
-
-    def scan(self, effort: Effort) -> list[float]:
-        if self.is_whole and self.width <= 2 * effort.linear:
-            return np.arange(self.low, self.high + 1).tolist()
-        places = [*np.linspace(self.low, self.high, effort.linear), 0.0]
-        for end in (self.low, self.high):
-            if (ratio := abs(end) / self.smallest) > _LOG_SCAN_RATIO:
-                count = math.ceil(math.log10(ratio) * effort.per_decade) + 1
-                places += list(np.geomspace(math.copysign(self.smallest, end), end, count))
-        inner = (float(round(x) if self.is_whole else f"{x:.14g}") for x in places)
-        return sorted({self.low, self.high, *(x for x in inner if self.low < x < self.high)})
+def in_batches(label: str, items: Sequence[_Item], size: int = 1) -> Iterator[Sequence[_Item]]:
+    """Yield the items so many at a time, and show the progress."""
+    with progress(label, len(items)) as report:
+        for start in range(0, len(items), size):
+            report(start)
+            yield items[start : start + size]
 
 
 class Line:
@@ -106,46 +59,32 @@ class Line:
 
     def optima(self, jumps: JumpLine | None = None) -> list[Trial]:
         """Return the local optima that were refined, the best first."""
-        places, batch = self._span.scan(self._effort), self._effort.batch
-        with progress("scanning", len(places)) as report:
-            for start in range(0, len(places), batch):
-                self._visit(places[start : start + batch])
-                report(len(self._tried))
+        for places in in_batches("scanning", self._span.scan(self._effort), self._effort.batch):
+            self._visit(places)
         if not self._span.is_whole:
             self._approach_zero()
             if jumps:
                 self._look_at(jumps)
             self._find_edges()
-        dips = self._dips()
-        found: list[Trial] = []
-        with progress("refining", len(dips)) as report:
-            for low, high in dips:
-                report(len(found))
-                found.append(self._refine(low, high))
-        return sorted(found, key=by_rank)
+        return sorted((self._refine(*ends) for [ends] in in_batches("refining", self._dips())), key=by_rank)
 
-    def _visit(self, places: Sequence[float]) -> None:
-        self._tried |= zip(places, self._evaluate(places))
+    def _visit(self, places: Sequence[float]) -> list[Trial]:
+        trials = self._evaluate(places)
+        self._tried |= zip(places, trials)
+        return trials
 
     def _at(self, x: float) -> Trial:
-        if x not in self._tried:
-            self._visit([x])
-        return self._tried[x]
+        return self._tried[x] if x in self._tried else self._visit([x])[0]
 
     def _best(self, places: Iterable[float]) -> float:
-        return min(places, key=lambda x: self._tried[x].rank)
+        return min(places, key=lambda x: by_rank(self._tried[x]))
 
     def _look_at(self, jumps: JumpLine) -> None:
-        def visit(places: Sequence[float]) -> list[Trial]:
-            self._visit(places)
-            self._jump_sides.update(places)
-            return [self._tried[x] for x in places]
-
-        search = JumpSearch(jumps, self._span.low, self._span.high, visit)
-        search.run(self._effort.jumps, self._effort.batch)
-        self.saw_all_jumps = search.is_complete
+        search = JumpSearch(jumps, self._span, self._visit)
+        self.saw_all_jumps = search.run(self._effort.jumps, self._effort.batch)
+        self._jump_sides = {self._span.clip(x) for jump in search.seen for x in jump.sides}
         # The lowest point may lie between two jumps. If points are costly, only the gaps beside the best are tried.
-        ranks = {jump.place: trial.rank for jump, trial in search.seen.items()}
+        ranks = {jump.place: rank for jump, rank in search.seen.items()}
         gaps = sorted(pairwise(sorted(ranks)), key=lambda ends: min(ranks[end] for end in ends))
         self._visit([(a + b) / 2 for a, b in gaps[: self._effort.dips * self._effort.batch]])
 
@@ -185,9 +124,9 @@ class Line:
         for k, x in enumerate(places):
             around = places[max(k - 1, 0)], places[min(k + 1, len(places) - 1)]
             here, sides = self._tried[x], [self._tried[side] for side in around]
-            is_lowest = here.rank <= sides[1].rank and (k == 0 or here.rank < sides[0].rank)
+            is_lowest = by_rank(here) <= by_rank(sides[1]) and (k == 0 or by_rank(here) < by_rank(sides[0]))
             if x == best or (is_lowest and any(map(here.beats, sides))):
-                dips.append((here.rank, around))
+                dips.append((by_rank(here), around))
         return [around for _, around in sorted(dips)[: self._effort.dips]]
 
     def _refine(self, low: float, high: float) -> Trial:
@@ -256,32 +195,29 @@ def find_edge(trial_at: Callable[[float], Trial], a: float, b: float, k: int) ->
 
 
 class JumpSearch:
-    """Chooses the jumps to look at. `visit` gives the trials at some places, and `seen` has each jump's better side.
+    """Chooses the jumps to look at. `visit` gives the trials at some places, and `seen` ranks each jump's better side.
 
     If the jumps are few, all are taken. Otherwise this is a heuristic: it takes some from the whole range, and closes
     in on the best by halving the gaps beside them. That finds the best jump if their values change smoothly.
     """
 
-    def __init__(
-        self, line: JumpLine, low: float, high: float, visit: Callable[[Sequence[float]], list[Trial]]
-    ) -> None:
-        self._line, self._low, self._high, self._visit = line, low, high, visit
-        self.seen: dict[Jump, Trial] = {}
-        self.is_complete = True
+    def __init__(self, line: JumpLine, span: Span, visit: Callable[[Sequence[float]], list[Trial]]) -> None:
+        self._line, self._span, self._visit = line, span, visit
+        self.seen: dict[Jump, tuple[float, float]] = {}
 
-    def run(self, most: int, batch: int) -> None:
-        """Look on both sides of up to `most` jumps of each tier."""
+    def run(self, most: int, batch: int) -> bool:
+        """Look on both sides of up to `most` jumps of each tier, and return whether those were all."""
+        low, high, is_complete = self._span.low, self._span.high, True
         for orders in _TIERS:
-            jumps, is_all = self._line.between(self._low, self._high, orders, most)
+            jumps, is_all = self._line.between(low, high, orders, most)
             if not is_all:
-                self.is_complete = False
-                jumps, _ = self._line.between(self._low, self._high, orders, most // _SPREAD_SHARE)
-            with progress("looking at jumps", len(jumps)) as report:
-                for start in range(0, len(jumps), batch):
-                    report(start)
-                    self._look_at(jumps[start : start + batch])
+                jumps, _ = self._line.between(low, high, orders, most // _SPREAD_SHARE)
+            for some in in_batches("looking at jumps", jumps, batch):
+                self._look_at(some)
             if not is_all:
+                is_complete = False
                 self._close_in(orders, most - len(jumps))
+        return is_complete
 
     def _close_in(self, orders: range, allowed: int) -> None:
         empty: set[tuple[float, float]] = set()
@@ -301,59 +237,43 @@ class JumpSearch:
         jumps = sorted(self.seen)
         if not jumps:
             return []
-        ranks = [self.seen[jump].rank for jump in jumps]
-        gaps = [(ranks[0], (self._low, jumps[0].sides[0])), (ranks[-1], (jumps[-1].sides[1], self._high))]
+        ranks = [self.seen[jump] for jump in jumps]
+        gaps = [(ranks[0], (self._span.low, jumps[0].sides[0])), (ranks[-1], (jumps[-1].sides[1], self._span.high))]
         gaps += [(min(pair), (a.sides[1], b.sides[0])) for pair, (a, b) in zip(pairwise(ranks), pairwise(jumps))]
         return [gap for _, gap in sorted(gaps)]
 
     def _look_at(self, jumps: Sequence[Jump]) -> None:
         new = [jump for jump in jumps if not any(old.is_beside(jump.place) for old in self.seen)]
-        sides = [min(max(x, self._low), self._high) for jump in new for x in jump.sides]
-        trials = self._visit(sides)
+        trials = self._visit([self._span.clip(x) for jump in new for x in jump.sides])
         for jump, below, above in zip(new, trials[::2], trials[1::2]):
-            self.seen[jump] = min(below, above, key=by_rank)
+            self.seen[jump] = min(by_rank(below), by_rank(above))
 
 
-def jump_line(landscape: Landscape, span: Span, point: Point, axis: int) -> JumpLine | None:
-    """Return the jumps along an axis through the point, if there may be any."""
-    names = landscape.variables.names
-    values = dict(zip(names, point))
-    if span.is_whole:
-        return None
-    solver, conditions = landscape.variables.jump_conditions(names[axis], values)
-    return JumpLine(solver, conditions, values, names[axis], span.scan(CHEAP)) if conditions else None
-
-
-def jump_at(landscape: Landscape, span: Span, trial: Trial, axis: int) -> Jump | None:
+def jump_at(landscape: Landscape, trial: Trial, axis: int) -> Jump | None:
     """Return the jump beside the point, if the objective or a constraint does jump there."""
-    x, line = trial.point[axis], jump_line(landscape, span, trial.point, axis)
+    x, line = trial.point[axis], landscape.jump_line(trial.point, axis)
     if line is None or not trial.is_feasible:
         return None
-    reach = _NEAR * span.size_at(x) if x == 0 else _NEAR * abs(x)
+    reach = _NEAR * (abs(x) or landscape.spans[axis].size_at(x))
     for jump in line.between(x - reach, x + reach, _ANY_ORDER, most=1)[0]:
-        below, above = (trial_along(landscape, span, trial, axis, side) for side in jump.sides)
+        below, above = (landscape.along(trial, axis, side) for side in jump.sides)
         near, far = sorted((below, above), key=by_rank)
-        beyond = trial_along(landscape, span, trial, axis, 2 * near.point[axis] - far.point[axis])
+        beyond = landscape.along(trial, axis, 2 * near.point[axis] - far.point[axis])
         drift = abs(beyond.cost - near.cost) if beyond.is_feasible else 0.0
         if near.beats(far) and (not far.is_feasible or far.cost - near.cost > _SLOPE_STEPS * drift):
             return jump
     return None
 
 
-def move_onto_jump(landscape: Landscape, span: Span, best: Trial, axis: int, jump: Jump) -> tuple[Trial, str]:
+def move_onto_jump(landscape: Landscape, best: Trial, axis: int, jump: Jump) -> tuple[Trial, str]:
     """Return the point, moved onto the jump if the best value is had there, and a note that says which."""
-    name, place = landscape.variables.names[axis], coordinate(jump.place)
-    below, above = (trial_along(landscape, span, best, axis, x) for x in jump.sides)
-    (good, side), (bad, other) = sorted([(below, "below"), (above, "above")], key=lambda pair: pair[0].rank)
+    name, place = landscape.names[axis], coordinate(jump.place)
+    below, above = (landscape.along(best, axis, x) for x in jump.sides)
+    (good, side), (bad, other) = sorted([(below, "below"), (above, "above")], key=lambda pair: by_rank(pair[0]))
     can_be_typed = float(f"{jump.place:.{_SHORT_DIGITS}g}") == jump.place
-    line = jump_line(landscape, span, best.point, axis)
-    on = trial_along(landscape, span, best, axis, jump.place if can_be_typed or not line else line.float_on(jump))
+    line = landscape.jump_line(best.point, axis)
+    on = landscape.along(best, axis, jump.place if can_be_typed or not line else line.float_on(jump))
     is_reached = on.is_feasible and (not bad.is_feasible or abs(on.cost - good.cost) < abs(on.cost - bad.cost))
     if not is_reached:
         return good, f"the best value is only approached, as {name} nears a jump at {place} from {side}"
     return on if can_be_typed else good, f"{name} is at a jump: just {other} {place}, the result is worse by a step"
-
-
-def trial_along(landscape: Landscape, span: Span, trial: Trial, axis: int, x: float) -> Trial:
-    """Return the trial with one coordinate changed, and kept within its span."""
-    return landscape.at(moved(trial.point, axis, span.clip(x)))

@@ -14,8 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from flowgraph.numeric.arithmetic.extrapolation import halving_limits
-from flowgraph.studies.landscape import Landscape, Trial, moved
-from flowgraph.studies.line_search import Span
+from flowgraph.studies.landscape import Landscape, Trial
 
 # Central differences on the points -3..3: the slope to sixth and to fourth order, and the curvature.
 _SLOPE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
@@ -36,24 +35,24 @@ _LEAST_EIGENVALUE = 1e-6  # of the Hessian scaled to a unit diagonal; below it t
 _KINK = 0.1  # the relative difference between curvatures of second and sixth order that shows a kink
 
 
-def onto_bounds(landscape: Landscape, spans: Sequence[Span], best: Trial) -> Trial:
+def onto_bounds(landscape: Landscape, best: Trial) -> Trial:
     """Return the point with each name moved to a bound if the way there is no worse, within the errors."""
     found = best
-    for axis, span in enumerate(spans):
+    for axis, span in enumerate(landscape.spans):
         x = found.point[axis]
         for bound in () if x in span[:2] else (span.high, span.low):
             way = (bound + share * (x - bound) for share in _WAY_TO_BOUND)
-            trials = (landscape.at(moved(found.point, axis, round(y) if span.is_whole else y)) for y in way)
+            trials = (landscape.along(found, axis, round(y) if span.is_whole else y) for y in way)
             if not any(map(best.beats, trials)):
-                found = landscape.at(moved(found.point, axis, bound))
+                found = landscape.along(found, axis, bound)
                 break
     return found
 
 
-def along_kinks(landscape: Landscape, spans: Sequence[Span], best: Trial, axes: Sequence[int]) -> Trial:
+def along_kinks(landscape: Landscape, best: Trial, axes: Sequence[int]) -> Trial:
     """Return the best point of Nelder and Mead's simplex, which can follow a crease that stops a smooth method."""
-    sizes = np.array([spans[axis].size_at(best.point[axis]) for axis in axes])
-    low, high = np.array([span[:2] for span in spans]).T
+    sizes = np.array([landscape.spans[axis].size_at(best.point[axis]) for axis in axes])
+    low, high = np.array([span[:2] for span in landscape.spans]).T
 
     def cost(step: np.ndarray, start: Trial) -> float:
         nonlocal best
@@ -77,9 +76,9 @@ def along_kinks(landscape: Landscape, spans: Sequence[Span], best: Trial, axes: 
     return best
 
 
-def level_reach(landscape: Landscape, span: Span, best: Trial, axis: int) -> float:
+def level_reach(landscape: Landscape, best: Trial, axis: int) -> float:
     """Return how far one name can move before the point is surely worse, to within a factor of about 3."""
-    x, reach = best.point[axis], 0.0
+    span, x, reach = landscape.spans[axis], best.point[axis], 0.0
     for bound in (bound for bound in span[:2] if bound != x):
         shortest = 1.0 if span.is_whole else min(_SHORTEST_STEP * (abs(x) or span.smallest), abs(bound - x))
         steps = np.geomspace(shortest, abs(bound - x), _HALF_DECADES)
@@ -87,22 +86,19 @@ def level_reach(landscape: Landscape, span: Span, best: Trial, axis: int) -> flo
         level, worse = -1, len(steps)
         while worse - level > 1:
             k = (level + worse) // 2
-            place = min(max(x + math.copysign(steps[k], bound - x), span.low), span.high)
-            trial = landscape.at(moved(best.point, axis, place))
+            trial = landscape.along(best, axis, x + math.copysign(steps[k], bound - x))
             level, worse = (level, k) if best.beats(trial) else (k, worse)
         if level >= 0 or not span.is_whole:
             reach = max(reach, float(steps[min(worse, len(steps) - 1)]) - span.is_whole * (worse < len(steps)))
     return reach
 
 
-def newton_step(
-    landscape: Landscape, spans: Sequence[Span], best: Trial, reaches: dict[int, float]
-) -> tuple[Trial, dict[int, float]] | None:
+def newton_step(landscape: Landscape, best: Trial, reaches: dict[int, float]) -> tuple[Trial, dict[int, float]] | None:
     """Return the point after a Newton step in the axes of `reaches`, with its errors, or None if it is not smooth.
 
     Values alone place a minimum to the square root of their error. A slope from points further apart does better.
     """
-    axes, centre, steps = list(reaches), np.array(best.point), _difference_steps(spans, best, reaches)
+    axes, centre, steps = list(reaches), np.array(best.point), _difference_steps(landscape, best, reaches)
     lines = [_trials_around(landscape, best, [k * step for k in range(-3, 4)]) for step in steps]
     table = np.array([_rises(best, line) for line in lines])
     noise = max(trial.error for line in lines for trial in line)
@@ -123,11 +119,11 @@ def newton_step(
     return None if best.beats(found) else (found, {axis: float(errors[axis]) for axis in axes})
 
 
-def _difference_steps(spans: Sequence[Span], best: Trial, reaches: dict[int, float]) -> np.ndarray:
+def _difference_steps(landscape: Landscape, best: Trial, reaches: dict[int, float]) -> np.ndarray:
     """Return the step of the central differences along each axis of `reaches`, as (axes, names)."""
     steps = np.zeros((len(reaches), len(best.point)))
     for row, (axis, reach) in enumerate(reaches.items()):
-        span, x = spans[axis], best.point[axis]
+        span, x = landscape.spans[axis], best.point[axis]
         # Where 0 is inside the span, a place near it says nothing of the objective's scale.
         size = min(max(abs(x), _REACHES_IN_SCALE * reach * (span.low < 0 < span.high)), span.width)
         steps[row, axis] = min((reach * size**2) ** (1 / 3), x - span.low, span.high - x) / _ROOM_IN_STEPS

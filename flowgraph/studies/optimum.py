@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from flowgraph.display.grids import coordinate, one_line, point_text
 from flowgraph.errors import AccuracyWarning, SolveError, UsageError
@@ -12,8 +11,8 @@ from flowgraph.results import Json, Result, json_number
 from flowgraph.solver import Solver
 from flowgraph.studies.box_search import optima
 from flowgraph.studies.jumps import SIDE
-from flowgraph.studies.landscape import Landscape, Trial, moved
-from flowgraph.studies.line_search import Span, jump_at, move_onto_jump
+from flowgraph.studies.landscape import Ends, Landscape, Trial
+from flowgraph.studies.line_search import jump_at, move_onto_jump
 from flowgraph.studies.location import along_kinks, level_reach, newton_step, onto_bounds
 from flowgraph.studies.variables import by_model_name
 
@@ -86,27 +85,26 @@ def optimize(
     if (minimize is None) == (maximize is None):
         raise UsageError("give one expression, either to minimize or to maximize")
     objective, sign = (str(maximize), -1) if minimize is None else (minimize, 1)
-    bounds = _checked_bounds(solver, over)
     constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
-    landscape = Landscape(solver, objective, sign, constraints, {name: high for name, (_, high) in bounds.items()})
-    names, spans = list(bounds), [_span(landscape, name, *ends) for name, ends in bounds.items()]
+    landscape = Landscape(solver, objective, sign, constraints, _checked_bounds(solver, over))
+    names, spans = landscape.names, landscape.spans
 
     free = [axis for axis, span in enumerate(spans) if span.width]
-    best, *others = optima(landscape, spans, tuple(span.low for span in spans), free)
+    best, *others = optima(landscape, tuple(span.low for span in spans), free)
     _require_feasible(objective, names, best)
-    best, sides, jumps, active, reaches = _locate(landscape, spans, best, free)
+    location = _Location(landscape, best, free)
+    best, active = location.best, location.active
 
-    places = (_place_note(landscape, objective, spans[k], best, k, sides.get(k), reaches[k]) for k in free)
-    notes = [*filter(None, places), *jumps.values()]
+    notes = [*filter(None, (location.note(objective, axis) for axis in free)), *location.jumps.values()]
     notes += [f"{names[axis]} has many jumps, and not all were tried" for axis in landscape.unseen_jumps]
     notes += [f"the constraint {one_line(text)} is active" for text in active]
-    notes += _rival_notes(landscape, spans, best, others, sign) + _failure_notes(landscape, spans)
+    notes += _rival_notes(landscape, best, others, sign) + _failure_notes(landscape)
     if not best.is_accurate:
         doubt = f"{objective} is only known as {Result(sign * best.cost, best.error, '')} at the best point"
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
     at = {name: int(x) if span.is_whole else x for name, x, span in zip(names, best.point, spans)}
-    at_error = {name: reaches[axis] for axis, name in enumerate(names)}
-    on_bound, at_jump = [names[axis] for axis in sides], [names[axis] for axis in jumps]
+    at_error = dict(zip(names, location.reaches.values()))
+    on_bound, at_jump = [names[axis] for axis in location.sides], [names[axis] for axis in location.jumps]
     value, evaluations = sign * best.cost, len(landscape.tried)
     return Optimum(objective, at, value, best.error, at_error, on_bound, active, notes, evaluations, at_jump)
 
@@ -122,34 +120,80 @@ def _require_feasible(objective: str, names: Sequence[str], best: Trial) -> None
         raise SolveError("found no point within the bounds that meets the constraints", hint=hint)
 
 
-class _Location(NamedTuple):
-    """The best point, and what holds it there. The keys are axes."""
+class _Location:
+    """The `best` point, moved onto the bounds and jumps that it lies at, and polished in the other names.
 
-    best: Trial
-    sides: dict[int, str]  # "lower" or "upper", for a name on its bound
-    jumps: dict[int, str]  # the note for a name at a jump
-    active: list[str]  # constraints
-    reaches: dict[int, float]  # how far each name may be from its best value
+    By axis, `sides` has "lower" or "upper" for a name on its bound, `jumps` the note for a name at a jump, and
+    `reaches` how far each name may be from its best value. `active` lists the constraints that hold the point.
+    """
+
+    def __init__(self, landscape: Landscape, start: Trial, free: Sequence[int]) -> None:
+        self._landscape, self._spans, self.best = landscape, landscape.spans, onto_bounds(landscape, start)
+        self.jumps: dict[int, str] = {}
+        for axis in free:
+            if jump := jump_at(landscape, self.best, axis):
+                self.best, self.jumps[axis] = move_onto_jump(landscape, self.best, axis, jump)
+        self.sides = {axis: side for axis in free if (side := self._bound_reached(axis))}
+        self.reaches = {axis: level_reach(landscape, self.best, axis) for axis in range(len(self._spans))}
+        inner = [axis for axis in free if axis not in self.sides and not self._spans[axis].is_whole]
+        self.active = self._active_constraints(inner)
+        self.reaches |= {axis: max(self.reaches[axis], SIDE * abs(self.best.point[axis])) for axis in self.jumps}
+        self._polish({axis: self.reaches[axis] for axis in inner if axis not in self.jumps})
+
+    def _polish(self, inner: dict[int, float]) -> None:
+        if inner and not self.active and (sharp := newton_step(self._landscape, self.best, inner)):
+            self.best, self.reaches = sharp[0], self.reaches | sharp[1]
+        elif len(inner) > 1:
+            self.best = self.best if self.active else along_kinks(self._landscape, self.best, list(inner))
+            self.reaches |= {axis: max(reach, self._valley_reach(axis)) for axis, reach in inner.items()}
+
+    def _bound_reached(self, axis: int) -> str | None:
+        """Return the side on which the point lies, or as near as may be if the bound itself has no value."""
+        span, x = self._spans[axis], self.best.point[axis]
+        for side, bound in (("lower", span.low), ("upper", span.high)):
+            if x == bound:
+                return side
+            if abs(x - bound) <= _NEAR * span.width and self._landscape.along(self.best, axis, bound).failure:
+                between = self._landscape.along(self.best, axis, (x + bound) / 2)
+                if not span.is_whole and (between.failure or not self.best.beats(between)):
+                    return side
+        return None
+
+    def _active_constraints(self, inner: Sequence[int]) -> list[str]:
+        """Return the constraints that a very short step would break."""
+        margins = [margin for margin in self.best.margins if margin.is_active]
+        for axis in inner if self.best.margins else ():
+            span, x = self._spans[axis], self.best.point[axis]
+            for y in (x - _NEAR * span.size_at(x), x + _NEAR * span.size_at(x)):
+                margins += [margin for margin in self._landscape.along(self.best, axis, y).margins if margin.slack < 0]
+        return list(dict.fromkeys(margin.constraint for margin in margins))
+
+    def _level_places(self, axis: int) -> list[float]:
+        """Return a name's values at the points tried that are as good as the best, within the errors."""
+        return [trial.point[axis] for trial in self._landscape.tried.values() if not self.best.beats(trial)]
+
+    def _valley_reach(self, axis: int) -> float:
+        """Return a name's error, allowing for a valley or a constraint's edge that runs across the axes."""
+        x, relative = self.best.point[axis], self.best.error / abs(self.best.cost) if self.best.cost else 0.0
+        share = _VALLEY_SAFETY * math.sqrt(min(max(relative, _LEAST_ERROR), _MOST_ERROR))
+        return max(*(abs(y - x) for y in self._level_places(axis)), share * self._spans[axis].size_at(x))
+
+    def note(self, objective: str, axis: int) -> str | None:
+        """Return what a reader should know of one name's place, if anything."""
+        name, span, x, reach = self._landscape.names[axis], self._spans[axis], self.best.point[axis], self.reaches[axis]
+        level = [y for y in self._level_places(axis) if abs(y - x) <= reach]
+        is_flat = reach > _FLAT * (span.size_at(x) if x else span.width) and min(level) < max(level)
+        flat = f"{one_line(objective)} is flat to within its error for {name} from {min(level):.4g} to {max(level):.4g}"
+        if (side := self.sides.get(axis)) is None:
+            if not is_flat or reach <= _NEAR * span.width:
+                return None
+            return flat if len(self._spans) == 1 else f"{name} is poorly determined: points far apart are as good"
+        if x not in span[:2]:
+            return f"{name} is as near to its {side} bound as the search goes; the bound itself has no value"
+        return f"{name} is on its {side} bound: {flat if is_flat else 'no better point was found inside the bounds'}"
 
 
-def _locate(landscape: Landscape, spans: Sequence[Span], best: Trial, free: Sequence[int]) -> _Location:
-    """Return the point moved onto the bounds and jumps that it lies at, and polished in the other names."""
-    best, jumps = _onto_jumps(landscape, spans, onto_bounds(landscape, spans, best), free)
-    sides = {axis: side for axis in free if (side := _bound_reached(landscape, spans[axis], best, axis))}
-    reaches = {axis: level_reach(landscape, spans[axis], best, axis) for axis in range(len(spans))}
-    inner = {axis: reaches[axis] for axis in free if axis not in sides and not spans[axis].is_whole}
-    active = _active(landscape, spans, best, inner)
-    reaches |= {axis: max(reaches[axis], SIDE * abs(best.point[axis])) for axis in jumps}
-    inner = {axis: reach for axis, reach in inner.items() if axis not in jumps}
-    if inner and not active and (sharp := newton_step(landscape, spans, best, inner)):
-        best, reaches = sharp[0], reaches | sharp[1]
-    elif len(inner) > 1:
-        best = best if active else along_kinks(landscape, spans, best, list(inner))
-        reaches |= {axis: max(reach, _valley_reach(landscape, spans, best, axis)) for axis, reach in inner.items()}
-    return _Location(best, sides, jumps, active, reaches)
-
-
-def _checked_bounds(solver: Solver, over: Mapping[str, Iterable[float]]) -> dict[str, tuple[float, float]]:
+def _checked_bounds(solver: Solver, over: Mapping[str, Iterable[float]]) -> dict[str, Ends]:
     if not isinstance(over, Mapping) or not over:
         raise UsageError("name at least one parameter to vary, with its bounds")
     bounds = {}
@@ -165,98 +209,24 @@ def _checked_bounds(solver: Solver, over: Mapping[str, Iterable[float]]) -> dict
     return bounds
 
 
-def _span(landscape: Landscape, name: str, low: float, high: float) -> Span:
-    if not landscape.variables.is_used(name):
-        raise UsageError(f"neither the objective nor a constraint depends on {name}")
-    if not landscape.variables.is_whole(name, (low, high)):
-        return Span(low, high)
-    if math.ceil(low) > high:
-        raise UsageError(f"{name} must be a whole number, and there is none from {low:g} to {high:g}")
-    return Span(float(math.ceil(low)), float(math.floor(high)), is_whole=True)
-
-
-def _onto_jumps(
-    landscape: Landscape, spans: Sequence[Span], best: Trial, free: Sequence[int]
-) -> tuple[Trial, dict[int, str]]:
-    """Return the point, and a note for each axis along which it lies at a jump."""
-    notes = {}
-    for axis in free:
-        if jump := jump_at(landscape, spans[axis], best, axis):
-            best, notes[axis] = move_onto_jump(landscape, spans[axis], best, axis, jump)
-    return best, notes
-
-
-def _bound_reached(landscape: Landscape, span: Span, best: Trial, axis: int) -> str | None:
-    """Return the side on which the point lies, or as near as may be if the bound itself has no value."""
-    x = best.point[axis]
-    for side, bound in (("lower", span.low), ("upper", span.high)):
-        if x == bound:
-            return side
-        if abs(x - bound) <= _NEAR * span.width and landscape.at(moved(best.point, axis, bound)).failure:
-            between = landscape.at(moved(best.point, axis, (x + bound) / 2))
-            if not span.is_whole and (between.failure or not best.beats(between)):
-                return side
-    return None
-
-
-def _active(landscape: Landscape, spans: Sequence[Span], best: Trial, inner: Mapping[int, float]) -> list[str]:
-    """Return the constraints that a very short step would break."""
-    margins = [margin for margin in best.margins if margin.is_active]
-    for axis in inner if best.margins else ():
-        span, x = spans[axis], best.point[axis]
-        for y in (x - _NEAR * span.size_at(x), x + _NEAR * span.size_at(x)):
-            near = landscape.at(moved(best.point, axis, span.clip(y)))
-            margins += [margin for margin in near.margins if margin.slack < 0]
-    return list(dict.fromkeys(margin.constraint for margin in margins))
-
-
-def _valley_reach(landscape: Landscape, spans: Sequence[Span], best: Trial, axis: int) -> float:
-    """Return a name's error, allowing for a valley or a constraint's edge that runs across the axes."""
-    x = best.point[axis]
-    level = max(abs(trial.point[axis] - x) for trial in landscape.tried.values() if not best.beats(trial))
-    relative = best.error / abs(best.cost) if best.cost else 0.0
-    share = _VALLEY_SAFETY * math.sqrt(min(max(relative, _LEAST_ERROR), _MOST_ERROR))
-    return max(level, share * spans[axis].size_at(x))
-
-
-def _place_note(
-    landscape: Landscape, objective: str, span: Span, best: Trial, axis: int, side: str | None, reach: float
-) -> str | None:
-    name, x = landscape.variables.names[axis], best.point[axis]
-    is_flat = reach > _FLAT * (span.size_at(x) if x else span.width)
-    level = [t.point[axis] for t in landscape.tried.values() if abs(t.point[axis] - x) <= reach and not best.beats(t)]
-    flat = f"{one_line(objective)} is flat to within its error for {name} from {min(level):.4g} to {max(level):.4g}"
-    if side is None:
-        if not is_flat or reach <= _NEAR * span.width or min(level) == max(level):
-            return None
-        return flat if len(best.point) == 1 else f"{name} is poorly determined: points far apart are as good"
-    if x not in span[:2]:
-        return f"{name} is as near to its {side} bound as the search goes; the bound itself has no value"
-    if is_flat and min(level) < max(level):
-        return f"{name} is on its {side} bound: {flat}"
-    return f"{name} is on its {side} bound: no better point was found inside the bounds"
-
-
-def _rival_notes(
-    landscape: Landscape, spans: Sequence[Span], best: Trial, others: Sequence[Trial], sign: int
-) -> list[str]:
+def _rival_notes(landscape: Landscape, best: Trial, others: Sequence[Trial], sign: int) -> list[str]:
     """Return a note on the next best optimum, if a ridge parts it from the best."""
     for other in others:
         middle = [(x + y) / 2 for x, y in zip(best.point, other.point)]
-        if not other.is_feasible or any(span.is_whole for span in spans):
+        if not other.is_feasible or any(span.is_whole for span in landscape.spans):
             break
         if other.beats(landscape.at(middle)):
-            where = point_text(landscape.variables.names, [float(f"{x:.5g}") for x in other.point])
+            where = point_text(landscape.names, [float(f"{x:.5g}") for x in other.point])
             if best.beats(other):
                 return [f"the next best local optimum is {sign * other.cost:.6g}, at {where}"]
             return [f"{where} is as good, within the error"]
     return []
 
 
-def _failure_notes(landscape: Landscape, spans: Sequence[Span]) -> list[str]:
+def _failure_notes(landscape: Landscape) -> list[str]:
     failed = [trial for trial in landscape.tried.values() if trial.failure]
-    if all(any(x in span[:2] for x, span in zip(trial.point, spans)) for trial in failed):
+    if all(any(x in span[:2] for x, span in zip(trial.point, landscape.spans)) for trial in failed):
         return []  # a bound such as T = 0 often has no value, and nothing is lost by that
-    where = point_text(landscape.variables.names, failed[0].point)
+    where = point_text(landscape.names, failed[0].point)
     share = f"{len(failed)} of the {len(landscape.tried)}"
     return [f"{share} points tried have no value, as at {where}: {failed[0].failure}"]

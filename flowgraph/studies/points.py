@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -15,6 +15,8 @@ from flowgraph.solver import Solver
 
 if TYPE_CHECKING:
     from flowgraph.codegen.shortcuts import Shortcut
+
+Columns: TypeAlias = Mapping[str, np.ndarray]  # the coordinates of some points, by name
 
 _WORTH_DERIVING = 16  # points; the engines take about as long for these as one derivation does
 _MOST_REGIONS = 6  # enough for a time among the ends of two supports
@@ -48,7 +50,7 @@ class Numbers(NamedTuple):
             whole[where] = entries
 
 
-def numbers_at(solver: Solver, term: StudiedExpression, columns: Mapping[str, np.ndarray], count: int) -> Numbers:
+def numbers_at(solver: Solver, term: StudiedExpression, columns: Columns, count: int) -> Numbers:
     """Return the term at `count` points, whose coordinates are the columns. The values come as complex numbers."""
     try:
         query = term.read(solver)
@@ -75,7 +77,7 @@ def _solver_at(solver: Solver, name: str, value: complex) -> Solver:
     return solver.changed({name: value})
 
 
-def _by_formula(solver: Solver, term: StudiedExpression, columns: Mapping[str, np.ndarray], count: int) -> Numbers:
+def _by_formula(solver: Solver, term: StudiedExpression, columns: Columns, count: int) -> Numbers:
     """Return the term from its formulas, and from the engines only at the points where those are in doubt."""
     numbers, expr, text = Numbers.failed(count), term.read(solver).expression, term.text
     with suppress(FlowgraphError), solver.blaming(text):  # the engines will meet the same fault
@@ -85,7 +87,7 @@ def _by_formula(solver: Solver, term: StudiedExpression, columns: Mapping[str, n
     return numbers
 
 
-def numbers_of(solver: Solver, expr: sp.Expr, text: str, columns: Mapping[str, np.ndarray], count: int) -> Numbers:
+def numbers_of(solver: Solver, expr: sp.Expr, text: str, columns: Columns, count: int) -> Numbers:
     """Return an expression that is read already. Where the points fail together, each half is tried by itself."""
     # A column that does not vary goes in as one number, so that the solver builds its process once.
     values = {sp.Symbol(name): exact(c[0].item()) if np.all(c == c[0]) else c for name, c in columns.items()}
@@ -116,7 +118,7 @@ class Regions:
         self._may_grow = bool(first and not first.validity.is_complete)
         self._missed = 0
 
-    def __call__(self, columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, columns: Columns, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the values at the points, with NaN for those that are left to the engines, and their errors."""
         values, errors = np.full(count, np.nan, complex), np.full(count, np.nan)
 

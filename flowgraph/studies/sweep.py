@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from flowgraph.parallel import run_jobs
 from flowgraph.progress import progress
 from flowgraph.results import Result
 from flowgraph.solver import Solver
-from flowgraph.studies.points import Numbers, StudiedExpression, numbers_at
+from flowgraph.studies.points import Columns, Numbers, StudiedExpression, numbers_at
 from flowgraph.studies.variables import Variables, by_model_name
 
 if TYPE_CHECKING:
@@ -97,14 +97,14 @@ def sweep(
     """Return the expressions, or every output that has a number, at each combination of the values in `over`."""
     axes = _checked_axes(solver, over)
     sample = {name: values[-1].item() for name, values in axes.items()}
-    terms = [StudiedExpression(text) for text in dict.fromkeys(expressions or outputs_with_numbers(solver, sample))]
+    terms = [StudiedExpression(text) for text in expressions or outputs_with_numbers(solver, sample)]
     variables = Variables(solver, terms, sample)
     variables.require_values()
     for name in axes:
         if not variables.is_used(name):
             warnings.warn(f"no result of this sweep depends on {name}", ModelWarning, stacklevel=3)
     columns = {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"))}
-    found = _evaluate(variables, terms, columns, executor)
+    found = _evaluate(variables, columns, executor)
     if all(numbers.failures.all() for numbers in found.values()):
         raise SolveError(f"no point of the sweep has a value: {found[terms[0].text].failures[0]}")
 
@@ -156,33 +156,21 @@ def _checked_axes(solver: Solver, over: Mapping[str, Iterable[complex]]) -> dict
     return axes
 
 
-class _Job(NamedTuple):
-    solver: Solver | bytes
-    terms: Sequence[StudiedExpression]
-    columns: Mapping[str, np.ndarray]
-    size: int
-
-
-def _evaluate(
-    variables: Variables,
-    terms: Sequence[StudiedExpression],
-    columns: Mapping[str, np.ndarray],
-    executor: Executor | None,
-) -> dict[str, Numbers]:
+def _evaluate(variables: Variables, columns: Columns, executor: Executor | None) -> dict[str, Numbers]:
     count = len(columns[variables.names[0]])
     batches = list(_batches(variables, columns, count))
-    solver = pickle.dumps(variables.solver) if executor else variables.solver
-    jobs = (_Job(solver, terms, {name: c[batch] for name, c in columns.items()}, len(batch)) for batch in batches)
-    found, done = {term.text: Numbers.failed(count) for term in terms}, 0
+    run = partial(_run, pickle.dumps(variables.solver) if executor else variables.solver, variables.terms)
+    jobs = ({name: c[batch] for name, c in columns.items()} for batch in batches)
+    found, done = {term.text: Numbers.failed(count) for term in variables.terms}, 0
     with progress("sweeping", count) as report:
-        for batch, parts in zip(batches, run_jobs(_run, jobs, len(batches), executor)):
+        for batch, parts in zip(batches, run_jobs(run, jobs, len(batches), executor)):
             for numbers, part in zip(found.values(), parts):
                 numbers.put(batch, part)
             report(done := done + len(batch))
     return found
 
 
-def _batches(variables: Variables, columns: Mapping[str, np.ndarray], count: int) -> Iterator[np.ndarray]:
+def _batches(variables: Variables, columns: Columns, count: int) -> Iterator[np.ndarray]:
     """Yield the points of each job. The split ignores the workers, since an array's last digits may depend on it."""
     costly = [name for name in columns if variables.is_costly([name])]
     everything = np.arange(count)
@@ -200,9 +188,9 @@ def _batches(variables: Variables, columns: Mapping[str, np.ndarray], count: int
         yield from np.array_split(everything, math.ceil(count / size))
 
 
-def _run(job: _Job) -> list[Numbers]:
-    solver = _unpickle(job.solver, threading.get_ident()) if isinstance(job.solver, bytes) else job.solver
-    return [numbers_at(solver, term, job.columns, job.size) for term in job.terms]
+def _run(sent: Solver | bytes, terms: Sequence[StudiedExpression], columns: Columns) -> list[Numbers]:
+    solver = _unpickle(sent, threading.get_ident()) if isinstance(sent, bytes) else sent
+    return [numbers_at(solver, term, columns, len(next(iter(columns.values())))) for term in terms]
 
 
 @lru_cache(maxsize=32)

@@ -52,7 +52,7 @@ class Variables:
         except ModelError:  # as for x[n], where n has no value yet
             solver = solver.changed(sample)
             queries = [term.read(solver) for term in terms]
-        self.solver, self.names = solver, list(sample)
+        self.solver, self.names, self.terms = solver, list(sample), list(dict.fromkeys(terms))
         self._expressions = {term: query.expression for term, query in zip(terms, queries)}
         self._shaping = solver.model.shaping.union(*(query.shaping for query in queries))
         self._used = with_sources(solver.model, self._shaping.union(*map(symbols_in, self._expressions.values())))
@@ -113,7 +113,7 @@ class Variables:
         if key not in self._jump_conditions:
             try:
                 solver = self.solver.changed(shape)
-                expressions = [term.read(solver).expression for term in self._expressions]
+                expressions = [term.read(solver).expression for term in self.terms]
             except FlowgraphError:  # the points of this graph fail, and say why
                 return self.solver, []
             names = frozenset(sp.Symbol(other) for other in point if other not in shape)
@@ -128,7 +128,7 @@ class Variables:
             )
 
     def require_values(self) -> None:
-        for term in self._expressions:
+        for term in self.terms:
             if missing := self.missing(term):
                 hint = f"give {missing[0]} one with --set, or vary it too"
                 raise UsageError(f"{term.text} needs a value for {', '.join(missing[:8])}", hint=hint)
