@@ -108,14 +108,10 @@ class TooMuchWork(Exception):
 class Cohort:
     """When and how the components that enter on one node, or in one cell, are removed. Row 0 is A, and row 1 is B."""
 
-    first: int
+    span: slice  # of the cells
     cells: Array
     nodes: slice  # the multiples of the period, where alone there are atoms
     atoms: Array
-
-    @property
-    def span(self) -> slice:
-        return slice(self.first, self.first + self.cells.shape[1])
 
     def add_to(self, atoms: Array, cells: Array, weight: float) -> None:
         atoms[:, self.nodes] += weight * self.atoms
@@ -179,7 +175,7 @@ class PreventiveCycle:
 
     def _record(self, cohorts: dict[int, tuple[float, Cohort]], cohort: Cohort, number: float, failures: float) -> None:
         """Add the removals of the `number` of components that enter, which follow so many `failures` in all."""
-        cohorts[cohort.first] = number, cohort
+        cohorts[cohort.span.start] = number, cohort
         cohort.add_to(self._atoms[:2], self._cells[:2], number)
         cohort.add_to(self._atoms[2:], self._cells[2:], failures)
         self._end = max(self._end, cohort.span.stop + 1)
@@ -234,7 +230,7 @@ class PreventiveCycle:
         atoms = (after - before)[:, offset::stride].copy()
         nodes = slice(k + offset, k + self._width + 1, stride)
         self._width += 1
-        return Cohort(k, before[:, 1:] - after[:, :-1], nodes, atoms)
+        return Cohort(slice(k, k + before.shape[1] - 1), before[:, 1:] - after[:, :-1], nodes, atoms)
 
     def _sides(self, y: float, k: int, last: int, slack: float) -> tuple[Array, Array]:
         """Return A and B just before and just after each of the nodes k + 1 to `last`."""

@@ -123,7 +123,7 @@ class GeneralPolicy:
         curve = cache(partial(counts, of_failures=of_failures))
 
         def read(cycle: PreventiveCycle, t: float) -> tuple[float, float]:
-            stencil = _Stencil.around(t / cycle.step, cycle.per_period)
+            stencil = _Stencil.around(t, cycle)
             size = 2 ** max(stencil.nodes).bit_length()  # rounded up, so that the times of a curve share it
             return stencil.read(curve(cycle, size)[stencil.nodes])
 
@@ -190,18 +190,14 @@ class GeneralPolicy:
 
 def _read_reliability(cycle: PreventiveCycle, t: float, age: float) -> tuple[float, float]:
     """Return R(t; age) from the nodes of one grid, and the error of interpolating it."""
-
-    def around(time: float) -> _Stencil:
-        return _Stencil.around(time / cycle.step, cycle.per_period)
-
     if age == math.inf:
-        stencil = around(t)
+        stencil = _Stencil.around(t, cycle)
         return stencil.read(limiting_reliability(cycle, max(stencil.nodes) + 1)[stencil.nodes])
 
     # R has a break wherever x, t or x + t is a fixed time. Interpolating in the two nearest to one avoids all three.
     times, period = (age, t, age + t), cycle.per_period * cycle.step
     farthest = np.argmax([abs(math.remainder(time, period)) if period else time for time in times])
-    outer, inner = (around(time) for axis, time in enumerate(times) if axis != farthest)
+    outer, inner = (_Stencil.around(time, cycle) for axis, time in enumerate(times) if axis != farthest)
     i, j = np.meshgrid(outer.nodes, inner.nodes, indexing="ij")
     ages, lengths = np.maximum([(j - i, i), (i, j - i), (i, j)][farthest], 0)
     distinct, rows = np.unique(ages, return_inverse=True)
@@ -278,7 +274,8 @@ class _Stencil:
     is_beside_start: bool = False  # of a period, where a density may be infinite
 
     @classmethod
-    def around(cls, position: float, per_period: int) -> "_Stencil":
+    def around(cls, time: float, cycle: PreventiveCycle) -> "_Stencil":
+        position, per_period = time / cycle.step, cycle.per_period
         if abs(position - round(position)) <= _ON_NODE * position:
             return cls([round(position)], round(position))
         cell = math.floor(position)
