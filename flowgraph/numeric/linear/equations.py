@@ -87,20 +87,6 @@ def accurate_product(links: sparse.csr_array, x: np.ndarray) -> TwoWords:
     return TwoWords(*two_sum(high, low))
 
 
-def residual(links: sparse.csr_array, totals: TwoWords, b: np.ndarray, x: TwoWords) -> np.ndarray:
-    """Return b - (D - N) x to about 30 digits, since the flows into and out of a node may nearly cancel."""
-    arriving = accurate_product(links, x.high).plus(b)
-    leaving, lost = two_product(totals.high, x.high)
-    small_terms = arriving.low + links @ x.low - lost - totals.low * x.high - totals.high * x.low
-    return (arriving.high - leaving) + small_terms
-
-
-def _residual_rounding(links: sparse.csr_array, totals: TwoWords, terms: np.ndarray, x: TwoWords) -> np.ndarray:
-    """Return a bound on the error of a small `residual`, where no row or total has more than so many `terms`."""
-    count, size = terms + _OTHER_TERMS, abs(x.high)
-    return (2 * EPS * count) ** 2 * (links @ size + totals.high * size) + count * UNDERFLOW
-
-
 class IllConditioned(NumericError):
     def __init__(self, size: int) -> None:
         super().__init__(
@@ -205,7 +191,16 @@ class Side:
         return 2 * v.high if misfit <= 1 / 2 else None
 
     def residual(self, b: np.ndarray, x: TwoWords) -> np.ndarray:
-        return residual(self.links, self.equations.totals, b, x)
+        """Return b - (D - N) x to about 30 digits, since the flows into and out of a node may nearly cancel."""
+        totals, arriving = self.equations.totals, accurate_product(self.links, x.high).plus(b)
+        leaving, lost = two_product(totals.high, x.high)
+        small_terms = arriving.low + self.links @ x.low - lost - totals.low * x.high - totals.high * x.low
+        return (arriving.high - leaving) + small_terms
+
+    def _residual_rounding(self, x: TwoWords) -> np.ndarray:
+        """Return a bound on the error of a small `residual`, from the number of terms in each row and total."""
+        count, size = np.diff(self.links.indptr) + np.diff(self.equations.weights.indptr) + _OTHER_TERMS, abs(x.high)
+        return (2 * EPS * count) ** 2 * (self.links @ size + self.equations.totals.high * size) + count * UNDERFLOW
 
     def correction(self, remainder: np.ndarray, unit: np.ndarray, gain: float) -> np.ndarray:
         """Return the solution for this residual, from one run of BiCGSTAB on the equations divided by `unit`."""
@@ -242,9 +237,7 @@ class Side:
             is_good = misfit <= target or gain <= _GOOD_GAIN
             if not (is_good or equations.strengthen() or gain <= _LEAST_GAIN):
                 break
-        terms = np.diff(self.links.indptr) + np.diff(equations.weights.indptr)
-        rounding = _residual_rounding(self.links, equations.totals, terms, x)
-        return x, float(((abs(remainder) + rounding) / unit).max())
+        return x, float(((abs(remainder) + self._residual_rounding(x)) / unit).max())
 
 
 class Solution:

@@ -18,9 +18,8 @@ from collections import Counter
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy import sparse
 
-from flowgraph.numeric.linear.krylov import CHECK_INTERVAL, KrylovProjection, ShiftedSolver, Unsettled
+from flowgraph.numeric.linear.krylov import CHECK_INTERVAL, KrylovProjection, Unsettled
 from flowgraph.numeric.linear.pade import EARLY_SHARE, grid_solution, increments, interpolated
 from flowgraph.numeric.linear.uniformization import by_uniformization, is_generator, jump_budget, uniformization_rate
 
@@ -39,34 +38,17 @@ _FEW_KEPT_SIZE, _FEW_KEPT, _MANY_KEPT = 200, 2, 8  # lengths whose dense increme
 class Propagator:
     """Follows mass, and gives `rewards @ mass`, or with `summed` its integral in time.
 
-    `variant` changes the numerical settings but not the problem. `Unsettled` is raised if the projections need more
-    operations than the `allowance`.
+    It takes the problem from the `projection`, and uses that where no cheaper method serves.
     """
 
-    def __init__(
-        self,
-        q: sparse.csc_array,
-        rewards: np.ndarray,
-        *,
-        summed: bool,
-        variant: int,
-        allowance: float,
-        shifted: ShiftedSolver | None = None,
-    ) -> None:
-        self._q, self._size, self._rewards, self._summed = q, q.shape[0], rewards, summed
-        self._rate, self._is_generator = uniformization_rate(q), is_generator(q)
-        self._krylov = KrylovProjection(
-            q, rewards, summed=summed, variant=variant, allowance=allowance, shifted=shifted
-        )
+    def __init__(self, projection: KrylovProjection) -> None:
+        self._q, self._rewards, self._summed = projection.q, projection.rewards, projection.summed
+        self.projection, self._size = projection, self._q.shape[0]
+        self._rate, self._is_generator = uniformization_rate(self._q), is_generator(self._q)
         self._goes_dense = self._size <= _DENSE_FIRST_SIZE
         self._crossings: Counter[float] = Counter()
         self._crossing_matrix = cache(self._make_crossing_matrix)
         self._increments = lru_cache(_FEW_KEPT if self._size > _FEW_KEPT_SIZE else _MANY_KEPT)(self._make_increments)
-
-    @property
-    def work(self) -> int:
-        """The operations of the projections so far."""
-        return self._krylov.work
 
     def along(self, mass: np.ndarray, times: np.ndarray, *, needs_mass: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the rewards at each of the times, and the mass at the last, which is rough without `needs_mass`."""
@@ -123,7 +105,7 @@ class Propagator:
             return self._dense(mass, times)
         has_fallback = self._size <= _DENSE_FALLBACK_SIZE
         max_basis = _MIN_BASIS + self._size // _STATES_PER_CHECK * CHECK_INTERVAL if has_fallback else _MAX_BASIS
-        projected = self._krylov.along(mass, times, needs_mass=needs_mass, max_basis=max_basis)
+        projected = self.projection.along(mass, times, needs_mass=needs_mass, max_basis=max_basis)
         if projected is not None:
             return projected
         if has_fallback:

@@ -104,7 +104,10 @@ def _arnoldi(
 
 
 class KrylovProjection:
-    """Gives `rewards @ m(t)`, or with `summed` its integral. Raises `Unsettled` once `work` passes the allowance."""
+    """Gives `rewards @ m(t)`, or with `summed` its integral. Raises `Unsettled` once `work` passes the allowance.
+
+    `variant` changes the numerical settings but not the problem.
+    """
 
     def __init__(
         self,
@@ -116,7 +119,7 @@ class KrylovProjection:
         allowance: float = np.inf,
         shifted: ShiftedSolver | None = None,
     ) -> None:
-        self._size, self._rewards, self._summed, self._allowance = q.shape[0], rewards, summed, allowance
+        self.q, self._size, self.rewards, self.summed, self._allowance = q, q.shape[0], rewards, summed, allowance
         self._tolerance = _TOLERANCE if self._size < _LARGE_CHAIN else _LARGE_TOLERANCE
         self._length_per_gamma = _LENGTH_PER_GAMMA * _VARIANT_FACTOR**variant
         self._solver = cache(shifted or (lambda gamma: lu_factors(sparse.eye_array(q.shape[0]) - gamma * q).solve))
@@ -131,8 +134,8 @@ class KrylovProjection:
         """
         length, size, norm = float(times[-1]), self._size, _norm(mass)
         gamma = 2.0 ** round(np.log2(length)) / self._length_per_gamma  # similar lengths share a factorisation
-        unit = self._unit_of_integrals(mass, gamma) if self._summed else 1.0
-        first = np.append(mass / norm, np.zeros(self._summed * len(self._rewards)))
+        unit = self._unit_of_integrals(mass, gamma) if self.summed else 1.0
+        first = np.append(mass / norm, np.zeros(self.summed * len(self.rewards)))
         previous = None
         for basis, h, is_exact in _arnoldi(self._resolvent(gamma, unit), first, max_basis, _ROUNDING):
             k = len(basis)
@@ -141,7 +144,7 @@ class KrylovProjection:
                 raise Unsettled
             if is_exact or k % (CHECK_INTERVAL if k < _LARGE_BASIS else _LATE_CHECK_INTERVAL) == 0:
                 path = grid_solution(increments(h - np.eye(k), gamma * h, length), norm * np.eye(k)[0], times)
-                readout = unit * basis[:, size:] if self._summed else basis @ self._rewards.T
+                readout = unit * basis[:, size:] if self.summed else basis @ self.rewards.T
                 current = _Estimate(path.T @ readout, path[:, -1] @ basis[:, :size])
                 if is_exact or (previous and self._has_settled(current, previous, norm, unit, needs_mass)):
                     return interpolated(current.rewards, times), current.mass
@@ -162,9 +165,9 @@ class KrylovProjection:
         first = later = solve(mass)
         for _ in range(_LOOK_AHEAD - 1):
             later = solve(later)
-        first_reward, later_reward = abs(self._rewards @ first).max(), abs(self._rewards @ later).max()
+        first_reward, later_reward = abs(self.rewards @ first).max(), abs(self.rewards @ later).max()
         integral = _LOOK_AHEAD * gamma * max(later_reward, _FIRST_STEP_FLOOR * first_reward, _TINY_REWARD)
-        floor = _REWARD_FLOOR * min(1.0, gamma * abs(self._rewards).max())
+        floor = _REWARD_FLOOR * min(1.0, gamma * abs(self.rewards).max())
         return max(integral / _norm(mass), floor, _TINY_UNIT)
 
     def _resolvent(self, gamma: float, unit: float) -> _LinearMap:
@@ -173,9 +176,9 @@ class KrylovProjection:
 
         def with_integrals(vector: np.ndarray) -> np.ndarray:
             moved = solve(vector[:size])
-            return np.concatenate([moved, vector[size:] + gamma / unit * (self._rewards @ moved)])
+            return np.concatenate([moved, vector[size:] + gamma / unit * (self.rewards @ moved)])
 
-        return with_integrals if self._summed else solve
+        return with_integrals if self.summed else solve
 
 
 def reward_by_projection(

@@ -98,14 +98,8 @@ class _NodeEquations:
 
     def _residual(self, gains: Approx, signals: Approx, inputs: np.ndarray) -> Approx:
         """Return inputs - x + A x in two words."""
-        start = (lift(inputs) - signals).expanded((self._size,))
-        value, error, low = (
-            np.array(start.value, inputs.dtype),
-            np.array(start.error),
-            np.array(start.low, inputs.dtype),
-        )
-        arriving = gains * signals[self._tails]
+        total, arriving = lift(inputs) - signals, gains * signals[self._tails]
         for turn in self._turns:
             rows = self._heads[turn]
-            value[rows], error[rows], low[rows] = (Approx(value[rows], error[rows], low[rows]) + arriving[turn]).parts()
-        return Approx(value, error, low)
+            total.value[rows], total.error[rows], total.low[rows] = (total[rows] + arriving[turn]).parts()
+        return total

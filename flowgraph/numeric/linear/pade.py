@@ -9,7 +9,7 @@ and Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.3.
 """
 
 from functools import cache
-from math import factorial
+from math import comb, factorial
 
 import numpy as np
 import scipy  # which loads scipy.interpolate on first use
@@ -28,12 +28,8 @@ def _partial_fractions() -> list[tuple[complex, complex]]:
     order = _NUMERATOR_DEGREE + _DENOMINATOR_DEGREE
 
     def polynomial(degree: int, sign: int) -> np.polynomial.Polynomial:
-        return np.polynomial.Polynomial(
-            [
-                sign**k * factorial(order - k) * scipy.special.comb(degree, k) / factorial(order)
-                for k in range(degree + 1)
-            ]
-        )
+        terms = [sign**k * factorial(order - k) * comb(degree, k) / factorial(order) for k in range(degree + 1)]
+        return np.polynomial.Polynomial(terms)
 
     top, bottom = polynomial(_NUMERATOR_DEGREE, 1), polynomial(_DENOMINATOR_DEGREE, -1)
     slope = bottom.deriv()

@@ -67,17 +67,11 @@ class Reduction:
                 raise OverLimit("the elimination fills in too many links")
             totals = weights.sum(axis=1) + exits
             if threshold:
-                weights, exits = self._drop_weak_links(weights, exits, threshold * totals)
+                is_weak = weights.data < np.repeat(threshold * totals, np.diff(weights.indptr))
+                weights, lost = without_links(weights, is_weak)
+                exits, self.is_exact = exits + lost, self.is_exact and not is_weak.any()
             weights, exits = self._remove(_unlinked_nodes(weights, random), weights, exits, totals)
         self._core = dense_inverse(weights.toarray(), exits[:, None]) if len(exits) else np.zeros((0, 0))
-
-    def _drop_weak_links(
-        self, weights: sparse.csr_array, exits: np.ndarray, least: np.ndarray
-    ) -> tuple[sparse.csr_array, np.ndarray]:
-        is_weak = weights.data < np.repeat(least, np.diff(weights.indptr))
-        self.is_exact &= not is_weak.any()
-        strong, lost = without_links(weights, is_weak)
-        return strong, exits + lost
 
     def _remove(
         self, is_removed: np.ndarray, weights: sparse.csr_array, exits: np.ndarray, totals: np.ndarray

@@ -56,18 +56,18 @@ def test_each_choice_of_method(count, fastest, is_projected, summed):
     # A further state sets the stiffness. It holds mass, but earns nothing.
     q = sparse.block_diag([q, sparse.csc_array([[-fastest]])], format="csc")
     rewards, start = np.pad(rewards, ((0, 0), (0, 1))), np.append(start, 1.0)
-    propagator = Propagator(q, rewards, summed=summed, variant=0, allowance=np.inf)
+    propagator = Propagator(KrylovProjection(q, rewards, summed=summed))
     times = np.array([0, 0.1, 2, 5])
     values, _ = propagator.along(start, times, needs_mass=False)
     assert values == pytest.approx(exact_rewards(0.01, 1.0, times, summed), rel=1e-8)
-    assert (propagator.work > 0) == is_projected
+    assert (propagator.projection.work > 0) == is_projected
 
 
 @pytest.mark.parametrize("summed", [False, True])
 @pytest.mark.parametrize("length", [0.3, 1e4])
 def test_a_length_that_recurs(length, summed):
     q, rewards, mass = independent_units(10, 0.01, 1.0)
-    propagator, found = Propagator(q, rewards, summed=summed, variant=0, allowance=np.inf), []
+    propagator, found = Propagator(KrylovProjection(q, rewards, summed=summed)), []
     for _ in range(8):
         values, mass = propagator.across(mass, length)
         found.append(values)
@@ -80,7 +80,7 @@ def test_signed_rates_on_a_long_delay():
     size, times = 200, np.array([80.0, 150.0])
     q = sparse.csc_array(sparse.diags_array([-np.ones(size), -np.ones(size - 1)], offsets=[0, -1]))
     in_first_phases = (-1.0) ** np.arange(size) * (np.arange(size) < 140)
-    propagator = Propagator(q, in_first_phases[None], summed=False, variant=0, allowance=np.inf)
+    propagator = Propagator(KrylovProjection(q, in_first_phases[None], summed=False))
     values, _ = propagator.along(np.eye(size)[0], times, needs_mass=True)
     assert values[:, 0] == pytest.approx(special.gammaincc(140, times), rel=1e-9)
 
@@ -88,4 +88,6 @@ def test_signed_rates_on_a_long_delay():
 def test_work_is_bounded():
     q, rewards, start = independent_units(300, 0.01, 1.0)
     with pytest.raises(Unsettled):
-        Propagator(q, rewards, summed=False, variant=0, allowance=1e4).along(start, np.array([1e4]), needs_mass=True)
+        Propagator(KrylovProjection(q, rewards, summed=False, allowance=1e4)).along(
+            start, np.array([1e4]), needs_mass=True
+        )

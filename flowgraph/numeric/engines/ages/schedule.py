@@ -24,6 +24,7 @@ from flowgraph.numeric.engines.ages.augmented_states import Deadline, Step
 from flowgraph.numeric.engines.ages.chain import AgeChain, stopping_rule
 from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.linear.exponential import Propagator
+from flowgraph.numeric.linear.krylov import KrylovProjection
 from flowgraph.numeric.status import NumericError
 
 MAX_DEADLINES = 200_000  # each is a step in Python, and this many take some tens of seconds
@@ -61,9 +62,10 @@ class Schedule:
         self._survives, self._scores = stopping_rule(stop=stop)
         rewards = chain.matrix(chain.space.steps, self._scores).sum(axis=0)[None] if inside is None else inside * 1.0
         self._count, q = len(rewards), chain.generator(self._survives)
-        self._propagator = Propagator(
+        projection = KrylovProjection(
             q, rewards, summed=summed, variant=variant, allowance=chain.allowance, shifted=chain.shifted_solver(q)
         )
+        self._propagator = Propagator(projection)
         self._period_matrices: dict[Fraction, _PeriodMatrix | None] = {}
         self._jump = cache(self._make_jump)
         self._holders = cache(lambda deadline: chain.spread([deadline in s.scheduled for s in chain.space.all]))
@@ -93,7 +95,7 @@ class Schedule:
             rewards[first:done] = total + values[:-1]
             total = total + values[-1] * self._summed
             if done == len(stops):
-                self._chain.work += self._propagator.work
+                self._chain.work += self._propagator.projection.work
                 return rewards, moved
             cohorts, score = self._pass_deadline(moved, due)
             now, total = due, total + score
