@@ -201,7 +201,7 @@ FAMILIES: dict[str, Family] = {
         abscissa=lambda rate: -rate,
     ),
     "erlang": _with_shape(
-        LawArgument("k", ranges.counting_number), numerical.erlang_law, {("k", "mean"): lambda k, mean: (k, k / mean)}
+        LawArgument("k", ranges.counting_number), numerical.gamma_law, {("k", "mean"): lambda k, mean: (k, k / mean)}
     ),
     "gamma": _with_shape(
         LawArgument("shape"),

@@ -258,9 +258,6 @@ class Expansion:
 
     __array_ufunc__ = None
 
-    def __neg__(self) -> Self:
-        raise NotImplementedError
-
     def __add__(self, other: Self | Operand) -> Self:
         raise NotImplementedError
 
@@ -281,6 +278,9 @@ class Expansion:
 
     def power(self, exponent: Approx) -> Self:
         raise NotImplementedError
+
+    def __neg__(self) -> Self:
+        return self * -1
 
     def __radd__(self, other: Operand) -> Self:
         return self + other

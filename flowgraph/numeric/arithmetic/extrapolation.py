@@ -144,9 +144,8 @@ class _Differences:
     def over(self, step: np.ndarray) -> Approx:
         n = self._order
         values = [self.centre, *(lift(self._f(self.x + lift(step) * k)) for k in range(1, n + 1))]
-        return (
-            sum((value * ((-1) ** (n - k) * comb(n, k)) for k, value in enumerate(values)), lift(0)) / lift(step) ** n
-        )
+        difference = sum((value * ((-1) ** (n - k) * comb(n, k)) for k, value in enumerate(values)), lift(0))
+        return difference / lift(step) ** n
 
     def _strides(self) -> list[tuple[float, Approx]]:
         """Return shrinking steps with their slopes, from one that rises above the noise to one that is lost in it."""
@@ -184,18 +183,6 @@ class _Differences:
             self._known[side, k] = self.over(side * self._first_step / _SHRINK**k)
         return self._known[side, k]
 
-    def sides_in_domain(self) -> list[int]:
-        sides, failures = [], []
-        for side in (1, -1):
-            try:
-                self.slope(side, 0)
-                sides.append(side)
-            except NumericError as failure:
-                failures.append(failure)
-        if not sides:
-            raise failures[-1]
-        return sides
-
     def one_sided(self, side: int) -> Approx:
         return _best_limit((self.slope(side, k) for k in range(self._count)), 1, stop_early=True)
 
@@ -213,9 +200,11 @@ def derivative_at(f: _RealFunction, point: Operand, order: int = 1) -> Approx:
     """Return f's derivative. At a kink the error covers both slopes; at the edge of f's domain it is one-sided."""
     note(EXTRAPOLATION)
     differences = _Differences(f, lift(point), order)
-    sides = differences.sides_in_domain()
-    if len(sides) == 1:
-        return differences.one_sided(sides[0])
+    for side in (1, -1):
+        try:
+            differences.slope(side, 0)
+        except NumericError:  # this side is outside f's domain
+            return differences.one_sided(-side)
     return _retry_with_longer_steps(differences.central(), differences)
 
 

@@ -67,9 +67,6 @@ class DiracSum(Expansion):
                 total[time + shift] += weight * factor
         return DiracSum(total, self.cutoff)
 
-    def __neg__(self) -> "DiracSum":
-        return self * -1
-
     def __truediv__(self, other: "DiracSum | Operand") -> "DiracSum":
         return self * (1 / self.like(other))
 

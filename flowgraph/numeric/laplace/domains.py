@@ -51,6 +51,7 @@ _TILT_PER_PANEL = 2.0  # a density that falls by exp(2) over a panel still fits 
 _SPARE_TERMS = (0, 1, 3, 8)  # tried in turn, since each zero that cancels uses up a term
 
 _Derivatives: TypeAlias = Sequence[Callable[[Number], Operand]]
+_Functions: TypeAlias = Callable[["Domain"], Sequence[Quantity]]
 
 _TERM_COUNTS = (1, 2, 4, 8)  # each zero that cancels uses up a term, and each term may cost an integral
 
@@ -105,7 +106,8 @@ class Domain:
 
     def _lst(self, part: Density, shift: Approx, order: int, name: str) -> Quantity:
         """Return `lst` for one density of the law with this name."""
-        raise NotImplementedError
+        alone = Distribution(name, parts=[(1, part)])
+        return self._transform(lambda t: t**order * exp(-shift * t), alone, 0.0, np.inf, ())
 
     def _transform(self, f: Integrand, law: Distribution | None, low: Operand, high: Operand, marks: Marks) -> Quantity:
         """Return `transform` for a law that has no atoms."""
@@ -119,10 +121,13 @@ class TaylorDomain(Domain):
 
     def __init__(self, count: int, centre: Operand = 0.0) -> None:
         self.count, self.centre = count, lift(centre)
-        self.s = Series([self.centre, lift(1.0), *[lift(0.0)] * count][:count])
+        self.s = self._series([self.centre, lift(1.0), *[lift(0.0)] * count][:count])
+
+    def _series(self, coefficients: list[Approx]) -> Series:
+        return Series(coefficients)
 
     def _from_moments(self, moment: Callable[[int], Approx]) -> Series:
-        return Series([moment(k) / ((-1) ** k * factorial(k)) if k else moment(k) for k in range(self.count)])
+        return self._series([moment(k) / ((-1) ** k * factorial(k)) if k else moment(k) for k in range(self.count)])
 
     def _lst(self, part: Density, shift: Approx, order: int, name: str) -> Series:
         return self._from_moments(lambda k: density_transform(part, self.centre + shift, order + k, name))
@@ -136,25 +141,14 @@ class TaylorDomain(Domain):
         return self._from_moments(moment)
 
     def general(self, derivatives: _Derivatives) -> Series:
-        return Series([lift(f(self.centre)) / factorial(k) for k, f in enumerate(derivatives[: self.count])])
+        return self._series([lift(f(self.centre)) / factorial(k) for k, f in enumerate(derivatives[: self.count])])
 
 
 class RootDomain(TaylorDomain):
     """Gives series in sqrt(s) around 0. Diffusions' gains, as 1/cosh(sqrt(s)), have only even powers of it."""
 
-    def __init__(self, count: int) -> None:
-        super().__init__(count)
-        self.s = self._spread(self.s)
-
-    @staticmethod
-    def _spread(series: Series) -> Series:
-        return Series([term for even in series.terms for term in (even, lift(0.0))])
-
-    def _from_moments(self, moment: Callable[[int], Approx]) -> Series:
-        return self._spread(super()._from_moments(moment))
-
-    def general(self, derivatives: _Derivatives) -> Series:
-        return self._spread(super().general(derivatives))
+    def _series(self, coefficients: list[Approx]) -> Series:
+        return Series([term for even in coefficients for term in (even, lift(0.0))])
 
 
 class BromwichDomain(Domain):
@@ -169,10 +163,7 @@ class BromwichDomain(Domain):
         if self.line.damping < 0 and part.abscissa is not None and self.line.damping + shift.value <= part.abscissa < 0:
             return plain(np.full(self.line.count, np.nan))  # it diverges
         closed = part.closed_transform(plain(shift + self.s), order)
-        if closed is not None:
-            return closed
-        alone = Distribution(name, parts=[(1, part)])
-        return self._transform(lambda t: t**order * exp(-shift * t), alone, 0.0, np.inf, ())
+        return super()._lst(part, shift, order, name) if closed is None else closed
 
     def _transform(self, f: Integrand, law: Distribution | None, low: Operand, high: Operand, marks: Marks) -> Operand:
         first, last = max(float(value_of(low)), 0.0), min(float(value_of(high)), self.line.cutoff)
@@ -213,11 +204,6 @@ class AtomDomain(Domain):
         self.breaks.add(instant)
         return DiracSum({exact_time(instant): 1.0}, self.zero.cutoff)
 
-    def _lst(self, part: Density, shift: Approx, order: int, name: str) -> int:
-        self.breaks.update(map(float, part.breaks()))
-        self.spreads.append(spread_of(part))
-        return 0
-
     def _transform(self, f: Integrand, law: Distribution | None, low: Operand, high: Operand, marks: Marks) -> int:
         for mark in (low, high, *marks, *([law] if law else [])):
             if isinstance(mark, Distribution):
@@ -245,7 +231,7 @@ def on_line(function: Callable[[Domain], Quantity], line: BromwichLine) -> np.nd
     return value_of(values)
 
 
-def taylor(functions: Callable[[Domain], Sequence[Quantity]], count: int, centre: Operand = 0.0) -> list[list[Approx]]:
+def taylor(functions: _Functions, count: int, centre: Operand = 0.0) -> list[list[Approx]]:
     """Return `count` Taylor coefficients of each function."""
     found = _coefficients(functions, lambda spare: TaylorDomain(count + spare, centre), count)
     if np.any(value_of(centre)) or all(np.all(np.isfinite(term.value)) for terms in found for term in terms):
@@ -259,9 +245,7 @@ def taylor(functions: Callable[[Domain], Sequence[Quantity]], count: int, centre
     return found
 
 
-def _coefficients(
-    functions: Callable[[Domain], Sequence[Quantity]], domain_with: Callable[[int], Domain], count: int
-) -> list[list[Approx]]:
+def _coefficients(functions: _Functions, domain_with: Callable[[int], Domain], count: int) -> list[list[Approx]]:
     """Return `count` coefficients of each function, in a domain with as many spare terms as that takes."""
 
     def coefficients(value: Quantity) -> list[Approx]:
@@ -322,22 +306,16 @@ class _JumpDomain(Domain):
     def _delay(self, time: Approx) -> Plain:
         return plain(next(self._unrelated) if np.any(time.value) else 1.0)
 
-    def _density(self) -> Plain:
+    def _transform(self, f: Integrand, law: Distribution | None, low: Operand, high: Operand, marks: Marks) -> Plain:
         self.has_density = True
         return plain(self._height * next(self._unrelated) / LARGE_S)
-
-    def _lst(self, part: Density, shift: Approx, order: int, name: str) -> Plain:
-        return self._density()
-
-    def _transform(self, f: Integrand, law: Distribution | None, low: Operand, high: Operand, marks: Marks) -> Plain:
-        return self._density()
 
     def general(self, derivatives: Sequence[Callable[..., Operand]]) -> Plain:
         return plain(0.0)
 
 
 @np.errstate(all="ignore")
-def densities_make_atoms(transforms: Callable[[Domain], Sequence[Quantity]]) -> bool:
+def densities_make_atoms(transforms: _Functions) -> bool:
     """Return whether the measures with these transforms may have atoms that come from a density.
 
     `AtomDomain` cannot list those. A density that jumps by h at time t, as most do at 0, has a term h exp(-s t)/s in

@@ -39,34 +39,11 @@ _ROUNDING_ULPS = 128  # of each term, from the transform and the FFT together
 _STENCIL_GAIN = 100  # how much the extrapolation may magnify rounding
 
 
-class _Neighbourhood(NamedTuple):
-    """Where each time lies among the kinks."""
-
-    kink: np.ndarray  # the nearest
-    side: np.ndarray  # 1 if the time is after it, and -1 if before
-    room: np.ndarray  # the distance from it to the next kink on that side
-
-
-class _Kinks:
-    """All sums of the breaks up to a limit, which itself counts as one, since nothing is known beyond it."""
-
-    def __init__(self, breaks: Sequence[float], limit: float) -> None:
-        sums = _sums(breaks, limit)
-        self._places = None if sums is None else np.append(sums, limit)
-
-    def around(self, times: np.ndarray, *, may_jump: bool) -> _Neighbourhood:
-        if self._places is None:  # any time may be a kink, with no room beside it
-            return _Neighbourhood(times, np.ones(len(times)), np.zeros(len(times)))
-        # Right on a jump, the value is that from the right. Right on a kink either will do, and the left is smoother.
-        nudge = 1 + SAME_INSTANT if may_jump else 1 - _SAME_KINK
-        after = np.searchsorted(self._places, times * nudge, side="right")
-        left, right = self._places[after - 1], self._places[after]
-        left_is_nearer = times - left < right - times
-        return _Neighbourhood(np.where(left_is_nearer, left, right), np.where(left_is_nearer, 1.0, -1.0), right - left)
-
-
 def _sums(breaks: Sequence[float], limit: float) -> np.ndarray | None:
-    """Return all sums of whole multiples of the breaks up to the limit, or None if there are too many."""
+    """Return all sums of whole multiples of the breaks up to the limit, or None if there are too many.
+
+    The limit itself comes last, and counts as a kink, since nothing is known beyond it.
+    """
     sums = np.zeros(1)
     for step in sorted(breaks, reverse=True):
         reach = step
@@ -76,7 +53,7 @@ def _sums(breaks: Sequence[float], limit: float) -> np.ndarray | None:
             sums, reach = both[is_new], 2 * reach
             if len(sums) > _MAX_KINKS:
                 return None
-    return sums
+    return np.append(sums, limit)
 
 
 class SeriesEstimate(NamedTuple):
@@ -96,7 +73,18 @@ class FilteredSeries:
         self._measure, self._integrals, self._jumps = measure, integrals, jumps
         # A density may jump at any break; a mass only where atoms are not taken out.
         self._may_jump = integrals == 0 or (integrals == 1 and (measure.has_unlisted_jumps or jumps is None))
-        self._kinks = _Kinks(measure.breaks, _KINKS_PER_HORIZON * horizon)
+        self._kinks = _sums(measure.breaks, _KINKS_PER_HORIZON * horizon)
+
+    def _nearest_kinks(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each time's nearest kink, its side of that (1 after, -1 before), and the room to the next kink."""
+        if self._kinks is None:  # any time may be a kink, with no room beside it
+            return times, np.ones(len(times)), np.zeros(len(times))
+        # Right on a jump, the value is that from the right. Right on a kink either will do, and the left is smoother.
+        nudge = 1 + SAME_INSTANT if self._may_jump else 1 - _SAME_KINK
+        after = np.searchsorted(self._kinks, times * nudge, side="right")
+        left, right = self._kinks[after - 1], self._kinks[after]
+        left_is_nearer = times - left < right - times
+        return np.where(left_is_nearer, left, right), np.where(left_is_nearer, 1.0, -1.0), right - left
 
     def terms(self, line: BromwichLine, jumps: Jumps | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the transform of the curve without these jumps, and the size of what was summed to get it."""
@@ -119,7 +107,7 @@ class FilteredSeries:
         counts = (line.count, 3 * line.count // 4, line.count // 2)
         widest_blur = _BLUR * line.period / counts[-1]
 
-        kink, side, room = self._kinks.around(times, may_jump=self._may_jump)
+        kink, side, room = self._nearest_kinks(times)
         distance = abs(times - kink)
         is_near = distance < widest_blur
         may_be_at_jump = self._may_jump & (is_near | self._measure.may_jump)

@@ -25,7 +25,7 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx
 from flowgraph.numeric.arithmetic.times import common_step, exact_time
 from flowgraph.numeric.laplace.bromwich import PERIOD_PER_HORIZON, BromwichLine
 from flowgraph.numeric.laplace.filtered_series import FilteredSeries, SeriesEstimate, erfc_filter
-from flowgraph.numeric.laplace.time_measure import Jumps, TimeMeasure, curve_of_jumps, dying_steps
+from flowgraph.numeric.laplace.time_measure import TimeMeasure, curve_of_jumps, dying_steps
 from flowgraph.numeric.status import Method, note
 
 SMOOTH_INVERSION = Method("Fourier inversion", 1e-7, 1e-7)
@@ -139,16 +139,62 @@ class _Band:
 
     def values(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the curve and its error."""
-        measure, times, of_jumps = self._measure, self._times, self._of_jumps
+        measure, of_jumps = self._measure, self._of_jumps
         jump_rounding = _JUMP_ULPS * EPS * abs(of_jumps)
         if measure.is_atomic and self._jumps is not None:
             return of_jumps, jump_rounding * np.sqrt(len(self._jumps[0]) + 1)
-        count, unresolved = _first_count(measure, self._series, self._all_jumps, self._horizon, times, of_jumps)
-        rest, error, rounding = self._sum_to_tolerance(count, of_jumps, unresolved)
+        count, unresolved = self._first_count()
+        rest, error, rounding = self._sum_to_tolerance(count, unresolved)
         total = of_jumps + rest
         return total, error + rounding + unresolved + jump_rounding + measure.accuracy * abs(total)
 
-    def _sum_to_tolerance(self, count: int, of_jumps: np.ndarray, unresolved: np.ndarray) -> SeriesEstimate:
+    def _first_count(self) -> tuple[int, np.ndarray]:
+        """Return the number of terms to start with, and the size of the oscillations that they leave unresolved."""
+        measure, horizon, times = self._measure, self._horizon, self._times
+        fewest = _power_of_two(max(_FEWEST_TERMS, _TERMS_PER_TIME_RATIO * horizon / times.min()))
+        frequency, unresolved = measure.bandwidth(horizon), np.zeros(len(times))
+        if _terms_for(frequency, horizon) > _CHEAP_TERMS:
+            rough = self._series.estimate(BromwichLine(horizon, fewest, shift=measure.shift), times).value
+            size, dies_out = abs(self._of_jumps + rough), measure.shift < 0
+            frequency, amplitude = self._probed_bandwidth(negligible=_FADED * (1.0 if dies_out else size.max()))
+            unresolved += amplitude * (size if dies_out else 1.0)
+        count = _power_of_two(max(fewest, _terms_for(frequency, horizon)))
+        return min(count, max(fewest, measure.max_terms)), unresolved
+
+    def _probed_bandwidth(self, negligible: float) -> tuple[float, float]:
+        """Return a lower bandwidth where earlier times show one, and the size of what lies above it.
+
+        Oscillations are taken only to fade, so what has gone by an early time, which is cheap to resolve, stays gone.
+        In a curve that dies out they fade at least as fast as it does, and their sizes are relative to it.
+        """
+        measure, series, horizon = self._measure, self._series, self._horizon
+        frequency, unresolved = measure.bandwidth(horizon), 0.0
+
+        def is_affordable(frequency: float) -> bool:
+            return _terms_for(frequency, horizon) <= measure.max_terms
+
+        probe = 0.0
+        while True:
+            longest_cheap_probe = _CHEAP_TERMS / 2 / _terms_for(frequency, 1.0)
+            probe = max(_PROBE_GROWTH * probe, longest_cheap_probe, measure.fades_after)
+            if not probe < horizon / 2:
+                return frequency, unresolved
+            line = BromwichLine(probe, _power_of_two(_terms_for(frequency, probe)), shift=measure.shift)
+            is_last = _LAST_PROBE_SHARE * line.count > measure.max_terms
+            if is_last and is_affordable(frequency):
+                return frequency, unresolved
+            terms = series.terms(line, self._all_jumps)[0]
+            if measure.shift < 0:
+                whole = series.terms(line, None)[0] * erfc_filter(line.count)
+                terms = terms / abs(line.series(whole, np.array([probe])))
+            for lower, amplitude in _oscillations(line, terms):
+                # With no later probe to come, what cannot be afforded has to count as error.
+                if amplitude <= negligible or (is_last and not is_affordable(2 * lower)):
+                    break
+            if amplitude <= negligible or is_last:
+                frequency, unresolved = lower, unresolved + 2 * amplitude  # twice, since samples may miss the peak
+
+    def _sum_to_tolerance(self, count: int, unresolved: np.ndarray) -> SeriesEstimate:
         """Return the series, with its terms doubled until each time meets its tolerance or no more can be afforded."""
         times = self._times
         value, error, rounding = (np.zeros(len(times)) for _ in range(3))
@@ -156,7 +202,7 @@ class _Band:
         while is_open.any():
             line = BromwichLine(self._horizon, count, shift=self._measure.shift)
             value[is_open], error[is_open], rounding[is_open] = self._series.estimate(line, times[is_open])
-            size = abs(of_jumps + value)
+            size = abs(self._of_jumps + value)
             is_met = error <= np.maximum(self._tolerance(line, size), _ROUNDING_MARGIN * rounding + unresolved)
             done = is_open & (is_met | (2 * count > self._measure.max_terms))
             if done.any() and count <= _CHEAP_TERMS:
@@ -174,17 +220,14 @@ class _Band:
 
     def _tolerance(self, line: BromwichLine, size: np.ndarray) -> np.ndarray:
         """Return the error to aim at for values of this size. It is looser once the series has grown long."""
-        is_long = line.count >= _CHEAP_TERMS / 2
-        if len(self._measure.breaks):
+        if has_kinks := len(self._measure.breaks) > 0:
             mass = line.grown(abs(self._measure.transform(line)[0]), np.array(self._horizon))
             size = size + _DELAYED_FLOOR * mass / abs(line.damping) ** (self._integrals - 1)
-            if is_long:
-                return _LONG_KINKED_TOLERANCE * np.maximum(
-                    size, np.minimum(1.0, _LONG_KINKED_FLOOR * self._largest(size))
-                )
-        if is_long:
-            return _LONG_TOLERANCE * np.maximum(size, _LONG_FLOOR * self._largest(size))
-        return _SHORT_TOLERANCE * size
+        if line.count < _CHEAP_TERMS / 2:
+            return _SHORT_TOLERANCE * size
+        if has_kinks:
+            return _LONG_KINKED_TOLERANCE * np.maximum(size, np.minimum(1.0, _LONG_KINKED_FLOOR * self._largest(size)))
+        return _LONG_TOLERANCE * np.maximum(size, _LONG_FLOOR * self._largest(size))
 
     def _remove_aliasing(self, count: int, times: np.ndarray, first: SeriesEstimate) -> tuple[np.ndarray, np.ndarray]:
         """Return the value and its error after repeats with more damping, which show aliasing and also rounding."""
@@ -224,64 +267,6 @@ def bandwidth_of(
         return max(lattice_frequency, np.max(of_laws, initial=0.0))
 
     return bandwidth
-
-
-def _first_count(
-    measure: TimeMeasure,
-    series: FilteredSeries,
-    all_jumps: Jumps | None,
-    horizon: float,
-    times: np.ndarray,
-    of_jumps: np.ndarray,
-) -> tuple[int, np.ndarray]:
-    """Return the number of terms to start with, and the size of the oscillations that they leave unresolved.
-
-    `of_jumps` is the part of the curve at the times that the series leaves out.
-    """
-    fewest = _power_of_two(max(_FEWEST_TERMS, _TERMS_PER_TIME_RATIO * horizon / times.min()))
-    frequency, unresolved = measure.bandwidth(horizon), np.zeros(len(times))
-    if _terms_for(frequency, horizon) > _CHEAP_TERMS:
-        rough = series.estimate(BromwichLine(horizon, fewest, shift=measure.shift), times).value
-        size, dies_out = abs(of_jumps + rough), measure.shift < 0
-        negligible = _FADED * (1.0 if dies_out else size.max())
-        frequency, amplitude = _probed_bandwidth(measure, series, all_jumps, horizon, negligible)
-        unresolved += amplitude * (size if dies_out else 1.0)
-    count = _power_of_two(max(fewest, _terms_for(frequency, horizon)))
-    return min(count, max(fewest, measure.max_terms)), unresolved
-
-
-def _probed_bandwidth(
-    measure: TimeMeasure, series: FilteredSeries, all_jumps: Jumps | None, horizon: float, negligible: float
-) -> tuple[float, float]:
-    """Return a lower bandwidth where earlier times show one, and the size of what lies above it.
-
-    Oscillations are taken only to fade, so what has gone by an early time, which is cheap to resolve, stays gone. In a
-    curve that dies out they fade at least as fast as it does, and their sizes are relative to it.
-    """
-    frequency, unresolved = measure.bandwidth(horizon), 0.0
-
-    def is_affordable(frequency: float) -> bool:
-        return _terms_for(frequency, horizon) <= measure.max_terms
-
-    probe = 0.0
-    while True:
-        longest_cheap_probe = _CHEAP_TERMS / 2 / _terms_for(frequency, 1.0)
-        probe = max(_PROBE_GROWTH * probe, longest_cheap_probe, measure.fades_after)
-        if not probe < horizon / 2:
-            return frequency, unresolved
-        line = BromwichLine(probe, _power_of_two(_terms_for(frequency, probe)), shift=measure.shift)
-        is_last = _LAST_PROBE_SHARE * line.count > measure.max_terms
-        if is_last and is_affordable(frequency):
-            return frequency, unresolved
-        terms = series.terms(line, all_jumps)[0]
-        if measure.shift < 0:
-            terms = terms / abs(line.series(series.terms(line, None)[0] * erfc_filter(line.count), np.array([probe])))
-        for lower, amplitude in _oscillations(line, terms):
-            # With no later probe to come, what cannot be afforded has to count as error.
-            if amplitude <= negligible or (is_last and not is_affordable(2 * lower)):
-                break
-        if amplitude <= negligible or is_last:
-            frequency, unresolved = lower, unresolved + 2 * amplitude  # twice, since samples may miss the peak
 
 
 def _oscillations(line: BromwichLine, terms: np.ndarray) -> Iterator[tuple[float, float]]:

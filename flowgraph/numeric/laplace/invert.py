@@ -262,7 +262,7 @@ class _FrozenDomain(Domain):
     def _delay(self, time: Approx) -> Operand:
         return self._frozen() if time.value else 1.0
 
-    _lst = _transform = general = _frozen
+    _transform = general = _frozen
 
 
 def _values(function: _FunctionOfS, points: np.ndarray, size: float, phases: np.ndarray | float = 1.0) -> np.ndarray:

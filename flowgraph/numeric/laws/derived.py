@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import comb
-from typing import Protocol, cast
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from flowgraph.numeric.laws.law import NEAR_UNDERFLOW, Arithmetical, Density, Di
 from flowgraph.numeric.laws.ranges import check_argument
 from flowgraph.numeric.laws.stieltjes import density_transform, integrate
 from flowgraph.numeric.status import NumericError
+
+_Function: TypeAlias = Callable[[Reals], np.ndarray]  # of a time or of a probability
 
 _CANCELLING = 8  # a difference of H that is less than H over this loses digits, so the hazard is integrated instead
 _QUANTILE_SLACK = 1e-11  # relative, in the cumulative hazard
@@ -224,13 +226,13 @@ def survival_law(
 class Frozen(Protocol):
     """What is used of a frozen continuous `scipy.stats` distribution."""
 
-    sf: Callable[[Reals], np.ndarray]
-    cdf: Callable[[Reals], np.ndarray]
-    pdf: Callable[[Reals], np.ndarray]
-    logsf: Callable[[Reals], np.ndarray]
-    logpdf: Callable[[Reals], np.ndarray]
-    ppf: Callable[[Reals], np.ndarray]
-    isf: Callable[[Reals], np.ndarray]
+    sf: _Function
+    cdf: _Function
+    pdf: _Function
+    logsf: _Function
+    logpdf: _Function
+    ppf: _Function
+    isf: _Function
     support: Callable[[], tuple[float, float]]
 
 
@@ -263,13 +265,7 @@ class FromScipy(Density):
         return _verified_quantile(p, self.frozen.isf, self.sf, self.high, super().isf)
 
 
-def _verified_quantile(
-    p: Reals,
-    quantile: Callable[[Reals], np.ndarray],
-    tail: Callable[[Reals], np.ndarray],
-    end: Reals,
-    fallback: Callable[[Reals], np.ndarray],
-) -> np.ndarray:
+def _verified_quantile(p: Reals, quantile: _Function, tail: _Function, end: Reals, fallback: _Function) -> np.ndarray:
     """Return SciPy's quantile, or the fallback where the tail shows that SciPy gave up, as it may far out."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -50,10 +50,6 @@ def exponential_law(name: str, rate: Operand) -> Distribution:
     return gamma_law(name, 1, rate)
 
 
-def erlang_law(name: str, k: Operand, rate: Operand) -> Distribution:
-    return gamma_law(name, k, rate)
-
-
 def weibull_law(name: str, shape: Operand, scale: Operand) -> Distribution:
     shape, scale = lift(shape), lift(scale)
     if is_throughout(np.isinf(scale.value), "is infinite") or np.all(shape.value == 1):

@@ -95,7 +95,7 @@ def on_half_line(f: Integrand, part: Density | None, low: Reals, high: Reals, ma
     shape = np.broadcast_shapes(integrand_shape, np.shape(low), np.shape(high))
     if not integrand_shape and np.prod(shape) > _MIN_RUNNING and (np.ndim(low) == 0 or np.ndim(high) == 0):
         return _running_integrals(f, part, low, high, marks)
-    return _over_panels(f, part, _first_edges(low, high, marks, shape), marks, np.isinf(high))
+    return _over_panels(_LogTimeIntegrand(f, part, marks, _first_edges(low, high, marks, shape)), np.isinf(high))
 
 
 def _running_integrals(f: Integrand, part: Density | None, low: Reals, high: Reals, marks: Sequence[Reals]) -> Approx:
@@ -119,7 +119,8 @@ def _running_integrals(f: Integrand, part: Density | None, low: Reals, high: Rea
     def running_sums(x: np.ndarray) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(x[order])])[counts]
 
-    pieces = _over_panels(f, part, edges, marks, np.isinf(high).any(), apart=least_sum_served)
+    integrand = _LogTimeIntegrand(f, part, [*marks, np.median(edges)], edges)
+    pieces = _over_panels(integrand, np.isinf(high).any(), apart=least_sum_served)
     rounding = EPS * np.sqrt(len(edges)) * running_sums(abs(pieces.value))
     return Approx(running_sums(pieces.value), running_sums(pieces.error) + rounding)
 
@@ -145,13 +146,13 @@ def _first_edges(low: Reals, high: Reals, marks: Sequence[Reals], shape: tuple[i
     return np.sort(np.clip(np.clip(joined, low, high), EARLIEST, _LATEST), axis=0)
 
 
-class _LogTimeIntegrand(NamedTuple):
+class _LogTimeIntegrand:
     """The integrand in the logarithm of time, t p(t) f(t). Its features lie between `least` and `greatest`."""
 
-    f: Integrand
-    part: Density | None
-    least: np.ndarray
-    greatest: np.ndarray
+    def __init__(self, f: Integrand, part: Density | None, marks: Sequence[Reals], edges: np.ndarray) -> None:
+        self.f, self.part, self.edges = f, part, edges
+        true_ends = [np.where((end > _TINY) & (end < _HUGE), end, np.nan) for end in (edges[0], edges[-1])]
+        self.least, self.greatest = _span(*marks, *true_ends)
 
     def is_remote(self, t: np.ndarray) -> np.ndarray:
         return (t > self.greatest * _REMOTE) | (t < self.least / _REMOTE)
@@ -187,28 +188,18 @@ class _LogTimeIntegrand(NamedTuple):
         return share(self.times_weight(t, bounded.error)), share(0.0 if is_costly else self.fast(t) - exact)
 
 
-def _over_panels(
-    f: Integrand,
-    part: Density | None,
-    edges: np.ndarray,
-    marks: Sequence[Reals],
-    is_open_ended: np.ndarray | np.bool_,
-    *,
-    apart: _Scales | None = None,
-) -> Approx:
-    """Return the integral over all the panels, or with `apart` over each of them."""
+def _over_panels(integrand: _LogTimeIntegrand, is_open: np.ndarray | np.bool_, apart: _Scales | None = None) -> Approx:
+    """Return the integral over all the panels, or with `apart` over each of them. One that `is_open` has no end."""
+    edges, least, greatest = integrand.edges, integrand.least, integrand.greatest
     is_used = np.any(edges[1:] > edges[:-1], axis=tuple(range(1, edges.ndim)))
     if not is_used.any():
         return lift(np.zeros(edges.shape[1:]))
     left, right = edges[:-1][is_used], edges[1:][is_used]
-    true_ends = [np.where((end > _TINY) & (end < _HUGE), end, np.nan) for end in (edges[0], edges[-1])]
-    least, greatest = _span(*marks, *([np.median(edges)] if apart else []), *true_ends)
     if is_costly := IS_COSTLY.get():
-        is_far = is_open_ended & (right >= edges[-1])
+        is_far = is_open & (right >= edges[-1])
     else:
         is_far = (left >= greatest * _FAR * (1 - _FAR_SLACK)) | (right <= least / _FAR * (1 + _FAR_SLACK))
 
-    integrand = _LogTimeIntegrand(f, part, least, greatest)
     noise, loss = integrand.probe_errors(left, right, is_costly)
     needs_care = is_costly or np.any(loss > _FULL_EFFORT.tolerance)
     reachable = np.minimum(noise / _BELOW_NOISE, _LOOSEST_TOLERANCE)
@@ -226,8 +217,8 @@ def _over_panels(
     value = sums.value if np.any(sums.value.imag) else sums.value.real
 
     far_share = _far_share(sums, is_far)
-    if part is not None:
-        early, median, late = part.marks[1:4]
+    if integrand.part is not None:
+        early, median, late = integrand.part.marks[1:4]
         noise = noise + _TIME_ROUNDING * median / (late - early)
     # If a power tail has a share q beyond the factor _FAR, then at most about q^2 lies beyond the range of floats.
     relative = is_costly * _COSTLY_CUT + noise + (0 if needs_care else loss) + _ROUNDING + far_share**2

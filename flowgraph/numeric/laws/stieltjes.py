@@ -103,10 +103,7 @@ def integrate_density(
 
 
 def _damped_power(x: Approx, order: int) -> Integrand:
-    def integrand(t: Number) -> Operand:
-        return t**order * exp(-x * t) if order else exp(-x * t)
-
-    return integrand
+    return (lambda t: t**order * exp(-x * t)) if order else (lambda t: exp(-x * t))
 
 
 def law_transform(law: Distribution, x: Operand, order: int = 0) -> Approx:

@@ -13,7 +13,7 @@ from flowgraph.numeric.status import NumericError
 
 LAWS = {
     "exponential": (lambda: families.exponential_law("F", 4), stats.expon(scale=0.25)),
-    "erlang": (lambda: families.erlang_law("F", 3, 2), stats.gamma(3, scale=0.5)),
+    "erlang": (lambda: families.gamma_law("F", 3, 2), stats.gamma(3, scale=0.5)),
     "singular gamma": (lambda: families.gamma_law("F", 0.5, 2), stats.gamma(0.5, scale=0.5)),
     "narrow gamma": (lambda: families.gamma_law("F", 800, 2), stats.gamma(800, scale=0.5)),
     "weibull": (lambda: families.weibull_law("F", 2.5, 1000), stats.weibull_min(2.5, scale=1000)),
@@ -64,12 +64,12 @@ def test_a_survival_near_one_keeps_its_complement():
 
 
 def test_hazards_outlast_the_survival():
-    assert families.erlang_law("F", 2, 1).hazard(1e4).value == pytest.approx(1e4 / (1 + 1e4), rel=1e-12)
+    assert families.gamma_law("F", 2, 1).hazard(1e4).value == pytest.approx(1e4 / (1 + 1e4), rel=1e-12)
     assert families.weibull_law("F", 2, 1).hazard(1e4).value == pytest.approx(2e4, rel=1e-12)
 
 
 def test_a_mixture_keeps_atoms_and_phases_apart():
-    erlang = families.erlang_law("", 2, 3)
+    erlang = families.gamma_law("", 2, 3)
     with_atom = families.mixture_law("F", 0.25, families.fixed_law("", 1), 0.75, erlang)
     assert with_atom.tail(1 - 1e-12) - with_atom.tail(1.0) == pytest.approx(0.25)
     assert with_atom.phases() is None
