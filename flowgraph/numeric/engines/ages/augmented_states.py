@@ -71,9 +71,8 @@ class Axis(NamedTuple):
     ) -> "Axis":
         laws, length = tuple(sorted(parts.items())), min(members.values(), default=Fraction(0))
         deadlines = sorted(set(members.values()))[: 1 if rigid else None]
-        return cls(
-            laws, tuple(sorted(members.items())), length, (tuple(part for _, part in laws), tuple(deadlines)), unsteady
-        )
+        grid = tuple(part for _, part in laws), tuple(deadlines)
+        return cls(laws, tuple(sorted(members.items())), length, grid, unsteady)
 
     @property
     def clocks(self) -> list[str]:
@@ -128,11 +127,24 @@ class TooManyAugmentedStates(OverLimit):
 
 
 class Sharing(Enum):
-    """What the clocks with densities share an axis with, if they start together. Fixed ones always share a timer."""
+    """What the clocks with densities share an axis with, if they start together. Fixed ones always share a timer.
+
+    Sharing saves an age where they run together, but makes more augmented states once they part, since each keeps the
+    cells that suited them all.
+    """
 
     NONE = auto()
     DENSITIES = auto()  # each other
     ALL = auto()  # each other and the timer
+
+
+class AxisRules(NamedTuple):
+    """Which clocks get an axis and which share one, and the most augmented states that may come of it."""
+
+    schedule: bool = False  # the fixed clocks whose deadlines are certain from time 0 get none
+    rigid: bool = True  # fixed clocks share a timer even if they start at different times
+    sharing: Sharing = Sharing.DENSITIES
+    limit: int = _MOST_AUGMENTED_STATES
 
 
 @dataclass(frozen=True)
@@ -145,32 +157,17 @@ class _Instant:
     fresh: Mapping[str, Fraction] = field(default_factory=dict)  # fixed clocks timed from this instant
     starting: Mapping[str, Density] = field(default_factory=dict)  # the other steady clocks that start now
     weight: float = 1.0
-    hits: int = 0
-    steps: int = 0
     moves: tuple[ArrowTaken, ...] = ()
 
 
 class AugmentedStates:
     """The augmented states that can be reached, in `all`, and the steps between them.
 
-    Without `rigid`, fixed clocks that start at different times do not share a timer. `sharing` says which clocks that
-    start together have one axis. That saves an age where they run together, but makes more augmented states once they
-    part, since each keeps the cells that suited them all.
-
     `first` holds the steps at time 0, `at_deadline` those that a set of scheduled clocks causes, and `steps` the rest.
     """
 
-    def __init__(
-        self,
-        table: TransitionTable[float],
-        laws: Mapping[str, Distribution],
-        *,
-        schedule: bool,
-        rigid: bool = True,
-        sharing: Sharing = Sharing.DENSITIES,
-        limit: int = _MOST_AUGMENTED_STATES,
-    ) -> None:
-        self.table, self.laws, self._limit, self.is_rigid, self._sharing = table, laws, limit, rigid, sharing
+    def __init__(self, table: TransitionTable[float], laws: Mapping[str, Distribution], rules: AxisRules) -> None:
+        self.table, self.laws, self.rules = table, laws, rules
         self._faster = cache(lambda part, speed: part if speed == 1 else Faster(part, speed))
         self._steady = {clock: min(own) for clock, own in table.speeds_of.items() if len(own) == 1 and min(own) > 0}
         self._pacers = _pacers(table) if table.recurring_clocks else {}
@@ -182,7 +179,7 @@ class AugmentedStates:
         self.first: list[Step] = []
         for state, weight in table.start.items():
             begun = self._start_clocks(_Instant(state, (), frozenset(), weight=weight), list(table.speeds[state]), None)
-            self.first += self._finish(begun, _NO_SOURCE, None, schedule=schedule)
+            self.first += self._finish(begun, _NO_SOURCE, None, schedule=rules.schedule)
         for number, augmented in enumerate(self.all):
             self._explore(number, augmented)
 
@@ -228,7 +225,7 @@ class AugmentedStates:
             outcomes = [outcome for arrow in arrows for outcome in self._follow(running, arrow)]
             yield from self._finish(outcomes, number, (k, clock))
         if axis.members:
-            yield from self._finish([_expire_timer(running, k, rigid=self.is_rigid)], number, (k, TIMER))
+            yield from self._finish([_expire_timer(running, k, rigid=self.rules.rigid)], number, (k, TIMER))
 
     def _follow(self, now: _Instant, arrow: Transition[int, float]) -> Iterator[_Instant]:
         """Yield the outcomes of an arrow, which drops the clocks that lose their age and starts the new ones."""
@@ -240,13 +237,10 @@ class AugmentedStates:
             {clock: left for clock, left in now.fresh.items() if clock in kept},
             {clock: part for clock, part in now.starting.items() if clock in kept},
             now.weight * arrow.weight,
-            now.hits + arrow.hits,
-            now.steps + 1,
             now.moves,
         )
-        return self._start_clocks(
-            after, [clock for clock in self.table.speeds[arrow.target] if clock not in kept], arrow
-        )
+        new = [clock for clock in self.table.speeds[arrow.target] if clock not in kept]
+        return self._start_clocks(after, new, arrow)
 
     def _start_clocks(
         self, now: _Instant, clocks: list[str], arrow: Transition[int, float] | None
@@ -288,35 +282,36 @@ class AugmentedStates:
             due = next((arrow.clock for arrow in arrows if arrow.clock and now.fresh.get(arrow.clock) == 0), None)
             if due is None:
                 yield self._step(now, source, fired, schedule)
-            elif now.steps > _MAX_INSTANT_STEPS or len(pending) > _MAX_INSTANT_BRANCHES:
+            elif len(now.moves) > _MAX_INSTANT_STEPS or len(pending) > _MAX_INSTANT_BRANCHES:
                 state = self.table.states.written(now.state)
                 raise NumericError(f"the cycle through state {state} and the clock {due} takes no time", state=state)
-            elif now.steps < _LONG_RUN_OF_STEPS or now.weight > _NEGLIGIBLE_WEIGHT:
+            elif len(now.moves) < _LONG_RUN_OF_STEPS or now.weight > _NEGLIGIBLE_WEIGHT:
                 pending += [outcome for arrow in arrows if arrow.clock == due for outcome in self._follow(now, arrow)]
 
     def _step(self, now: _Instant, source: int, fired: tuple[int, str] | None, schedule: bool) -> Step:
         """Return the step that an instant makes. The clocks that started in it get their axes, or are scheduled."""
         started, timed = (frozenset(now.fresh.items()), {}) if schedule else (frozenset(), now.fresh)
-        new = [Axis.new(parts, members, rigid=self.is_rigid) for parts, members in self._groups(now.starting, timed)]
+        new = [Axis.new(parts, members, rigid=self.rules.rigid) for parts, members in self._groups(now.starting, timed)]
         every = (*now.axes, *((axis, None) for axis in new))
         axes = sorted((pair for pair in every if pair[0].clocks), key=lambda pair: pair[0].clocks)
         augmented = AugmentedState(now.state, tuple(axis for axis, _ in axes), now.scheduled | started)
         target, kept_axes = self._number_of(augmented), tuple(k for _, k in axes)
-        return Step(source, target, now.weight, fired, kept_axes, now.hits, started, now.moves, next(self._places))
+        hits = sum(move.arrow.hits for move in now.moves if move.arrow)
+        return Step(source, target, now.weight, fired, kept_axes, hits, started, now.moves, next(self._places))
 
     def _groups(
         self, starting: Mapping[str, Density], timed: Mapping[str, Fraction]
     ) -> list[tuple[Mapping[str, Density], Mapping[str, Fraction]]]:
-        if self._sharing is Sharing.ALL:
+        if self.rules.sharing is Sharing.ALL:
             return [(starting, timed)]
-        if self._sharing is Sharing.DENSITIES:
+        if self.rules.sharing is Sharing.DENSITIES:
             return [(starting, {}), ({}, timed)]
         return [*(({clock: part}, {}) for clock, part in starting.items()), ({}, timed)]
 
     def _number_of(self, augmented: AugmentedState) -> int:
         if sum(bool(axis.parts) for axis in augmented.axes) > _MOST_AGES:
             raise TooManyAges(self.table.states.written(augmented.state), augmented.axes)
-        if (number := self._found.number(augmented)) >= self._limit + len(self.table.states):
+        if (number := self._found.number(augmented)) >= self.rules.limit + len(self.table.states):
             raise TooManyAugmentedStates(
                 "the fixed times never fall into a short common period; simulate can estimate this"
             )
@@ -349,23 +344,18 @@ def _expire_timer(now: _Instant, k: int, *, rigid: bool) -> _Instant:
 
 
 def with_fewest_ages(
-    table: TransitionTable[float],
-    laws: Mapping[str, Distribution],
-    *,
-    schedule: bool,
-    rigid: bool = True,
-    limit: int = _MOST_AUGMENTED_STATES,
+    table: TransitionTable[float], laws: Mapping[str, Distribution], rules: AxisRules
 ) -> AugmentedStates:
     """Return the augmented states, with timers apart from densities unless other sharing suits many ages better."""
-    explore = partial(AugmentedStates, table, laws, schedule=schedule, rigid=rigid, limit=limit)
-    space = explore(sharing=Sharing.DENSITIES)
+    explore = partial(AugmentedStates, table, laws)
+    space = explore(rules)
     if not (space.has_many_ages or table.recurring_clocks):
         return space
-    if (joint := explore(sharing=Sharing.ALL)).most_ages < space.most_ages:
+    if (joint := explore(rules._replace(sharing=Sharing.ALL))).most_ages < space.most_ages:
         return joint
     if not space.has_many_ages:
         return space
     with suppress(OverLimit):
-        if (apart := explore(sharing=Sharing.NONE)).most_ages == space.most_ages:
+        if (apart := explore(rules._replace(sharing=Sharing.NONE))).most_ages == space.most_ages:
             return apart
     return space

@@ -21,7 +21,12 @@ import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Approx, Values
 from flowgraph.numeric.arithmetic.times import common_period, common_step, exact_time
-from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, TooManyAugmentedStates, with_fewest_ages
+from flowgraph.numeric.engines.ages.augmented_states import (
+    AugmentedStates,
+    AxisRules,
+    TooManyAugmentedStates,
+    with_fewest_ages,
+)
 from flowgraph.numeric.engines.ages.chain import MAX_COST, TOO_RARE, AgeChain
 from flowgraph.numeric.engines.ages.grid import Resolution
 from flowgraph.numeric.engines.ages.lattice import CurveQuestion, Lattices, can_tick, has_kinks
@@ -124,7 +129,7 @@ class AgeEngine(Engine):
 
     @cached_property
     def scheduled(self) -> AugmentedStates:
-        return with_fewest_ages(self.table, self.laws, schedule=True)
+        return with_fewest_ages(self.table, self.laws, AxisRules(schedule=True))
 
     @cached_property
     def _stationary(self) -> _Stationary:
@@ -139,16 +144,16 @@ class AgeEngine(Engine):
     def _explore_unscheduled(self) -> tuple[AugmentedStates, float]:
         """Return the augmented states with nothing scheduled, and the relative error of having simplified them."""
         with suppress(TooManyAugmentedStates):
-            rigid = with_fewest_ages(self.table, self.laws, schedule=False, limit=self._most_distances)
+            rigid = with_fewest_ages(self.table, self.laws, AxisRules(limit=self._most_distances))
             if len(set(self.fixed_times)) < 2 or self._chain(rigid, _RIGID_LEVEL).cost < _RIGID_COST:
                 return rigid, 0.0
         if len(set(self.fixed_times)) < 2:
-            return with_fewest_ages(self.table, self.laws, schedule=False), 0.0
+            return with_fewest_ages(self.table, self.laws, AxisRules()), 0.0
         # Separate timers let two periods drift through all distances. In truth they meet once in so many steps.
         times = [exact_time(time) for time in self.fixed_times]
         step, meeting = common_step(times), common_period(times)
         drift = self._probability_in_step(float(meeting)) * float(step / min(times))
-        return with_fewest_ages(self.table, self.laws, schedule=False, rigid=False), drift
+        return with_fewest_ages(self.table, self.laws, AxisRules(rigid=False)), drift
 
     def _chain(self, space: AugmentedStates, level: int) -> AgeChain:
         return self._refinement.chain(space, Resolution(level, self._shortest))
@@ -317,7 +322,7 @@ class AgeEngine(Engine):
     def _lattices(self) -> Lattices | None:
         if has_kinks(self.scheduled) and can_tick(self.scheduled):
             with suppress(OverLimit):
-                space = with_fewest_ages(self.table, self.laws, schedule=False, limit=self._most_distances)
+                space = with_fewest_ages(self.table, self.laws, AxisRules(limit=self._most_distances))
                 return Lattices(space, self.breaks(), self.fastest_rate)
         return None
 

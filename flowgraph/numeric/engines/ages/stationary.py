@@ -97,7 +97,7 @@ class AgeLongRun:
     def __init__(self, chain: AgeChain) -> None:
         refuse_infinite_sojourns(chain.space)
         self.chain, classes = chain, chain.space.closed_classes()
-        if chain.space.is_rigid:
+        if chain.space.rules.rigid:
             _refuse_locked_timers(chain, classes)
         q, class_of_node = chain.generator(), chain.spread(classes)
         self._closed = np.flatnonzero(class_of_node >= 0)
