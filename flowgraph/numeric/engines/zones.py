@@ -10,7 +10,7 @@ A clock has one variable for each of its speeds. Where one changes speed beside 
 polyhedron, and the zone only encloses it. Times are whole numbers of ticks, which keeps ties exact and zones finite.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from fractions import Fraction
 from functools import cache
 from itertools import product
@@ -73,9 +73,12 @@ class Zones:
         self._ticks = lcm(*(end.denominator for end in ends))  # in a unit of time
         self._elapsed = cache(self._elapse)
 
-    def draws(self, clocks: Iterable[str]) -> Iterator[Draws]:
-        """Yield each way for these clocks to start."""
-        return product(*([(clock, piece) for piece in self._supports[clock]] for clock in clocks))
+    def on_entry(self, zone: Zone, state: int, arrow: Transition[int, float] | None = None) -> Iterator[Zone]:
+        """Yield the zone in which an arrow, or else the start, enters a state, for each draw of the new clocks."""
+        kept = self._table.kept(arrow) if arrow else ()
+        new = [clock for clock in self._table.speeds[state] if clock in self.bounded and clock not in kept]
+        every_draw = product(*([(clock, piece) for piece in self._supports[clock]] for clock in new))
+        return filter(None, (self.after(zone, ArrowTaken(arrow, draws)) for draws in every_draw))
 
     def after(self, zone: Zone, move: ArrowTaken) -> Zone | None:
         """Return the zone just after a move, or None if the move has no probability."""

@@ -16,7 +16,7 @@ from scipy.sparse import csgraph
 from flowgraph.numeric.engines.ages.augmented_states import AugmentedStates, Step, links_of
 from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.numeric.engines.zones import ArrowTaken, Zone, Zones
+from flowgraph.numeric.engines.zones import Zone, Zones
 from flowgraph.numeric.laws.law import Density, Distribution
 from flowgraph.numeric.linear.connectivity import closed_classes, link_matrix, reachable
 from flowgraph.numeric.status import NumericError
@@ -159,20 +159,16 @@ def _explore_pairs(
     table: TransitionTable[float], zones: Zones, first: Zone, is_followed: Callable[[_Pair], bool]
 ) -> _PairGraph | None:
     """Return the pairs that can be reached from the zone `first`, or None if they are too many."""
-    graph = _PairGraph(Numbering(), [], [])
-    for state in table.start:
-        for draws in zones.draws(clock for clock in table.speeds[state] if clock in zones.bounded):
-            if zone := zones.after(first, ArrowTaken(None, draws)):
-                graph.pairs.number((state, zone))
+    starts = ((state, zone) for state in table.start for zone in zones.on_entry(first, state))
+    graph = _PairGraph(Numbering(starts), [], [])
     for source, (state, zone) in enumerate(graph.pairs):
         if len(graph.pairs) > _MOST_PAIRS:
             return None
         for arrow in table.leaving[state] if is_followed((state, zone)) else ():
-            kept = table.kept(arrow)
-            for draws in zones.draws(c for c in table.speeds[arrow.target] if c in zones.bounded and c not in kept):
-                if (after := zones.after(zone, ArrowTaken(arrow, draws))) and arrow.hits:
+            for after in zones.on_entry(zone, arrow.target, arrow):
+                if arrow.hits:
                     graph.endings.append((source, after))
-                elif after:
+                else:
                     graph.links.append((source, graph.pairs.number((arrow.target, after))))
     return graph
 

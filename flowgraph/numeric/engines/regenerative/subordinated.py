@@ -211,8 +211,7 @@ def possible_sinks(
     Floats cannot tell a very small probability from 0, but zones can.
     """
     sinks = set()
-    starts = (zones.after(Zone(), ArrowTaken(None, draws)) for draws in zones.draws(table.speeds[origin]))
-    found = Numbering((origin, zone) for zone in starts if zone)
+    found = Numbering((origin, zone) for zone in zones.on_entry(Zone(), origin))
     for state, zone in found:
         if inside and inside[state] and zone.has_time_left:
             sinks.add(Sink(0, Role.INSIDE, 0))
