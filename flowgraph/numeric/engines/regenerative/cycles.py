@@ -82,6 +82,8 @@ class Cycle:
         # Each flow's place in an array of (sinks, origins)
         self._places = np.array([chain.column[sink] for _, sink in found]), np.array([k for k, _ in found])
         self._is_edge = np.array([sink.role is Role.EDGE for _, sink in found])
+        # At time 0, the local kernel steps up to 1 in the origin itself.
+        self._entry_atoms = np.array([dict(chain.local_terms[self._origins[k]]).get(sink, 0.0) for k, sink in found])
         self._solve(LEAST_SURVIVAL)
         self._is_ruled_out = self._rule_out(self._is_edge & self._is_small())
         if np.any(self._is_edge & self._is_small() & ~self._is_ruled_out):
@@ -219,7 +221,7 @@ class Cycle:
         instants = {float(time): time for time in self.mesh.fixed_times}
 
         y = np.eye(chain.size)[:, self._origins]
-        atoms = {Fraction(0): self._entry_atoms()}
+        atoms = {Fraction(0): self._entry_atoms}
         values = np.zeros((len(times), PANEL_NODES, len(self.flows)))
         for panel, edge in enumerate(edges):
             if (instant := instants.get(edge)) is not None:
@@ -233,12 +235,3 @@ class Cycle:
             outflow = (by_sink @ by_term).reshape(len(chain.sinks), PANEL_NODES, -1)
             values[panel] = outflow[self._places[0], :, self._places[1]].T
         return _Flows(Panels(edges, values), atoms)
-
-    def _entry_atoms(self) -> np.ndarray:
-        """Return the atoms at time 0, where the local kernel steps up to 1 in the origin itself."""
-        chain = self._chain
-        atoms = np.zeros((len(chain.sinks), len(self._origins)))
-        for k, origin in enumerate(self._origins):
-            for sink, weight in chain.local_terms[origin]:
-                atoms[chain.column[sink], k] = weight
-        return atoms[self._places]

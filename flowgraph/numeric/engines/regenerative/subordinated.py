@@ -63,7 +63,7 @@ class SubordinatedArrow(NamedTuple):
     sink: Sink | None
     weight: float
     clock: str | None
-    kept: Sequence[str]
+    kept: tuple[str, ...]
     is_copy: bool = False  # it only counts an occurrence, and takes nothing from its source
 
 
@@ -127,16 +127,15 @@ class SubordinatedChain:
 
     def identity(self) -> Hashable:
         """Return all that the chain's solution depends on."""
-        arrows = (arrow._replace(kept=tuple(arrow.kept)) for arrow in self.arrows)
         clocks = (tuple((clock, speed, self.laws[clock]) for clock, speed in speeds.items()) for speeds in self.speeds)
-        return tuple(self.states), tuple(self.local_terms), tuple(arrows), tuple(clocks)
+        return tuple(self.states), tuple(self.local_terms), tuple(self.arrows), tuple(clocks)
 
     def _list_arrows(self, table: TransitionTable[float], layers: int) -> Iterator[SubordinatedArrow]:
         count, index = len(self.states), {state: k for k, state in enumerate(self.states)}
         for layer, state in product(range(layers), self.states):
             for row in table.leaving[state]:
                 source = layer * count + index[state]
-                arrow = SubordinatedArrow(source, None, None, row.weight, row.clock, table.kept(row))
+                arrow = SubordinatedArrow(source, None, None, row.weight, row.clock, tuple(table.kept(row)))
                 if not arrow.kept:
                     yield arrow._replace(sink=Sink(row.target, _LAYER_ROLES[layer], row.hits))
                     continue
