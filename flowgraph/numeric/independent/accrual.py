@@ -28,7 +28,6 @@ from flowgraph.numeric.arithmetic.quadrature import (
     truncation,
 )
 from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram
-from flowgraph.numeric.independent.limit_cycles import Inseparable
 from flowgraph.numeric.independent.units import SubsystemCurves
 from flowgraph.numeric.status import Method, NumericError, note
 
@@ -52,6 +51,13 @@ _NEGLIGIBLE = 1e-11  # of the integral
 _NO_DECAY = 1 - 1e-6  # stretches whose integrals keep this ratio add up to infinity
 _STEADY, _STEADY_STRETCHES = 1e-3, 4  # ratios that agree this well, so many times in a row, are those of a power of t
 _LEVEL = 0.99  # of a level curve's ratio: a curve that falls no faster may only be waiting for a rare event
+
+
+class Inseparable(NumericError):
+    """The subsystems' own results do not settle the measure."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"the subsystems cannot be solved apart, since {reason}; simulate can estimate it")
 
 
 class _PanelResults(NamedTuple):
@@ -190,11 +196,14 @@ class Accrual:
     marks: Sequence[float] = ()
     origin: float = 0.0
 
+    def probabilities(self, times: np.ndarray) -> list[Approx]:
+        return [subsystem.probabilities(times) for subsystem in self.subsystems]
+
     def time_inside(
         self, start: float, ends: np.ndarray, *, opposite: bool = False, is_monotone: bool = False
     ) -> Approx:
         def rule(panels: _TimePanels) -> _PanelResults:
-            probabilities = [subsystem.probabilities(panels.times.ravel()) for subsystem in self.subsystems]
+            probabilities = self.probabilities(panels.times.ravel())
             inside = self.diagram.expectation(probabilities, opposite=opposite)
             found = panels.integral(panels.by_panel(self._times_weight(inside, panels.times.ravel())))
             return found if is_monotone else found._replace(missed=self._missed_time(panels, probabilities))
@@ -213,7 +222,7 @@ class Accrual:
     def _entries(self, crossings: Crossings, panels: _TimePanels) -> _PanelResults:
         """Return the entries inside each panel, and those at the instant of its end."""
         size, times = panels.times.size, np.append(panels.times, panels.just_after)
-        probabilities = [subsystem.probabilities(times) for subsystem in self.subsystems]
+        probabilities = self.probabilities(times)
         critical, counts = self._times_weight(crossings.critical(probabilities), times), self._counts(crossings, times)
         inner, inner_counts = panels.by_panel(critical[:, :size]), panels.by_panel(counts[:, :size])
         found = panels.stieltjes(inner, inner_counts)
@@ -231,8 +240,7 @@ class Accrual:
     def _end_errors(self, crossings: Crossings, start: float, ends: np.ndarray) -> np.ndarray:
         """Return what the counts' errors at the two ends add, in an integration by parts."""
         times = np.append(start, ends)
-        probabilities = [subsystem.probabilities(times) for subsystem in self.subsystems]
-        critical = self._times_weight(crossings.critical(probabilities), times)
+        critical = self._times_weight(crossings.critical(self.probabilities(times)), times)
         errors = (critical.value * self._counts(crossings, times).error).sum(axis=0)
         return (errors[0] + errors[1:]) * (ends > start)
 

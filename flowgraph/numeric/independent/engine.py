@@ -19,9 +19,9 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx, chosen, lift, proba
 from flowgraph.numeric.engines.engine import Engine, Process
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Watch
 from flowgraph.numeric.engines.states import StateSet
-from flowgraph.numeric.independent.accrual import GROWTH, Accrual, integrate_to_infinity
-from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram
-from flowgraph.numeric.independent.limit_cycles import Inseparable, long_run
+from flowgraph.numeric.independent.accrual import GROWTH, Accrual, Inseparable, integrate_to_infinity
+from flowgraph.numeric.independent.diagram import ClassMove, Crossings, DecisionDiagram
+from flowgraph.numeric.independent.limit_cycles import long_run
 from flowgraph.numeric.independent.units import StoppedUnit, Unit
 from flowgraph.numeric.status import Method, NumericError, note
 
@@ -88,7 +88,8 @@ class IndependentEngine(Engine):
             return self._count(times)
         probabilities = [unit.probabilities(times) for unit in self._units]
         if curve is Curve.PDF:
-            return self._density(times, probabilities)
+            # A move that enters a set which is never left cannot be undone, and so is made at most once.
+            return self._entry_rate(probabilities, lambda move: self._units[move.kind].density(move, times))
         return self._diagram.expectation(probabilities, opposite=curve in (Curve.OUTSIDE, Curve.SURVIVAL))
 
     def _count(self, times: np.ndarray) -> Approx:
@@ -100,12 +101,11 @@ class IndependentEngine(Engine):
         accrual = self._discounted(self._query.discount, times.max())
         return self._or_together(together, lambda: self._entries(accrual, 0.0, times))
 
-    def _density(self, times: np.ndarray, probabilities: Sequence[Approx]) -> Approx:
-        """A move that enters a set which is never left cannot be undone, and so is made at most once."""
-        critical, total = self._process.crossings.critical(probabilities), lift(np.zeros(times.shape))
-        for row, move in enumerate(self._process.crossings.entering):
-            total += critical[row] * self._units[move.kind].density(move, times)
-        return total
+    def _entry_rate(self, probabilities: Sequence[Approx], rate_of: Callable[[ClassMove], Approx]) -> Approx:
+        """Return the rate of entries at the times of these probabilities, given that of each move in one copy."""
+        crossings, nothing = self._process.crossings, lift(np.zeros(probabilities[0].shape[1]))
+        critical = crossings.critical(probabilities)
+        return sum((critical[row] * rate_of(move) for row, move in enumerate(crossings.entering)), nothing)
 
     def initial_density(self) -> None:
         """The curve serves at time 0 too."""
@@ -136,22 +136,20 @@ class IndependentEngine(Engine):
     # Long run
 
     def share(self, states: StateSet = (), *, opposite: bool = False) -> Approx:
-        curves, period, origin = long_run(self._diagram, self._units)
+        accrual, period = long_run(self._diagram, self._units)
         if period is None:
-            return self._diagram.expectation([own.probabilities(np.zeros(1)) for own in curves], opposite=opposite)[0]
-        accrual = Accrual(self._diagram, curves, origin=origin)
+            return self._diagram.expectation(accrual.probabilities(np.zeros(1)), opposite=opposite)[0]
         return accrual.time_inside(0.0, np.array([period]), opposite=opposite)[0] / period
 
     def frequency(self) -> Approx:
         return self._or_together(lambda engine: engine.frequency(), self._frequency)
 
     def _frequency(self) -> Approx:
-        curves, period, origin = long_run(self._diagram, self._units)
+        accrual, period = long_run(self._diagram, self._units)
         if period is not None:
-            return self._entries(Accrual(self._diagram, curves, origin=origin), 0.0, np.array([period]))[0] / period
-        critical = self._process.crossings.critical([own.probabilities(np.zeros(1)) for own in curves])
-        flows = [self._units[move.kind].frequency(move) for move in self._process.crossings.entering]
-        return sum((critical[row, 0] * flow for row, flow in enumerate(flows)), lift(0.0))
+            return self._entries(accrual, 0.0, np.array([period]))[0] / period
+        steady = accrual.probabilities(np.zeros(1))
+        return self._entry_rate(steady, lambda move: self._units[move.kind].frequency(move))[0]
 
     # Whole future
 

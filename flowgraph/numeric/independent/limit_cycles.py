@@ -14,15 +14,15 @@ chapter 2).
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import Approx, lift
 from flowgraph.numeric.arithmetic.times import common_period
+from flowgraph.numeric.independent.accrual import Accrual, Inseparable
 from flowgraph.numeric.independent.diagram import ClassMove, DecisionDiagram
 from flowgraph.numeric.independent.units import SubsystemCurves, Unit
-from flowgraph.numeric.status import Method, NumericError, note
+from flowgraph.numeric.status import Method, note
 
 _LIMIT_CYCLES = Method("limit cycles", 1e-5)
 _PROBES = (np.arange(12) + 0.382) / 12  # phases, set off from the simple fractions at which a probability may jump
@@ -31,13 +31,6 @@ _MOST_TRIES = 8
 _SETTLED = 1e-9  # relative; about the accuracy of the curves
 _UNSETTLED = 1e-3  # relative; a cycle that still changes by this much is no limit cycle
 _MOST_CYCLES = 1000  # in the common period, each with some panels of quadrature
-
-
-class Inseparable(NumericError):
-    """The subsystems' own results do not settle the measure."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"the subsystems cannot be solved apart, since {reason}; simulate can estimate it")
 
 
 class Steady(SubsystemCurves):
@@ -117,23 +110,12 @@ class LimitCycle(SubsystemCurves):
         return Steady(self._unit, (variation + 2 * len(edges)) / float(phases))
 
 
-class LongRun(NamedTuple):
-    """The curves of the subsystems in the long run, which are read at times up to `origin`.
-
-    They repeat after `period`, or are all steady if that is None.
-    """
-
-    subsystems: Sequence[SubsystemCurves]
-    period: float | None = None
-    origin: float = 0.0
-
-
-def long_run(diagram: DecisionDiagram, units: Sequence[Unit]) -> LongRun:
-    """Return the long run of as many copies of each unit as the diagram reads."""
+def long_run(diagram: DecisionDiagram, units: Sequence[Unit]) -> tuple[Accrual, float | None]:
+    """Return the diagram on the units' curves in the long run, and their period, which is None if all are steady."""
     copies = [diagram.copies(kind) for kind in range(len(units))]
     periods = {kind: unit.period for kind, unit in enumerate(units) if sum(copies) > 1 and unit.period}
     if sum(copies[kind] for kind in periods) <= 1:
-        return LongRun([Steady(unit) for unit in units])
+        return Accrual(diagram, [Steady(unit) for unit in units]), None
     cycles = {kind: LimitCycle(units[kind], period) for kind, period in periods.items()}
     subsystems = [cycles.get(kind) or Steady(unit) for kind, unit in enumerate(units)]
     while (common := common_period(list(periods.values()))) > _MOST_CYCLES * min(periods.values()):
@@ -147,4 +129,4 @@ def long_run(diagram: DecisionDiagram, units: Sequence[Unit]) -> LongRun:
         kind = max(phases, key=phases.__getitem__)
         subsystems[kind] = cycles.pop(kind).as_steady(phases[kind])
         del periods[kind]
-    return LongRun(subsystems, float(common), max(cycle.origin for cycle in cycles.values()))
+    return Accrual(diagram, subsystems, origin=max(cycle.origin for cycle in cycles.values())), float(common)
