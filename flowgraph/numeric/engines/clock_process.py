@@ -133,7 +133,7 @@ def _check_numbers(table: TransitionTable[complex]) -> None:
             role, value = f"speed of the clock {clock}", terms[table.speed[row]]
         move, shown = f"{source} -> {table.states.name(table.target[row])}", value if value.imag else value.real
         raise NumericError(f"on {move}, the {role} must be 0 or more and finite, but it is {shown:g}", state=source)
-    for state, probability, *_ in [*table.start.items(), *table.initial_states]:
+    for state, probability in [*table.start.items(), *(initial[:2] for initial in table.initial_states)]:
         if probability.imag or not probability.real >= 0:
             name, shown = table.states.name(state), probability if probability.imag else probability.real
             raise NumericError(f"the probability to start in {name} must be 0 or more, but it is {shown:g}")
