@@ -1,7 +1,7 @@
 """The declarations of a NetworkX graph, whose nodes are states and whose edges are branches."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import networkx as nx
 import sympy as sp
@@ -41,7 +41,7 @@ def network_of(graph: nx.DiGraph) -> tuple[Network, dict[sp.Symbol, sp.Symbol]]:
         raise ModelError("two nodes have the same name as text, as 1 and '1' do", hint="rename one")
     if "" in names.values():
         raise ModelError("a state is a name, a whole number or a quoted string", hint="one node's name is empty")
-    branches = [_branch(tail, head, data) for tail, head, data in graph.edges(data=True)]
+    branches = [_branch(tail, head, data, names) for tail, head, data in graph.edges(data=True)]
     own = _make_symbols_plain(branches)
     states = {names[node]: _text(label) for node, label in graph.nodes(data="label")}
     start = names.get(graph.graph.get("start"), next(iter(states), None))
@@ -53,16 +53,15 @@ def _text(attribute: object) -> str | None:
     return printable(str(attribute)) if attribute else None
 
 
-def _branch(tail: Hashable, head: Hashable, data: Settings) -> Branch:
-    branch = Branch(printable(str(tail)), printable(str(head)), event=_text(data.get("event")))
-    gain = data.get("gain", data.get("weight"))
+def _branch(tail: Hashable, head: Hashable, data: Settings, names: dict[Hashable, str]) -> Branch:
+    gain, event = data.get("gain", data.get("weight")), _text(data.get("event"))
     if isinstance(gain, str):
         source = Source(gain, f"<gain of {tail} -> {head}>")
-        return replace(branch, written=Written(parse_expression(source), Scope(source)))
+        return Branch(names[tail], names[head], Written(parse_expression(source), Scope(source)), event=event)
     if gain is None or (value := exact(gain)) is None:
         hint = 'give it "gain": an expression, a number or text'
         raise ModelError(f"the edge {tail} -> {head} has no usable gain", hint=hint)
-    return replace(branch, gain=value)
+    return Branch(names[tail], names[head], gain=value, event=event)
 
 
 def _make_symbols_plain(branches: list[Branch]) -> dict[sp.Symbol, sp.Symbol]:
@@ -92,7 +91,7 @@ class NetworkReader(Reader):
         self._set_free_symbols(declared=())
         for _ in self._passes():
             self._names.states = None
-            model.branches = [replace(branch, written=None) for branch in network.branches]
+            model.branches = [Branch(b.source, b.target, gain=b.gain, event=b.event) for b in network.branches]
             for given, branch in zip(network.branches, model.branches):
                 if given.written:
                     with self._faults.noting(*given.written):

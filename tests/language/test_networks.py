@@ -69,3 +69,10 @@ def test_a_fault_in_a_gain_names_its_edge():
 def test_what_is_no_model_is_refused(edge):
     with pytest.raises(flowgraph.ModelError):
         flowgraph.from_networkx(nx.DiGraph([edge]))
+
+
+def test_an_edge_may_name_its_node_by_an_equal_value():
+    graph = nx.DiGraph()
+    graph.add_nodes_from([0, 1])
+    graph.add_edge(0, 1.0, gain=3)
+    assert flowgraph.from_networkx(graph).gain(0, 1) == 3
