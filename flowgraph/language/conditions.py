@@ -13,7 +13,6 @@ from flowgraph.expressions import (
     symbols_in,
 )
 from flowgraph.language.arguments import Building
-from flowgraph.language.dependence import function_of_state
 from flowgraph.language.namespace import Definition
 from flowgraph.language.scope import Scope
 from flowgraph.language.states import ONE_NAME, SystemNames, known_hint, listed_names, state_name
@@ -38,12 +37,6 @@ def condition_of(builder: Building, node: Expr, scope: Scope) -> sp.Expr:
         elif names.states and _means_flat_state(builder, node, scope):
             return as_condition(state_set(builder, node, scope))
     return as_condition(builder.build(node, scope))
-
-
-def on_state(builder: Building, node: Expr, scope: Scope) -> sp.Expr:
-    """Return a condition on the state, whose parameters shape the graph."""
-    scope = scope.reading_state()
-    return function_of_state(builder, condition_of(builder, node, scope), "a condition on the state", node, scope)
 
 
 def _means_flat_state(builder: Building, node: Expr, scope: Scope) -> bool:
@@ -88,7 +81,7 @@ def group(builder: Building, system: SystemNames, name: str, mention: Syntax, sc
     if name not in system.conditions:
         system.conditions[name] = None
         try:
-            system.conditions[name] = on_state(builder, *system.groups[name])
+            system.conditions[name] = builder.on_state(*system.groups[name])
         finally:
             if system.conditions[name] is None:
                 del system.conditions[name]

@@ -130,13 +130,10 @@ def function_of_state(builder: Building, expr: sp.Expr, role: str, node: Syntax,
 
 def with_pure_conditions(builder: Building, expr: sp.Expr, node: Expr, scope: Scope) -> sp.Expr:
     """Return the expression with the parameters of its conditions on the state put in, and the others as symbols."""
-    outermost = (
-        part for part in walk(expr, lambda part: not isinstance(part, Condition)) if isinstance(part, Condition)
-    )
-    mixed = [condition for condition in outermost if state_symbols(condition) and not is_pure(condition)]
-    return substitute(
-        expr, {part: function_of_state(builder, part, "a condition on the state", node, scope) for part in mixed}
-    )
+    parts = walk(expr, into=lambda part: not isinstance(part, Condition))
+    mixed = [part for part in parts if isinstance(part, Condition) and state_symbols(part) and not is_pure(part)]
+    pure = {part: function_of_state(builder, part, "a condition on the state", node, scope) for part in mixed}
+    return substitute(expr, pure)
 
 
 def split_reward(reward: sp.Expr, fix_parameters: Callable[[sp.Expr], sp.Expr]) -> Terms:

@@ -27,7 +27,7 @@ from flowgraph.language import calls, conditions, laws
 from flowgraph.language import syntax as sx
 from flowgraph.language.arguments import Call, comma_hint
 from flowgraph.language.declarations import spell_out
-from flowgraph.language.dependence import needs_number, refuse_state
+from flowgraph.language.dependence import function_of_state, needs_number, refuse_state
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint, misspelling, name_hint
 from flowgraph.language.measures import is_abstract_function
 from flowgraph.language.namespace import Definition, Namespace
@@ -144,7 +144,10 @@ class Builder:
         return bool(conditions.comparison(node, [self.number(x, scope, "a condition") for x in node.operands]) == 1)
 
     def on_state(self, node: Expr, scope: Scope) -> sp.Expr:
-        return conditions.on_state(self, node, scope)
+        """Return a condition on the state, whose parameters shape the graph."""
+        scope = scope.reading_state()
+        condition = conditions.condition_of(self, node, scope)
+        return function_of_state(self, condition, "a condition on the state", node, scope)
 
     def default(self, symbol: sp.Symbol) -> sp.Expr | None:
         """Return what a parameter was set to, or else its default."""
