@@ -1,7 +1,6 @@
 """Checking a PRISM model, writing out its renamed modules, and joining the commands that modules take together."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
@@ -16,7 +15,6 @@ from flowgraph.convert.prism.terms import (
     PrismTerm,
     PrismVariable,
     Remarks,
-    RewardStructure,
     all_of,
     apply,
     negation,
@@ -211,15 +209,6 @@ def _refuse_double_updates(command: PrismCommand) -> None:
             raise name.fault(f"one move sets '{name.text}' twice")
 
 
-def sharers(modules: list[PrismModule]) -> dict[str, list[PrismModule]]:
-    """Return the modules that have each action."""
-    found = defaultdict(list)
-    for module in modules:
-        for action in dict.fromkeys(command.action for command in module.commands if command.action):
-            found[action].append(module)
-    return dict(found)
-
-
 def joint_commands(action: str, modules: list[PrismModule]) -> list[PrismCommand]:
     """Return a command for each way to pick one update with the action from every module. Their rates multiply."""
     choices = [[command for command in module.commands if command.action == action] for module in modules]
@@ -250,7 +239,10 @@ class PrismProgram:
     def __init__(self, file: PrismFile) -> None:
         self.file = file = replace(file, modules=with_copies(file))
         self.symbols = PrismSymbols(file)
-        self.sharers = sharers(file.modules)
+        self.sharers: dict[str, list[PrismModule]] = {}  # the modules that have each action
+        for module in file.modules:
+            for action in dict.fromkeys(command.action for command in module.commands if command.action):
+                self.sharers.setdefault(action, []).append(module)
         self._check()
         self.joint = {action: joint_commands(action, own) for action, own in self.sharers.items() if len(own) > 1}
         self.commands = [command for own in (*map(self.alone, file.modules), *self.joint.values()) for command in own]
@@ -280,12 +272,8 @@ class PrismProgram:
         for module in file.modules:
             check_commands(module, file, symbols)
         refuse_repeats(structure.name for structure in file.rewards if structure.name.text)
-        for structure in file.rewards:
-            self._check_rewards(structure)
-
-    def _check_rewards(self, structure: RewardStructure) -> None:
-        for action, guard, value in structure.items:
+        for action, guard, value in (item for structure in file.rewards for item in structure.items):
             if action and action.text and action.text not in self.sharers:
                 raise action.fault(f"unknown action '{action.text}'", suggest(action.text, self.sharers))
-            self.symbols.expect(guard, "bool")
-            self.symbols.expect(value, "double")
+            symbols.expect(guard, "bool")
+            symbols.expect(value, "double")

@@ -95,12 +95,10 @@ class PrismWriter:
             keyword = "group" if name in names.formulas_as_labels else "let"
             line = f"{keyword} {names.of('formula', name)} = {self._text(symbols.formulas[name])}"
             self._add(line, formula.name, formula.remarks)
-        for label in self._file.labels:
-            if (name := label.name.text) not in names.formulas_as_labels:
-                line = f"group {names.of('label', name)} = {self._text(symbols.labels[name])}"
-                self._add(line, label.name, label.remarks)
-        for name in names.built_in_labels:
-            self._add(f"group {names.of('label', name)} = {self._text(symbols.labels[name])}", None)
+        labels = [(label.name.text, label.name, label.remarks) for label in self._file.labels]
+        for name, at, remarks in (*labels, *((name, None, _NO_REMARKS) for name in names.built_in_labels)):
+            if name not in names.formulas_as_labels:
+                self._add(f"group {names.of('label', name)} = {self._text(symbols.labels[name])}", at, remarks)
 
     def _rewards(self) -> list[ConvertedReward]:
         rewards = [ConvertedReward(self._program, self._names, k) for k in range(len(self._file.rewards))]
