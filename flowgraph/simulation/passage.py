@@ -86,7 +86,7 @@ class PassageExperiment(Experiment[PassageStatistic]):
         # Powers are taken about a typical time, so that they neither overflow nor cancel.
         self._centre = float(np.mean(times[np.isfinite(times)]) if np.isfinite(times).any() else 0.0) or 1.0
         if levels:
-            size = max(map(_trial_size, levels))
+            size = int(np.clip(_TRIAL_RUNS_BEYOND / min(min(levels), 1 - max(levels)), *_TRIAL_SIZES))
             sizes = [min(system.most_runs, size - first) for first in range(0, size, system.most_runs)]
             times = np.concatenate([self._run(system, rng, size)[0] for size in sizes])
         self._grids = {p: _quantile_grid(p, times) for p in levels}
@@ -161,11 +161,6 @@ class PassageExperiment(Experiment[PassageStatistic]):
             spread = (reading.quantity - averages["offset"] * averages["offset"]) * bessel_correction
             reading = replace(reading, quantity=spread, doubt=reading.doubt if spread.value else None)
         return reading.scaled(self._scale(system, order))
-
-
-def _trial_size(p: float) -> int:
-    """Return the number of trial runs that place the grid for this quantile."""
-    return int(np.clip(_TRIAL_RUNS_BEYOND / min(p, 1 - p), *_TRIAL_SIZES))
 
 
 def _quantile_grid(p: float, times: np.ndarray) -> np.ndarray:

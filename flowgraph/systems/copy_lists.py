@@ -70,7 +70,6 @@ class CopyCohort(NamedTuple):
 
 CopyList: TypeAlias = tuple[CopyCohort, ...]
 ListChange: TypeAlias = tuple[int, int, int]  # the new list, the copies that lead to it, and their clock's mark
-_NEWCOMER = CopyCohort(0, (), (), False, (), 1)
 
 
 def sharings(copies: int, is_possible: Sequence[bool]) -> Iterator[tuple[int, tuple[int, ...]]]:
@@ -112,15 +111,10 @@ class CopyLists:
         """Return the number of copies for which the activity is enabled."""
         return sum(cohort.size for cohort in self._copy_lists[copy_list] if _is_enabled(activity, cohort))
 
-    def add_part(self, local: LocalState, copy_list: int) -> int:
-        """Return the list with all the copies of a part at its first local state."""
-        return self.number(
-            [*self._copy_lists[copy_list], self._arrive(_NEWCOMER._replace(size=local.copies), local, local.rank)]
-        )
-
-    def add_copies(self, arrow: LocalArrow, copy_list: int, size: int) -> int:
-        """Return the list once copies have come from a local state that it does not list."""
-        return self.number([*self._copy_lists[copy_list], *self._move(_NEWCOMER._replace(size=size), arrow)])
+    def add_copies(self, local: LocalState, order: int, copy_list: int, size: int) -> int:
+        """Return the list once copies that it did not have arrive. Within one move, a lower `order` queues first."""
+        newcomers = CopyCohort(local.number, (), (), False, (), size)
+        return self.number([*self._copy_lists[copy_list], self._arrive(newcomers, local, order)])
 
     def departures(self, activity: Activity, arrow: LocalArrow, copy_list: int) -> list[ListChange]:
         """List how one copy can take a timed arrow."""

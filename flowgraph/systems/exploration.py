@@ -195,8 +195,7 @@ class _BreadthFirst:
         self._index.close()
         causes = self._instants.causes.items
         laws = {cause.clock.name_in_table(cause.slot): cause.clock.law for cause in causes if cause.clock}
-        taken = {id(arrow.written) for arrow in self._instants.mover.taken}
-        never_taken = [arrow.written for arrow in self._layout.arrows if id(arrow.written) not in taken]
+        never_taken = [arrow.written for arrow in self._layout.arrows if arrow not in self._instants.mover.taken]
         return ExploredSystem(self._table(initial, first_states), laws, never_taken, self._layout, self._index)
 
     def _refusal(self, reason: str) -> "TooLargeToExplore":

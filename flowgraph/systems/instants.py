@@ -61,8 +61,8 @@ class Instants:
         for local in layout.initial_states():
             if local.column is not None:
                 state[local.column] = local.copies
-            if local.list_column is not None:
-                state[local.list_column] = self._copy_lists.add_part(local, state[local.list_column].item())
+            if (column := local.list_column) is not None:
+                state[column] = self._copy_lists.add_copies(local, local.rank, state[column].item(), local.copies)
         for name, variable in layout.system.variables.items():
             state[layout.variables[name]] = variable.start
         branches = self._settle(self.mover.finish(self.mover.begin(state, np.arange(1)), state))

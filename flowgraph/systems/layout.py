@@ -177,14 +177,10 @@ class SystemLayout:
 
     def _assign_list_columns(self, arrows: list[PartArrow]) -> list[int]:
         """Give one copy list to each set of parts that resources join, and return the lists' columns."""
-        aging = {
-            self._local_state_of[arrow.part, arrow.source]
-            for arrow in arrows
-            if arrow.clock and self._clock_of[arrow.part, arrow.clock].has_age
-        }
+        aging = {(a.part, a.source) for a in arrows if a.clock and self._clock_of[a.part, a.clock].has_age}
         keeping = {part for (part, _), clock in self._clock_of.items() if clock.is_kept}
-        aging |= {local for (part, _), local in self._local_state_of.items() if part in keeping}
-        listed = [local for local in self.local_states if local.needs or local in aging]
+        aging |= {(part, state) for part, state in self._local_state_of if part in keeping}
+        listed = [local for key, local in self._local_state_of.items() if local.needs or key in aging]
         joined = nx.utils.UnionFind()
         for local in listed:
             joined.union(local.rank, *local.needs)

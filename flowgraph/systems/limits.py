@@ -20,7 +20,6 @@ QUICK = ExplorationLimits(arrows=12_000_000, clocked_states=10_000, terms=20_000
 MOST_OUTCOMES = 200_000  # of one event among the copies in one local state
 MOST_CELLS = 2**25  # numbers in the states that are being worked on: 256 MB
 MOST_MOVES = 10_000  # in one instant, besides a few for each copy
-LARGEST_VALUE = 2**53  # of a variable, so that a float still holds it exactly
 
 
 class TooLarge(Exception):

@@ -14,10 +14,11 @@ import sympy as sp
 
 from flowgraph.expressions import to_text
 from flowgraph.language.declarations import Trigger
+from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.engines.transitions import LATER_MOVES, Events
 from flowgraph.systems.copy_lists import CopyLists, sharings
 from flowgraph.systems.layout import Activity, LocalArrow, SystemLayout
-from flowgraph.systems.limits import LARGEST_VALUE, MOST_CELLS
+from flowgraph.systems.limits import MOST_CELLS
 from flowgraph.systems.state_functions import NotWhole, OnStates
 from flowgraph.systems.tabulation import (
     Bags,
@@ -159,9 +160,8 @@ class Mover:
             state[source.column] -= copies
             state[target.column] += copies
         if source.list_column is None and target.list_column is not None:
-            state[target.list_column] = tabulate(
-                partial(self.copy_lists.add_copies, arrow), state[target.list_column], each
-            )
+            add_copies = partial(self.copy_lists.add_copies, target, arrow.order)
+            state[target.list_column] = tabulate(add_copies, state[target.list_column], each)
         if target in self._arrivals:
             branches.arrived[self._arrivals[target]] += copies
         if event:
@@ -215,7 +215,7 @@ class Mover:
                 message = f"{name} must stay in its range {low}..{high}, but it is set to {values[row]}"
                 hint = "guard the arrow with 'when', or widen the range"
                 raise self._weights.fault(arrow, states[:, row], message, hint)
-        if magnitude(values) > LARGEST_VALUE:
+        if magnitude(values) > LARGEST_EXACT_INTEGER:
             hint = f"bound it with 'when', or with: set {name} = min(..., LIMIT)"
             message = f"the variable {name} grows without end, or at least past 2^53"
             raise self._weights.fault(arrow, states[:, np.argmax(abs(values))], message, hint)

@@ -42,7 +42,6 @@ class Partition:
         self._model, self._system = model, model.system or PartSystem()
         self._parts = {name: part for name, part in self._system.parts.items() if part.copies}
         arrows = [arrow for arrow in self._system.arrows if arrow.part is None or arrow.part in self._parts]
-        self._ample = self._ample_resources(arrows)
         self._known = self._known_values(arrows)
         self._arrows = [self._simplified(arrow) for arrow in arrows]
         self._kinds: dict[Hashable, Declarations] = {}
@@ -53,26 +52,20 @@ class Partition:
         """Put in what belongs to no subsystem: constants, and the units in use of a resource that is never short."""
         return substitute(expr, self._known)
 
-    def _ample_resources(self, arrows: Sequence[PartArrow]) -> set[str]:
-        """Return the resources that have a unit for every copy that may ask."""
-        asking = {(arrow.needs, arrow.part) for arrow in arrows if arrow.needs and arrow.part}
-        demand: dict[str, int] = defaultdict(int)
-        for resource, part in asking:
-            demand[resource] += self._parts[part].copies
-        return {name for name, resource in self._system.resources.items() if resource.units >= demand[name]}
-
     def _known_values(self, arrows: Sequence[PartArrow]) -> dict[sp.Basic, sp.Basic]:
         system, changed = self._system, {name for arrow in arrows for name, _ in arrow.updates}
         absent = (part for part in system.parts.values() if not part.copies)
         known: dict[sp.Basic, sp.Basic] = {part.count(state): sp.S.Zero for part in absent for state in part.states}
         known |= {x.symbol: sp.Integer(x.start) for name, x in system.variables.items() if name not in changed}
-        for name in self._ample:
-            asking = {self._parts[a.part].count(a.source) for a in arrows if a.needs == name and a.part}
-            known[system.resources[name].busy] = sp.Add(*asking)
+        for name, resource in system.resources.items():
+            asking = {(arrow.part, arrow.source) for arrow in arrows if arrow.needs == name and arrow.part}
+            if resource.units >= sum(self._parts[part].copies for part in dict(asking)):  # so it is never short
+                known[resource.busy] = sp.Add(*(self._parts[part].count(state) for part, state in asking))
         return known
 
     def _simplified(self, arrow: PartArrow) -> PartArrow:
-        return replace(_rewritten(arrow, self._known), needs=None if arrow.needs in self._ample else arrow.needs)
+        is_ample = arrow.needs and self._system.resources[arrow.needs].busy in self._known
+        return replace(_rewritten(arrow, self._known), needs=None if is_ample else arrow.needs)
 
     def _groups(self) -> list[list[PartArrow | str]]:
         """Return the arrows of each set of things that are coupled, after the names of its parts."""
