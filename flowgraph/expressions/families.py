@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 
 import sympy as sp
 
-from flowgraph.expressions.family import Alternatives, BaseLaw, Family, GammaForm, LawArgument, Pieces, gamma_pdf
+from flowgraph.expressions.family import Alternatives, BaseLaw, Family, GammaForm, LawArgument, Pieces
 from flowgraph.numeric.laws import derived, ranges
 from flowgraph.numeric.laws import families as numerical
 from flowgraph.numeric.laws.law import Distribution
@@ -21,10 +21,6 @@ def _is_infinite(x: sp.Expr) -> bool:
     return x in (sp.oo, sp.zoo)
 
 
-def _rising_factorial(x: sp.Expr, order: int) -> sp.Expr:
-    return sp.Mul(*(x + k for k in range(order)))
-
-
 def _gamma_sf(t: sp.Expr, shape: sp.Expr, rate: sp.Expr) -> sp.Expr | None:
     if not (shape.is_Integer and 0 < shape <= _MAX_SPELLED_PHASES):
         return None
@@ -35,7 +31,7 @@ def _gamma_transform(x: sp.Expr, order: int, shape: sp.Expr, rate: sp.Expr) -> s
     unit = rate.q if rate.is_Rational else 1  # so that a rate of 1/4 gives 1/(1 + 4*x), as lowest terms do
     divisor = unit * x + unit * rate
     power = divisor**-shape if unit * rate == 1 else (unit * rate / divisor) ** shape
-    return _rising_factorial(shape, order) * power * (unit / divisor) ** order
+    return sp.rf(shape, order) * power * (unit / divisor) ** order
 
 
 def _with_shape(shape: LawArgument, build: Callable[..., Distribution], alternatives: Alternatives) -> Family:
@@ -47,8 +43,8 @@ def _with_shape(shape: LawArgument, build: Callable[..., Distribution], alternat
         numerical=build,
         gamma_form=GammaForm,
         never_ends=lambda shape, rate: rate == 0,
-        pdf=gamma_pdf,
-        moment=lambda order, shape, rate: _rising_factorial(shape, order) / rate**order,
+        pdf=lambda t, shape, rate: GammaForm(shape, rate).pdf(t),
+        moment=lambda order, shape, rate: sp.rf(shape, order) / rate**order,
         transform=_gamma_transform,
         abscissa=lambda shape, rate: -rate,
     )

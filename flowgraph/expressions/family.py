@@ -34,7 +34,7 @@ class GammaForm(NamedTuple):
     when: sp.Basic = sp.true
 
     def pdf(self, t: sp.Expr) -> sp.Expr:
-        return gamma_pdf(t, self.shape, self.rate)
+        return self.rate**self.shape * t ** (self.shape - 1) * sp.exp(-self.rate * t) / sp.gamma(self.shape)
 
 
 class Pieces(NamedTuple):
@@ -101,7 +101,3 @@ class Family:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(argument.name for argument in self.arguments)
-
-
-def gamma_pdf(t: sp.Expr, shape: sp.Expr, rate: sp.Expr) -> sp.Expr:
-    return rate**shape * t ** (shape - 1) * sp.exp(-rate * t) / sp.gamma(shape)

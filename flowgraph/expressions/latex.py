@@ -30,6 +30,7 @@ _LATIN_LOOKING = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo"))  # 
 _LATEX_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"}
 _TALL = re.compile(r"\\(?:frac|int|left|lim|sqrt)(?![a-z])")  # what needs brackets that grow
 _WORD = re.compile(r"\\(?:mathrm|text)\{")
+_OPEN_ENDED = (Diff, Limit)  # they would seem to take in what follows them
 _LARGEST_EXPONENT = 14  # subexpressions; a longer one is unreadable in small type, and is written exp(...)
 
 
@@ -191,7 +192,7 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         return self._name(expr.name) + self._in_brackets(*expr.args) + (f"^{{{exp}}}" if exp else "")
 
     def _needs_mul_brackets(self, expr: sp.Expr, first: bool = False, last: bool = False) -> bool:
-        return (self._is_open_ended(expr) and not last) or super()._needs_mul_brackets(expr, first, last)
+        return (isinstance(expr, _OPEN_ENDED) and not last) or super()._needs_mul_brackets(expr, first, last)
 
     def _print_Pow(self, expr: sp.Pow) -> str:
         base, power = expr.args
@@ -201,13 +202,10 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
             return super()._print_Pow(expr)
         latex = self._print(base)
         is_one_piece = base.is_Symbol or (base.is_Integer and base > 0) or isinstance(base, (Node, AppliedUndef))
-        if not is_one_piece or self._is_open_ended(base) or is_written_out(base) or (base.is_Symbol and "^" in latex):
+        is_open_ended = isinstance(base, _OPEN_ENDED) or is_written_out(base)
+        if not is_one_piece or is_open_ended or (base.is_Symbol and "^" in latex):
             latex = latex if isinstance(base, sp.NumberSymbol) else in_brackets(latex)
         return f"{latex}^{{{self._exponent(power)}}}"
-
-    @staticmethod
-    def _is_open_ended(expr: sp.Expr) -> bool:
-        return isinstance(expr, (Diff, Limit))
 
     def _statement(self, node: Condition) -> str:
         if isinstance(node, Comparison):

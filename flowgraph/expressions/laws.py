@@ -1,6 +1,6 @@
 """A law as a SymPy node, and the traits that other modules ask of it in place of its family's name."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -158,14 +158,11 @@ class Law(sp.Basic):
         """
         found = []
         for weight, part in self.components():
-            form = part._with_values(part.whole_parameters(), valued).gamma_form
+            form = substitute(part, {x: valued(x) for x in part.whole_parameters() if not x.is_Number}).gamma_form
             if form is None or not (form.shape.is_Integer and form.shape > 0):
                 return None
             found.append((weight, int(form.shape), form.rate))
         return found if sum(count for _, count, _ in found) <= MAX_PHASES else None
-
-    def _with_values(self, parameters: Iterable[sp.Expr], valued: Callable[[sp.Expr], sp.Expr]) -> "Law":
-        return substitute(self, {x: valued(x) for x in parameters if not x.is_Number})
 
 
 LEBESGUE = Law("", _LEBESGUE)  # the "law" of an ordinary integral

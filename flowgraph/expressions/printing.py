@@ -22,6 +22,7 @@ from flowgraph.trees import walk
 
 _TRANSFORM_VARIABLES = (s, sp.Symbol("z"))
 _BINDING = {Choice: 0, AnyOf: 1, AllOf: 2, Negation: 3}  # a comparison and all else bind tighter
+_CONSTANTS = {sp.E: "exp(1)", sp.I: "1j", sp.oo: "inf", -sp.oo: "-inf"}
 _TINY = re.compile(r"(-?)0\.(0{5,})([1-9])(\d*)")
 _MAX_DECIMALS = 15  # a fraction that needs more is shorter as a fraction
 
@@ -170,17 +171,10 @@ class _TextPrinter(NodePrinter, StrPrinter):
     def _print_Dummy(self, symbol: sp.Dummy) -> str:
         return symbol.name
 
-    def _print_ImaginaryUnit(self, expr: sp.Expr) -> str:
-        return "1j"
+    def _print_Exp1(self, constant: sp.Expr) -> str:
+        return _CONSTANTS[constant]
 
-    def _print_Exp1(self, expr: sp.Expr) -> str:
-        return "exp(1)"
-
-    def _print_Infinity(self, expr: sp.Expr) -> str:
-        return "inf"
-
-    def _print_NegativeInfinity(self, expr: sp.Expr) -> str:
-        return "-inf"
+    _print_ImaginaryUnit = _print_Infinity = _print_NegativeInfinity = _print_Exp1
 
     def _print_Function(self, expr: sp.Function) -> str:
         return self._call(FUNCTION_NAMES.get(expr.func, expr.func.__name__), *expr.args)

@@ -89,12 +89,7 @@ def rewrite(expr: sp.Basic, rule: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
 
     def visit(node: sp.Basic) -> sp.Basic:
         if node not in done:
-            if isinstance(node, Binder):
-                body, variable = node.opened()
-                rebuilt = node.over(visit(body), variable, *map(visit, node.args[2:]))
-            else:
-                rebuilt = _with_args(node, [visit(child) for child in node.args])
-            done[node] = rule(rebuilt)
+            done[node] = rule(_rebuilt(node, visit))
         return done[node]
 
     return visit(expr)
@@ -105,18 +100,20 @@ def substitute(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
     done = dict(values)
 
     def visit(node: sp.Basic) -> sp.Basic:
-        if node in done:
-            return done[node]
-        if isinstance(node, Binder):
-            if all(key.is_Symbol for key in values) and node.free_symbols.isdisjoint(values):
-                return done.setdefault(node, node)
-            body, variable = node.opened()
-            result = node.over(visit(body), variable, *map(visit, node.args[2:]))
-        else:
-            result = _with_args(node, [visit(child) for child in node.args])
-        return done.setdefault(node, result)
+        if node not in done:
+            may_skip = isinstance(node, Binder) and all(key.is_Symbol for key in values)
+            done[node] = node if may_skip and node.free_symbols.isdisjoint(values) else _rebuilt(node, visit)
+        return done[node]
 
     return visit(expr) if values else expr
+
+
+def _rebuilt(node: sp.Basic, change: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
+    """Return a node with each argument changed. A binder is opened for that, so that its variable captures nothing."""
+    if isinstance(node, Binder):
+        body, variable = node.opened()
+        return node.over(change(body), variable, *map(change, node.args[2:]))
+    return _with_args(node, [*map(change, node.args)])
 
 
 def _rename(expr: sp.Basic, old: sp.Symbol, new: sp.Symbol) -> sp.Basic:

@@ -5,7 +5,7 @@ the sign of an expression. Where a parameter has no value, the case that the cal
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import NamedTuple, NoReturn, TypeAlias, TypeVar
 
@@ -22,6 +22,7 @@ from flowgraph.expressions import (
     Node,
     as_line,
     contains,
+    depends,
     rewrite,
     s,
     substitute,
@@ -99,9 +100,10 @@ class Conditions:
         """
         found = [r for r in self._others if r.rel_op != "!=" or not self._is_apart(r.lhs - r.rhs)]
         if formula and (temporary := [r for r in found if r.rel_op == "!=" and r not in self._permanent]):
-            bases = _all_divisors(formula)
-            gone = [r for r in temporary if bases is not None and not any(_may_vanish(x, r.lhs - r.rhs) for x in bases)]
-            found = [r for r in found if r not in gone]
+            with suppress(LimitError):  # the formula is too large to tell
+                bases = {node.base for node in walk(formula.inline()) if node.is_Pow and not node.exp.is_positive}
+                gone = [r for r in temporary if not any(_may_vanish(x, r.lhs - r.rhs) for x in bases)]
+                found = [r for r in found if r not in gone]
         for core, ends in self._ends.items():
             if len(ends) == 2 and ends[1].at == ends[-1].at:
                 found.append(_relation(core, ends[1].at, "=="))
@@ -220,7 +222,7 @@ class Conditions:
         def decide(node: sp.Basic) -> sp.Basic:
             if isinstance(node, Integral):
                 return self._within_range(node)
-            if node in keep or not _is_choice(node) or _is_bound(self._at_points(node)) or s in symbols_in(node):
+            if node in keep or not _is_choice(node) or _is_bound(self._at_points(node)) or depends(node, s):
                 return node
             if isinstance(node, LawValue):
                 is_before = self.is_less(node.time, node.law.atom)
@@ -310,13 +312,9 @@ class Conditions:
 
 def worth_stating(conditions: list[Relational]) -> list[Relational]:
     """Return the conditions without those that hold for all positive, finite values of the parameters."""
-
-    def goes_without_saying(relation: Relational) -> bool:
-        if relation.rel_op in ("==", "!="):
-            return False
-        return relation.gts == sp.oo or is_plainly_positive(relation.gts - relation.lts)
-
-    return [relation for relation in conditions if not goes_without_saying(relation)]
+    orders = (relation for relation in conditions if relation.rel_op not in ("==", "!="))
+    obvious = {order for order in orders if order.gts == sp.oo or is_plainly_positive(order.gts - order.lts)}
+    return [relation for relation in conditions if relation not in obvious]
 
 
 def is_plainly_positive(expr: sp.Expr) -> bool:
@@ -332,28 +330,14 @@ def is_plainly_positive(expr: sp.Expr) -> bool:
     if expr.is_positive is not None:
         return bool(expr.is_positive)
     decays = (node for node in walk(expr) if isinstance(node, sp.exp) and node.args[0].is_negative)
-    return bool(
-        lowest_terms(substitute(expr, {node: 1 / (1 + sp.Dummy(positive=True)) for node in decays})).is_positive
-    )
+    below_1 = {node: 1 / (1 + sp.Dummy(positive=True)) for node in decays}
+    return bool(lowest_terms(substitute(expr, below_1)).is_positive)
 
 
 def divisors(expr: sp.Expr) -> set[sp.Expr]:
-    """Return the expressions in the parameters alone by which a formula divides."""
+    """Return the expressions in the parameters alone by which a formula divides. The variable s is no parameter."""
     bases = {node.base for node in walk(expr) if node.is_Pow and node.exp.is_negative and not node.base.is_number}
-    return {
-        base
-        for base in bases
-        if not contains(base, Node, AppliedUndef, Bound) and s not in symbols_in(base)  # s is no parameter
-    }
-
-
-def _all_divisors(formula: Formula) -> set[sp.Expr] | None:
-    """Return all that a formula divides by, or None if it is too large to tell."""
-    try:
-        whole = formula.inline()
-    except LimitError:
-        return None
-    return {node.base for node in walk(whole) if node.is_Pow and not node.exp.is_positive}
+    return {base for base in bases if not contains(base, Node, AppliedUndef, Bound) and not depends(base, s)}
 
 
 def _may_vanish(divisor: sp.Expr, zero: sp.Expr) -> bool:
@@ -408,20 +392,19 @@ class Notes:
 
     def __init__(self) -> None:
         self.assumptions: list[str] = []
-        self._left: dict[str, set[str]] = {}
+        self._left: list[tuple[str, str]] = []  # each text with its reason
 
     def leave(self, text: str, reason: str) -> None:
-        self._left.setdefault(reason, set()).add(text)
+        self._left.append((text, reason))
 
     def include(self, other: "Notes") -> None:
         self.assumptions += other.assumptions
-        for reason, texts in other._left.items():
-            self._left.setdefault(reason, set()).update(texts)
+        self._left += other._left
 
     def lines(self) -> list[str]:
         lines = list(dict.fromkeys(self.assumptions))
-        for reason, texts in self._left.items():
-            *first, last = sorted(texts)
+        for reason in dict.fromkeys(reason for _, reason in self._left):
+            *first, last = sorted({text for text, own in self._left if own == reason})
             subject = f"{', '.join(first)} and {last} stay as they are" if first else f"{last} stays as it is"
             lines.append(f"{subject}, since {reason}")
         return lines

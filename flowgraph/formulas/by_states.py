@@ -28,6 +28,8 @@ _LONGEST_SUM = 5  # symbols; a longer numerator or denominator gets a name
 class NamedMeasures(MeasureFormulas):
     """The measures of a kernel whose probabilities out of each node add up to 1."""
 
+    _has_names = True
+
     def __init__(self, kernel: SymbolicKernel, bench: Workbench, *, stop: bool) -> None:
         super().__init__(kernel.with_parallel_edges_added(stop=stop), bench, stop=stop)
         self._unmerged = partial(MeasureFormulas, kernel, bench, stop=stop)
@@ -96,12 +98,6 @@ class NamedMeasures(MeasureFormulas):
             moments.append(equations.solution(reward, "T", *([str(k)] if k > 1 else [])))
         return self._from_start(moments[-1])
 
-    def share(self) -> sp.Expr:
-        return self._long_run(lambda nodes, origin: self._rate(nodes, origin, self._time_counted, "U"))
-
-    def frequency(self) -> sp.Expr:
-        return self._long_run(lambda nodes, origin: self._rate(nodes, origin, self._hits, "N"))
-
     def _equations_of(self, nodes: Collection[str], last: str | None = None) -> StateReduction:
         """Return the equations of these nodes. Any other node is outside, and so is an occurrence that stops."""
         rows: dict[str, dict[str, sp.Expr]] = {}
@@ -138,9 +134,8 @@ class NamedMeasures(MeasureFormulas):
         return sp.Add(*(weight * values.get(node, 0) for node, weight in self._kernel.start.items()))
 
     def _until_recurrent(self, recurrent: Collection[str], reward: Callable[[str], sp.Expr], letter: str) -> sp.Expr:
-        if not (transient := self._leaving.keys() - recurrent):
-            return sp.S.Zero
-        return self._from_start(self._equations_of(transient).solution(reward, letter, self._kernel.subject))
+        equations = self._equations_of(self._leaving.keys() - recurrent)
+        return self._from_start(equations.solution(reward, letter, self._kernel.subject))
 
     def _entering(self, nodes: list[str], closed: Collection[str]) -> sp.Expr:
         def inflow(node: str) -> sp.Expr:
@@ -161,10 +156,6 @@ class NamedMeasures(MeasureFormulas):
         total = self._name(letter, self._kernel.subject, total, beyond=_LONGEST_SUM)
         return total / self._name("C", origin, length, *normalized[1:], beyond=_LONGEST_SUM)
 
-    def _tidied(self, total: sp.Expr) -> sp.Expr:
-        """Return a long-run result, in lowest terms only for a Markov chain: a ratio of named sums is short already."""
-        return tidy(total) if self._kernel.is_markov else total
-
     def _weight(self, edge: Edge) -> sp.Expr:
         return edge.rate if self._kernel.is_markov else self._edge_moment(edge, 0)
 
@@ -183,9 +174,8 @@ class NamedMeasures(MeasureFormulas):
         certain = 0  # the probabilities out of a node add up to 1
         if not self._kernel.is_markov and node not in self._kernel.endless:
             certain = min((edge.hits for edge in self._leaving[node]), default=0)
-        ending = sp.Add(
-            *((edge.hits - certain) * self._weight(edge) for edge in self._leaving[node] if edge.hits > certain)
-        )
+        further = (edge for edge in self._leaving[node] if edge.hits > certain)
+        ending = sp.Add(*((edge.hits - certain) * self._weight(edge) for edge in further))
         return certain + self._name("n", node, within, self._kernel.subject) + self._names.join_sums(ending)
 
     def _edge_moment(self, edge: Edge, order: int) -> sp.Expr:

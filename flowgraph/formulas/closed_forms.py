@@ -125,9 +125,7 @@ def _law_value(node: LawValue) -> sp.Expr:
     if law.is_from_survival and node.kind in ("sf", "cdf"):
         survival = substitute(law.parameters[0].body, {law.parameters[0].variable: t})
         return survival if node.kind == "sf" else 1 - survival
-    if law.entry is None:
-        return node
-    survival, density = law.entry.sf(t, *law.parameters), law.entry.pdf(t, *law.parameters)
+    survival, density = law.closed_form("sf", t), law.closed_form("pdf", t)
     if node.kind == "pdf" or survival is None:
         return density if node.kind == "pdf" and density is not None else node
     if node.kind == "hazard":
@@ -227,10 +225,8 @@ def _closed_term(term: Term, t: sp.Symbol, law: Law, low: sp.Expr, high: sp.Expr
             return value
     if (pieces := law.pieces(t)) and (value := _against_pieces(term, t, pieces, low, high)) is not None:
         return value
-    if form := law.gamma_form:
-        density = form.pdf(t)
-        if (value := _against_density(term, density, t, low, high)) is not None:
-            return value
+    if law.gamma_form and (value := _against_density(term, law.gamma_form.pdf(t), t, low, high)) is not None:
+        return value
     return _probability_between(law, low, high) if term == Term() else None
 
 
@@ -263,11 +259,9 @@ def _transform(law: Law, x: sp.Expr, order: int) -> sp.Expr:
     """Return the mean of t^order exp(-x t). It stays an integral where it has no closed form, or surely diverges."""
     if law.is_mixture:
         return sp.Add(*(weight * _transform(part, x, order) for weight, part in law.components()))
-    family, value = law.entry, None
-    if family is not None:
-        abscissa = family.abscissa(*law.parameters)
-        if abscissa is None or not (x - abscissa).is_nonpositive:
-            value = family.moment(order, *law.parameters) if x == 0 else family.transform(x, order, *law.parameters)
+    abscissa, value = law.closed_form("abscissa"), None
+    if abscissa is None or not (x - abscissa).is_nonpositive:
+        value = law.closed_form("moment", order) if x == 0 else law.closed_form("transform", x, order)
     return transform(law, x, order) if value is None else value
 
 

@@ -143,9 +143,8 @@ class EqualAgeCycle:
         return masses
 
     def _survival(self, state: int, skip: Collection[str | None], t: sp.Expr) -> sp.Expr:
-        return sp.Mul(
-            *(self._clock_survival(c, speed * t) for c, speed in self.table.speeds[state].items() if c not in skip)
-        )
+        speeds = self.table.speeds[state]
+        return sp.Mul(*(self._clock_survival(clock, speeds[clock] * t) for clock in speeds if clock not in skip))
 
     def _flow(self, arrow: Arrow, body: sp.Expr, t: sp.Symbol, end: sp.Expr) -> sp.Expr:
         """Return the integral of the body over the times up to `end` at which the arrow is taken."""
@@ -175,8 +174,7 @@ class EqualAgeCycle:
         table = self.table
         level = [other for other in self.states if table.speeds[other].keys() == table.speeds[entry].keys()]
         holding = {k: 1 / (s + sp.Add(*(a.weight for a in table.leaving[k] if a.clock is None))) for k in level}
-        graph = nx.MultiDiGraph()
-        graph.add_nodes_from(level)
+        graph = nx.empty_graph(level, nx.MultiDiGraph)
         for arrow in (arrow for k in level for arrow in table.leaving[k]):
             if arrow.clock is None and arrow.target in level and table.kept(arrow):
                 graph.add_edge(arrow.source, arrow.target, gain=arrow.weight * holding[arrow.target])
@@ -188,9 +186,8 @@ class EqualAgeCycle:
             raise NoFormula(f"the switching among {len(level)} states while {clocks} runs has no closed form")
         if self._conditions:
             self._conditions.check_divisors(probability)
-        decays = {
-            node: sp.Dummy() for node in walk(probability) if isinstance(node, sp.exp)
-        }  # or some would turn to growth
+        # The decays are hidden, or some would turn to growth.
+        decays = {node: sp.Dummy() for node in walk(probability) if isinstance(node, sp.exp)}
         return substitute(sp.together(substitute(probability, decays)), {dummy: node for node, dummy in decays.items()})
 
 

@@ -65,6 +65,9 @@ class CycleMove(NamedTuple):
         return self._replace(target=None, kept=frozenset(), reward=sp.S(reward))
 
 
+_MoveReward = Callable[[CycleMove], sp.Expr]
+
+
 @dataclass(frozen=True)
 class Future:
     """What is left of a cycle: the moves out of each state, and the reward per unit of time in those that have one."""
@@ -107,16 +110,16 @@ class Future:
 
     def up_to_renewal(self) -> "Future":
         """Return the future that ends with the first move that keeps no clock."""
-        return self._map_moves(lambda move: move if move.kept else move.ending(move.reward), self.rates)
+        moves = {i: [m if m.kept else m.ending(m.reward) for m in own] for i, own in self.moves.items()}
+        return Future(moves, self.rates)
 
     def renewal_at(self, state: int) -> "Future":
         """Return the future up to the first move that keeps no clock, with the reward 1 if that enters this state."""
-        return self._map_moves(
-            lambda m: m._replace(reward=sp.S.Zero) if m.kept else m.ending(int(m.target == state)), {}
-        )
 
-    def _map_moves(self, change: Callable[[CycleMove], CycleMove], rates: Mapping[int, sp.Expr]) -> "Future":
-        return Future({state: list(map(change, moves)) for state, moves in self.moves.items()}, rates)
+        def change(move: CycleMove) -> CycleMove:
+            return move._replace(reward=sp.S.Zero) if move.kept else move.ending(int(move.target == state))
+
+        return Future({i: list(map(change, own)) for i, own in self.moves.items()}, {})
 
     def lump(self, state: int) -> "Future":
         """Return the future without each clock that only moves the process among states with the same future.
@@ -144,10 +147,8 @@ class Future:
         """Return the future of the merged states, or None if those that would be merged differ."""
 
         def others(state: int) -> list[CycleMove]:
-            moves = (move for move in self.moves[state] if move.clock != clock)
-            return [
-                m if m.target is None else m._replace(target=merged[m.target], kept=m.kept - {clock}) for m in moves
-            ]
+            own = (move for move in self.moves[state] if move.clock != clock)
+            return [m if m.target is None else m._replace(target=merged[m.target], kept=m.kept - {clock}) for m in own]
 
         def future_of(state: int) -> Hashable:
             weights: dict[CycleMove, sp.Expr] = defaultdict(lambda: sp.S.Zero)
@@ -178,7 +179,7 @@ class CycleRewards:
 
     def __init__(self, laws: Mapping[str, Law], conditions: Conditions) -> None:
         self.laws, self.conditions = laws, conditions
-        self._is_general = any(law.is_general for law in laws.values())
+        self._has_values = not any(law.is_general for law in laws.values())
 
     def of(self, future: Future, state: int, entry: _Arrival | None = None) -> sp.Expr:
         """Return V, by default for the beginning of a cycle."""
@@ -191,9 +192,7 @@ class CycleRewards:
         value = self.survival(left_out) * _Sojourn(self, future, state, entry).reward()
         if size_of(value) > _MAX_SIZE:
             raise NoFormula("the integrals between two regenerations would fill pages")
-        if not self._is_general and (
-            nesting(value) > _MAX_NESTING_WITH_VALUES or size_of(value) > _MAX_SIZE_WITH_VALUES
-        ):
+        if self._has_values and (nesting(value) > _MAX_NESTING_WITH_VALUES or size_of(value) > _MAX_SIZE_WITH_VALUES):
             raise NoFormula(TOO_DEEP_TO_EVALUATE)
         return value
 
@@ -242,8 +241,8 @@ class _Sojourn:
 
     def reward(self) -> sp.Expr:
         rates = {state: rate for state, rate in self._future.rates.items() if state in self._loop}
-        total = self._over_time(self._of_states(rates), self._discounted_survival(self._outer))
-        total += self._reward_of_inner_moves(self._of_moves(lambda move: move.reward))
+        total = self._over_time(self._transform(rates), self._discounted_survival(self._outer))
+        total += self._reward_of_inner_moves(self._transform({}, lambda move: move.reward))
         ways_out = (move.way for _, move in self._moves if move.weight != 0 and move.target not in self._loop)
         for way in dict.fromkeys(ways_out):
             total += self._by_outer_clock(way) if way.clock in self._outer else self._by_inner_move(way)
@@ -292,15 +291,13 @@ class _Sojourn:
         onward = self._onward(way, others, self._left.get(clock, self._u))
         if (after := way.reward * self._discounted_survival(others) + onward) == 0:
             return after
-        probabilities: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
-        for state, move in self._moves:
-            probabilities[state] += move.weight if move.way == way else 0
-        return self._at_firing(clock, self._in_time(self._of_states(probabilities)) * after)
+        probabilities = {i: sp.Add(*(m.weight for m in self._future.moves[i] if m.way == way)) for i in self._loop}
+        return self._at_firing(clock, self._in_time(self._transform(probabilities)) * after)
 
     def _by_inner_move(self, way: CycleMove) -> sp.Expr:
         if (after := self._onward(way, self._outer, self._u)) == 0:
             return after
-        return self._over_time(self._of_moves(lambda move: sp.Integer(move.way == way)), after)
+        return self._over_time(self._transform({}, lambda move: sp.Integer(move.way == way)), after)
 
     def _onward(self, way: CycleMove, running: Collection[str], u: sp.Expr) -> sp.Expr:
         """Return V after a move at u, with the survival of the running clocks that it stops."""
@@ -315,13 +312,7 @@ class _Sojourn:
         survival = self._rewards.survival({clock: self._ages[clock] for clock in running})
         return sp.exp(-s * (self._entry.time + self._u)) * survival
 
-    def _of_states(self, rates: Mapping[int, sp.Expr]) -> sp.Expr:
-        return self._inner_transform(rates, lambda _: sp.S.Zero)
-
-    def _of_moves(self, reward: Callable[[CycleMove], sp.Expr]) -> sp.Expr:
-        return self._inner_transform({}, reward)
-
-    def _inner_transform(self, rates: Mapping[int, sp.Expr], reward: Callable[[CycleMove], sp.Expr]) -> sp.Expr:
+    def _transform(self, rates: Mapping[int, sp.Expr], reward: _MoveReward = lambda _: sp.S.Zero) -> sp.Expr:
         """Return the transform of a reward within the sojourn, were the outer clocks never to run out."""
 
         def inner(move: CycleMove) -> CycleMove:

@@ -75,11 +75,8 @@ class ClockFormulas:
         at_once, later = self._initial_outcomes(subject if stop else Subject(origin=subject.origin))
         if not later:
             return instant_kernel()
-        written = (
-            self.written.starting_in(later)
-            if self.written.initial_states or len(self.written.start) > 1
-            else self.written
-        )
+        has_outcomes = self.written.initial_states or len(self.written.start) > 1
+        written = self.written.starting_in(later) if has_outcomes else self.written
         kernel = self._derive_kernel(self._with_waits(written.about(subject, stop=stop)), subject)
         return kernel.with_atom_at_0(sp.Add(*(outcome.probability for outcome in at_once))) if at_once else kernel
 

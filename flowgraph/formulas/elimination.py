@@ -9,13 +9,15 @@ the divisor stays 1 - p_kk, as in Mason's reduction of a graph (1953).
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import networkx as nx
 import sympy as sp
 
 from flowgraph.formulas.naming import Names
 from flowgraph.formulas.tidying import factor_out
+
+ByNode: TypeAlias = Mapping[str, sp.Expr]
 
 _LONGEST_STEP = 4  # symbols; a longer step gets a name, which keeps each line short
 
@@ -42,7 +44,7 @@ class StateReduction:
     """
 
     def __init__(
-        self, rows: Mapping[str, Mapping[str, sp.Expr]], last: str, names: Names, weights: Weights, variant: str = ""
+        self, rows: Mapping[str, ByNode], last: str, names: Names, weights: Weights, variant: str = ""
     ) -> None:
         self._names, self._weights, self._variant = names, weights, variant
         self._onward, self._divisor, self._reward = "QDK" if weights is Weights.TRANSFORMS else "rdg"
@@ -117,12 +119,7 @@ class StateReduction:
 
 
 def solve_in_steps(
-    rows: Mapping[str, Mapping[str, sp.Expr]],
-    rewards: Mapping[str, sp.Expr],
-    start: Mapping[str, sp.Expr],
-    names: Names,
-    subject: str,
-    variant: str = "",
+    rows: Mapping[str, ByNode], rewards: ByNode, start: ByNode, names: Names, subject: str, variant: str = ""
 ) -> sp.Expr:
     """Return the solution of equations in transforms, from the start. Nodes that lead to no reward are left out."""
     links = nx.DiGraph({node: list(row) for node, row in rows.items()})

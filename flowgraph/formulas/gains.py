@@ -39,8 +39,7 @@ class Transfer(NamedTuple):
     def map_gains(self, change: Callable[[sp.Expr], sp.Expr]) -> "Transfer":
         """Return the transfer with each distinct branch gain changed."""
         changed = {value: change(value) for value in gains_of(self.graph)}
-        graph = nx.MultiDiGraph()
-        graph.add_nodes_from(self.graph)
+        graph = nx.empty_graph(self.graph, nx.MultiDiGraph)
         graph.add_edges_from((u, v, {"gain": changed[value]}) for u, v, value in self.graph.edges(data="gain"))
         return self._replace(graph=graph)
 
@@ -59,9 +58,7 @@ def is_gain(expr: sp.Basic) -> bool:
     return isinstance(expr, Measure) and expr.kind.watch is Watch.NODE
 
 
-@lru_cache(maxsize=2)
-def _gain_graph(model: Declarations) -> nx.MultiDiGraph:
-    return flow_graph(model)
+_gain_graph = lru_cache(maxsize=2)(flow_graph)
 
 
 def transfer_of(expr: sp.Expr, model: Declarations, conditions: Conditions | None = None) -> Transfer:
@@ -101,9 +98,7 @@ def solve_gain(graph: nx.MultiDiGraph, source: Hashable, sink: Hashable, form: s
 def in_named_branches(graph: nx.MultiDiGraph, source: str, sink: str, names: Names) -> sp.Expr | None:
     """Return a gain in the transforms q_i_j(s) of its branches, or None if the graph does not suit that."""
     part = on_paths(graph, source, sink)
-    if not 0 < part.number_of_edges() <= _MOST_NAMED_BRANCHES or not any(
-        depends(value, s) for value in gains_of(graph)
-    ):
+    if not (0 < part.number_of_edges() <= _MOST_NAMED_BRANCHES and any(depends(x, s) for x in gains_of(graph))):
         return None
     rows = {i: {j: names.define("q", i, part[i][j]["gain"], j) for j in part[i]} for i in part}
     value = solve_in_steps(rows, {node: sp.Integer(node == sink) for node in part}, {source: sp.S.One}, names, sink)

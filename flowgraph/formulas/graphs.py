@@ -1,6 +1,6 @@
 """A model as NetworkX graphs: as it is written, and as a signal-flow graph."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -135,11 +135,8 @@ def may_tie(model: Declarations) -> bool:
 
 
 def _add_gains(graph: nx.MultiDiGraph, kernel: SymbolicKernel, written: Callable[[sp.Expr], sp.Expr]) -> None:
-    gains: dict[tuple[str, str], sp.Expr] = defaultdict(lambda: sp.S.Zero)
-    for edge in kernel.edges:
-        gains[edge.source, edge.target] += edge.gain
-    for (source, target), total in gains.items():
-        if (value := written(total)) != 0:
+    for (source, target), edges in sp.sift(kernel.edges, lambda edge: (edge.source, edge.target)).items():
+        if (value := written(sp.Add(*(edge.gain for edge in edges)))) != 0:
             graph.add_edge(source, target, gain=value)
 
 

@@ -65,8 +65,7 @@ class KernelReachability:
         return set(verdict(self._needed_links(verdict)))
 
     def _links(self, without: Collection[sp.Expr]) -> nx.DiGraph:
-        links = nx.DiGraph()
-        links.add_nodes_from([*self._leaving, *([_HIT] if self._stop else [])])
+        links = nx.empty_graph([*self._leaving, *([_HIT] if self._stop else [])], nx.DiGraph)
         for edge in (edge for edges in self._leaving.values() for edge in edges):
             if any(route.isdisjoint(without) for route in edge.routes):
                 links.add_edge(edge.source, _HIT if self._stop and edge.is_hit else edge.target)

@@ -8,6 +8,7 @@ as in Knuth, The Art of Computer Programming, vol. 2, section 4.7. Anything else
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -74,10 +75,7 @@ def _series(expr: sp.Expr, x: sp.Symbol, count: int) -> _Series:
         first, end = min(part.first for part in parts), min(part.end for part in parts)
         return _Series([sp.Add(*(part.term(k) for part in parts)) for k in range(first, end)], first)
     if expr.is_Mul:
-        result, *others = (_series(factor, x, count) for factor in expr.args)
-        for other in others:
-            result = result.times(other)
-        return result
+        return reduce(_Series.times, [_series(factor, x, count) for factor in expr.args])
     if expr.is_Pow and expr.exp.is_Integer:
         return _series(expr.base, x, count).power(int(expr.exp))
     terms = []

@@ -78,10 +78,8 @@ class MeasureDerivation(NamedTuple):
     def _solved(
         self, model: Declarations, kernel: SymbolicKernel, kind: MeasureKind, way: type[MeasureFormulas]
     ) -> sp.Expr:
-        names, is_named = (
-            self.bench.names if self.is_kept else Names(self.bench.names.taken),
-            way is not MeasureFormulas,
-        )
+        names = self.bench.names if self.is_kept else Names(self.bench.names.taken)
+        is_named = way is not MeasureFormulas
         if is_named and model.system:
             names.number(node for node in kernel.nodes if node != END_NAME)
         is_written_out = self.node.is_in_time or not (self.is_kept if is_named else model is self.bench.model)
@@ -123,10 +121,8 @@ class MeasureDerivation(NamedTuple):
 
     def _suits_steps(self, kernel: SymbolicKernel, value: sp.Expr) -> bool:
         """Whether a function of time has come out as the inverse of a long rational transform."""
-        if (
-            not (self.is_kept and self.form == "shared" and self.bench.model.has_clocks)
-            or len(kernel.nodes) > MOST_NAMED
-        ):
+        is_shared = self.is_kept and self.form == "shared" and self.bench.model.has_clocks
+        if not is_shared or len(kernel.nodes) > MOST_NAMED:
             return False
         is_long = contains(value, Invert) and size_of(value) > _LARGEST_RATIO
         return is_long and not self.node.has_age and not contains(value, AppliedUndef)

@@ -7,9 +7,9 @@ and the long run as a reward per return to one node.
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from math import comb
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import networkx as nx
 import sympy as sp
@@ -31,6 +31,7 @@ from flowgraph.language import Declarations
 _IN, _OUT = ("in",), ("out",)
 
 _Branch: TypeAlias = tuple[Hashable, Hashable, sp.Expr]
+_Node = TypeVar("_Node", bound=Hashable)
 
 
 class Workbench(NamedTuple):
@@ -46,14 +47,14 @@ class Workbench(NamedTuple):
 class MeasureFormulas:
     """The measures of a kernel. With `stop`, the first occurrence ends the process."""
 
+    _has_names = False  # a long-run ratio of named sums is short already, and is not put in lowest terms
+
     def __init__(self, kernel: SymbolicKernel, bench: Workbench, *, stop: bool) -> None:
         self._kernel, self._stop = kernel, stop
         self._model, self._conditions, self._names, self._solve = bench[:4]
         self.assumptions: list[str] = []
         self._closed, self._moment = cache(bench.closed), cache(self._make_moment)
-        leaving: dict[str, list[Edge]] = {node: [] for node in kernel.nodes}
-        for edge in kernel.edges:
-            leaving[edge.source].append(edge)
+        leaving = sp.sift(kernel.edges, lambda edge: edge.source)
         self._leaving: dict[str, list[Edge]] = {}
         pending = list(kernel.start)
         for node in pending:
@@ -126,7 +127,7 @@ class MeasureFormulas:
             self._conditions.pin_values(age)
         lasting = {node: 1 - self._first(self._edge_transform, {node: sp.S.One}) for node in self._leaving}
         if age == sp.oo:
-            mixed = self._long_run(partial(self._per_time, reward=lambda node: self._duration(node) * lasting[node]))
+            mixed = self._long_run_rate(lambda node: self._duration(node) * lasting[node], "R")
             return Invert.over(mixed / s, s, t)
 
         def probability(state: str) -> sp.Expr:
@@ -164,10 +165,10 @@ class MeasureFormulas:
         return sign * sp.oo
 
     def share(self) -> sp.Expr:
-        return self._long_run(lambda nodes, base: self._per_time(nodes, base, self._time_inside))
+        return self._long_run_rate(self._time_counted, "U")
 
     def frequency(self) -> sp.Expr:
-        return self._long_run(self._frequency)
+        return self._long_run_rate(self._hits, "N")
 
     def dispersion(self) -> sp.Expr:
         if self.counts_within_sojourns() or len(self._classes) > 1:
@@ -250,14 +251,10 @@ class MeasureFormulas:
         probabilities = ((edge, self._moment(edge.gain, 0)) for edge in edges)
         return [edge._replace(routes=(frozenset([p]),)) for edge, p in probabilities if p != 0 and not is_zero(p)]
 
-    def _gain(
-        self, branches: Iterable[_Branch], start: Mapping[str, sp.Expr] | Mapping[tuple[str, int], sp.Expr]
-    ) -> sp.Expr:
-        graph = nx.MultiDiGraph()
-        graph.add_nodes_from([_IN, _OUT])
-        graph.add_weighted_edges_from(
-            [*((_IN, node, weight) for node, weight in start.items()), *branches], weight="gain"
-        )
+    def _gain(self, branches: Iterable[_Branch], start: Mapping[_Node, sp.Expr]) -> sp.Expr:
+        graph = nx.empty_graph([_IN, _OUT], nx.MultiDiGraph)
+        entries = [(_IN, node, weight) for node, weight in start.items()]
+        graph.add_weighted_edges_from([*entries, *branches], weight="gain")
         return self._solve(graph, _IN, _OUT)
 
     def _first(self, weight: Callable[[Edge], sp.Expr], start: Mapping[str, sp.Expr] | None = None) -> sp.Expr:
@@ -334,10 +331,10 @@ class MeasureFormulas:
         for nodes in self._classes:
             if (value := per_class(nodes, nodes[0])) != 0:
                 total += value * self._entering(nodes, closed) if len(self._classes) > 1 else value
-        return self._tidied(total)
+        return tidy(total) if self._kernel.is_markov or not self._has_names else total
 
-    def _tidied(self, total: sp.Expr) -> sp.Expr:
-        return tidy(total)
+    def _long_run_rate(self, reward: Callable[[str], sp.Expr], letter: str) -> sp.Expr:
+        return self._long_run(lambda nodes, base: self._rate(nodes, base, reward, letter))
 
     def _entering(self, nodes: list[str], closed: Collection[str]) -> sp.Expr:
         """Return the probability to end in the class of these nodes."""
@@ -350,7 +347,8 @@ class MeasureFormulas:
         ]
         return self._gain([*onward, *((node, _OUT, reward(node)) for node in nodes)], {base: sp.S.One})
 
-    def _per_time(self, nodes: list[str], base: str, reward: Callable[[str], sp.Expr]) -> sp.Expr:
+    def _rate(self, nodes: list[str], base: str, reward: Callable[[str], sp.Expr], letter: str) -> sp.Expr:
+        """Return the reward per cycle from the base back to it, over the mean length of that cycle."""
         length = self._until_return(nodes, base, self._duration)
         self._require_time(length, base)
         return self._until_return(nodes, base, reward) / length
@@ -361,12 +359,9 @@ class MeasureFormulas:
                 f"the cycle through {base} takes no time", hint="a step that lasts one unit has the gain exp(-s)"
             )
 
-    def _frequency(self, nodes: list[str], base: str) -> sp.Expr:
-        return self._per_time(nodes, base, self._mean_occurrences)
-
     def _dispersion(self, nodes: list[str], base: str) -> sp.Expr:
         """Node (i, k) stands for the k-th moment of N - f T, from i until base."""
-        f = lowest_terms(self._frequency(nodes, base))
+        f = lowest_terms(self._rate(nodes, base, self._hits, "N"))
         branches: list[_Branch] = []
         for edge in (edge for node in nodes for edge in self._leaving[node]):
             m0, m1, m2 = (self._edge_moment(edge, k) for k in range(3))

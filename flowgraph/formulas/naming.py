@@ -10,7 +10,6 @@ from functools import lru_cache, partial
 from itertools import chain, count
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from flowgraph.expressions import (
     Integral,
@@ -40,6 +39,7 @@ from flowgraph.formulas.lines import (
 )
 from flowgraph.formulas.tidying import in_survivals, written_length
 from flowgraph.graph import Formula
+from flowgraph.graph.formula import labels_in, needed_definitions
 from flowgraph.trees import names_in, unused_stem
 
 _LONGEST_UNNAMED = 2  # a name is of no help for 1/mu or 1 - p
@@ -206,26 +206,17 @@ class Names:
         return _in_one_letter(whole) if holds_integral(whole) else whole
 
     def _called_in(self, value: sp.Expr) -> list[sp.Expr]:
-        return [self._expanded[label][0] for label in _labels(value) if label in self._expanded]
+        return [self._expanded[label][0] for label in labels_in(value) if label in self._expanded]
 
     def needed_for(self, expr: sp.Expr) -> list[Definition]:
         """Return in order the definitions that an expression uses."""
-        needed, kept = _labels(expr), []
-        for name, value in reversed(self.values.items()):
-            if name.name in needed:
-                needed |= _labels(value)
-                kept.append((name, value))
-        return kept[::-1]
+        return needed_definitions(expr, list(self.values.items()))
 
 
 @lru_cache(maxsize=512)
 def _in_one_letter(value: sp.Expr) -> sp.Expr:
     """Return a value in which integrals that differ only in the letters of their variables are equal."""
     return relabel_bound(value, lambda label: label if label == s.name else "t")
-
-
-def _labels(expr: sp.Expr) -> set[str]:
-    return {node.name for node in walk(expr) if isinstance(node, (sp.Symbol, AppliedUndef))}
 
 
 def typeset(
@@ -253,10 +244,8 @@ def typeset(
         letter, _, rest = label.partition("_")
         if not compound.keys().isdisjoint(words := index.findall(rest)):
             texts = [compound.get(word, word) for word in words]
-            gap = (
-                "" if len(words) == 2 and all(word in compound and len(compound[word]) == 1 for word in words) else ","
-            )
-            indices = gap.join(text if text.isdigit() else latex_words(text) for text in texts)
+            is_pair = len(words) == 2 and all(word in compound and len(compound[word]) == 1 for word in words)
+            indices = ("" if is_pair else ",").join(text if text.isdigit() else latex_words(text) for text in texts)
             found[label] = f"{latex_name(letter)}_{{{indices}}}"
     return found
 

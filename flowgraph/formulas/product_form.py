@@ -79,9 +79,8 @@ class ProductForm:
         for move in crossings_of(function).entering:
             entry = subjects[move.kind][move.target]._replace(sources=subjects[move.kind][move.source].states)
             name = f"from {words[move.kind][move.source]} to {words[move.kind][move.target]}"
-            total += self._derive(function.kinds[move.kind], entry, "frequency", name) * _critical(
-                function, probabilities, move
-            )
+            frequency = self._derive(function.kinds[move.kind], entry, "frequency", name)
+            total += frequency * _critical(function, probabilities, move)
         return total
 
     def _may_be_periodic(self, kind: Declarations) -> bool:

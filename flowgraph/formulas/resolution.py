@@ -102,7 +102,6 @@ class Formulas:
         self._avoid = {*avoid, *(x.name for x in model.parameters), *model.laws, *model.outputs}
         self._valued, self._numbered = valued or model.valued, numbered
         self._printed, self._readable = printed, partial(readable, model=model)
-        self.notes = Notes()
 
     def of(self, expr: sp.Expr) -> Formula:
         """Return the formula that holds at the model's values, with the conditions under which it holds elsewhere."""
@@ -163,21 +162,17 @@ class Formulas:
         """Return the states of parts, and the events and groups that are asked about, with their complements."""
         subjects = {node.question.subject for node in walk(expr) if isinstance(node, Measure)}
         counts = islice(self._model.system.state_symbols(), MOST_NAMED) if self._model.system else ()
-        return [
-            *map(str, counts),
-            *(x for name in sorted(subjects) if name.isidentifier() for x in (name, f"not {name}")),
-        ]
+        words = [x for name in sorted(subjects) if name.isidentifier() for x in (name, f"not {name}")]
+        return [*map(str, counts), *words]
 
     def _in_outputs(self, expr: sp.Expr) -> sp.Expr:
         return abbreviate(expr, {output.expression: output.head for output in self._printed})
 
     def _with_complements(self, expr: sp.Expr) -> sp.Expr:
         """Return an expression with 1 - prob(down) as the probability of the other states, with no subtraction."""
-        sums = (node for node in outer_parts(expr) if node.is_Add)
         changes = {}
-        for total in (total for total in sums if len(total.args) == 2 and isinstance(1 - total, Measure)):
-            node = 1 - total
-            if node.is_long_run_probability:
+        for total in (part for part in outer_parts(expr) if part.is_Add and len(part.args) == 2):
+            if isinstance(node := 1 - total, Measure) and node.is_long_run_probability:
                 others = tuple(state for state in self._model.states if state not in node.question.states)
                 question = replace(node.question, subject=f"not {node.question.subject}", states=others)
                 if question.condition is not None:
@@ -193,10 +188,8 @@ class Formulas:
             # The user's own divisors show in the formula, and need no word.
             outer = outer_parts(expr)
             own = [node.base for node in outer if node.is_Pow and node.exp.is_negative and contains(node.base, Node)]
-            tops = (sp.Mul.make_args(with_laws_by_name(base, self._model)) for base in own)
-            self._conditions.check_divisors(
-                closed, expr, *(1 / top for factors in tops for top in factors if top.is_Add)
-            )
+            factors = (factor for base in own for factor in sp.Mul.make_args(with_laws_by_name(base, self._model)))
+            self._conditions.check_divisors(closed, expr, *(1 / factor for factor in factors if factor.is_Add))
         return closed
 
     def _work_out_in_order(self, expr: sp.Expr) -> sp.Expr:
@@ -262,10 +255,8 @@ class Formulas:
 
     def _inverse(self, node: Invert, body: sp.Expr, x: sp.Symbol, t: sp.Expr) -> sp.Expr:
         """Return the node's function of time. `body` is its transform, worked out."""
-        value = None
-        if not t.could_extract_minus_sign() and not t.is_Add:  # the closed form holds from time 0 on
-            value = inverse_rational(body, x, t, self._conditions.value)
-        if value is not None:
+        may_be_negative = t.could_extract_minus_sign() or t.is_Add  # the closed form holds from time 0 on
+        if not may_be_negative and (value := inverse_rational(body, x, t, self._conditions.value)) is not None:
             name_root = self._names.root if self._keeps_definitions else None
             short = short_inverse(body, x, t, self._conditions.value, name_root)
             if not (self._form == "shared" or self._by_states) or written_length(short) <= _LONGEST_INVERSE:
@@ -289,10 +280,8 @@ class Formulas:
                 self._conditions.require_positive(pole)
 
     def _solve(self, graph: nx.MultiDiGraph, source: Hashable, sink: Hashable) -> Formula:
-        is_by_hand = self._depth and graph.number_of_edges() <= BY_HAND
-        return solve_gain(
-            graph, source, sink, "auto" if self._form == "shared" and is_by_hand else self._form, self._avoid
-        )
+        is_by_hand = self._form == "shared" and self._depth and graph.number_of_edges() <= BY_HAND
+        return solve_gain(graph, source, sink, "auto" if is_by_hand else self._form, self._avoid)
 
     def _embed(self, formula: Formula) -> sp.Expr:
         return formula.inline() if self._depth else self._names.adopt(formula)

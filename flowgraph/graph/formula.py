@@ -1,13 +1,13 @@
 """A result: an expression, perhaps with definitions of the subexpressions that it shares."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from sympy import Expr, Symbol
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from flowgraph.errors import LimitError
-from flowgraph.trees import fold, operands
+from flowgraph.trees import fold, operands, walk
 
 # SymPy walks an expression as a tree, and its printers take several stack frames for each level.
 MAX_INLINE_SIZE = 1_000_000
@@ -28,15 +28,11 @@ class Formula:
     def __init__(
         self, expression: Expr, definitions: Iterable[tuple[Symbol, Expr]] = (), conditions: Iterable[Relational] = ()
     ) -> None:
-        self._expression = expression
+        self.expression = expression
         self.definitions = list(definitions)
         self.conditions = list(conditions)
         self.latex_names: dict[str, str] = {}  # for the definitions whose names do not show how to typeset them
         self.numbered_states: dict[str, str] = {}  # S0, S1, ... for each state that goes by a number in those names
-
-    @property
-    def expression(self) -> Expr:
-        return self._expression
 
     def text(self, printer: Callable[[Expr], str]) -> str:
         """Return the final expression as text, without the definitions. `printer` prints any SymPy expression."""
@@ -68,6 +64,21 @@ class Formula:
             else:
                 values[symbol] = expand(value)
         return expand(self.expression)
+
+
+def labels_in(expr: Expr) -> set[str]:
+    """Return the names in an expression that a definition could have."""
+    return {node.name for node in walk(expr) if isinstance(node, (Symbol, AppliedUndef))}
+
+
+def needed_definitions(expr: Expr, definitions: Sequence[tuple[Expr, Expr]]) -> list[tuple[Expr, Expr]]:
+    """Return in order the definitions that an expression uses, directly or through later ones."""
+    needed, kept = labels_in(expr), []
+    for name, value in reversed(definitions):
+        if name.name in needed:
+            needed |= labels_in(value)
+            kept.append((name, value))
+    return kept[::-1]
 
 
 def _body_at(head: Expr, body: Expr, call: Expr) -> Expr:

@@ -11,7 +11,7 @@ Source: von zur Gathen and Gerhard, "Modern Computer Algebra", chapter 5.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, product
 from random import Random
 from typing import TypeAlias
 
@@ -64,9 +64,8 @@ def solve(ring: Ring, rows: Rows, pivots: list[Pivot], degrees: Sequence[int], b
                     modulus *= prime
             report(min(bits, modulus.bit_length()))
     signed = (coefficients + modulus // 2) % modulus - modulus // 2
-    numerator, denominator = (
-        ring.context.from_dict({monomial: c for monomial, c in zip(grid.monomials(), line) if c}) for line in signed
-    )
+    monomials = list(product(*map(range, shape)))
+    numerator, denominator = (ring.context.from_dict({m: c for m, c in zip(monomials, line) if c}) for line in signed)
     return numerator, denominator
 
 
@@ -80,16 +79,13 @@ class _Grid:
         self._strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         self._positions = np.arange(math.prod(shape), dtype=np.int64)
 
-    def monomials(self) -> list[tuple[int, ...]]:
-        return list(zip(*(self._steps(axis).tolist() for axis in range(len(self._shape)))))
-
     def evaluate(self, polynomial: Polynomial) -> Residues:
         total = np.zeros((len(self._primes), len(self._positions)), dtype=np.int64)
         for monomial, coefficient in polynomial.terms():
             term = np.array([[int(coefficient % prime)] for prime in self._primes], dtype=np.int64)
             for axis, exponent in enumerate(monomial):
                 if exponent:
-                    term = term * self._powers(axis, int(exponent))[:, self._steps(axis)] % self.moduli
+                    term = term * self._powers(axis, int(exponent)) % self.moduli
             total += term
         return total % self.moduli
 
@@ -105,7 +101,7 @@ class _Grid:
         return np.hstack([inverse * right, (inverse * left)[:, count % 2 :]]) % self.moduli
 
     def interpolate(self, values: Residues) -> Residues:
-        """Return the coefficients in the order of `monomials`, by Newton's differences along one axis after another."""
+        """Return the coefficients in lexicographic order, by Newton's differences along one axis after another."""
         moduli = self.moduli[:, :, None, None]
         for start, length, stride in zip(self._starts, self._shape, self._strides):
             table = values.reshape(len(self._primes), -1, length, stride)
@@ -117,15 +113,13 @@ class _Grid:
             values = table.reshape(values.shape)
         return values
 
-    def _steps(self, axis: int) -> np.ndarray:
-        return self._positions // self._strides[axis] % self._shape[axis]
-
     def _powers(self, axis: int, exponent: int) -> Residues:
+        """Return a power of one generator at each point."""
         along = self._starts[axis] + self._positions[: self._shape[axis]]
         power = np.ones_like(self.moduli)
         for bit in f"{exponent:b}":
             power = power * power % self.moduli * along ** int(bit) % self.moduli
-        return power
+        return power[:, self._positions // self._strides[axis] % self._shape[axis]]
 
 
 def _eliminate(grid: _Grid, equations: Rows, pivots: list[Pivot]) -> tuple[Residues, Residues]:

@@ -160,16 +160,12 @@ def _shortest_first(routes: Iterable[list[int]], limit: int, what: str) -> list[
 
 def _nontouching(loops: list[list[int]], limit: int) -> list[tuple[int, ...]]:
     masks = [sum(1 << node for node in loop) for loop in loops]
-    found: list[tuple[int, ...]] = []
-    queue: list[tuple[tuple[int, ...], int]] = [((i,), mask) for i, mask in enumerate(masks)]
-    for group, covered in queue:
-        for i in range(group[-1] + 1, len(loops)):
-            if not covered & masks[i]:
-                found.append((*group, i))
-                queue.append((found[-1], covered | masks[i]))
-        if len(found) > limit:
+    sets: list[tuple[tuple[int, ...], int]] = [((i,), mask) for i, mask in enumerate(masks)]
+    for group, covered in sets:  # the list grows meanwhile
+        sets += [((*group, i), covered | masks[i]) for i in range(group[-1] + 1, len(loops)) if not covered & masks[i]]
+        if len(sets) - len(loops) > limit:
             raise _too_many(limit, "sets of non-touching loops")
-    return found
+    return [group for group, _ in sets[len(loops) :]]
 
 
 def _readable_ratio(above: Sequence[Expr], below: Sequence[Expr]) -> Expr:

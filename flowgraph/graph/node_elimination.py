@@ -23,11 +23,11 @@ import networkx as nx
 from sympy import Add, Expr, Mul, S, Symbol
 
 from flowgraph.errors import LimitError, SolveError
-from flowgraph.graph.formula import Formula
+from flowgraph.graph.formula import Formula, needed_definitions
 from flowgraph.graph.sampling import Number, Sample, samples
 from flowgraph.graph.stages import Stage
 from flowgraph.progress import progress
-from flowgraph.trees import names_in, operands, unused_stem, walk
+from flowgraph.trees import names_in, operands, unused_stem
 
 MAX_UPDATES = 1_000_000  # each becomes a term of a shared formula
 _LOOPS_NAMED, _NODES_NAMED = 6, 12  # in a message
@@ -172,15 +172,6 @@ class _Definitions:
             self.symbols[expr] = Symbol(f"{self._stem}{len(self.symbols) + 1}")
         return self.symbols[expr]
 
-    def needed_for(self, expr: Expr) -> list[tuple[Symbol, Expr]]:
-        needed = set(walk(expr, operands))
-        kept = []
-        for value, symbol in reversed(self.symbols.items()):
-            if symbol in needed:
-                needed.update(walk(value, operands))
-                kept.append((symbol, value))
-        return kept[::-1]
-
 
 def shared_gain(series: Sequence[tuple[Stage, list[Pivot]]], avoid: Collection[str]) -> Formula:
     """Return the product of the stages' gains. Its length is linear in the updates that the pivots cause."""
@@ -191,7 +182,7 @@ def shared_gain(series: Sequence[tuple[Stage, list[Pivot]]], avoid: Collection[s
             factors.append(_eliminate(stage, pivots, definitions))
             report(len(factors))
     expression = Mul(*factors)
-    return Formula(expression, definitions.needed_for(expression))
+    return Formula(expression, needed_definitions(expression, [(x, value) for value, x in definitions.symbols.items()]))
 
 
 def _eliminate(stage: Stage, pivots: list[Pivot], definitions: _Definitions) -> Expr:

@@ -13,7 +13,7 @@ from flowgraph.graph.ring import READABLE, Polynomial, Ring, lowest_degree
 from flowgraph.graph.sampling import is_zero
 from flowgraph.trees import operands, walk
 
-# Up to this size a polynomial is factorization, and printed through SymPy.
+# Up to this size a polynomial is factored, and printed through SymPy.
 _SMALL_TERMS = 200
 _SMALL_DEGREE = 64
 
@@ -27,16 +27,12 @@ class Power(NamedTuple):
 
 def _factor(base: Polynomial) -> tuple[flint.fmpz, list[tuple[Polynomial, int]]] | None:
     """Return the content and the irreducible factors of a small polynomial, or else None."""
-    if len(base) > 1 and not _is_small(base):
+    if len(base) > _SMALL_TERMS or (len(base) > 1 and base.total_degree() > _SMALL_DEGREE):
         return None
     try:
         return base.factor()
     except OverflowError:  # python-flint cannot sort factors whose coefficients pass a machine word
         return None
-
-
-def _is_small(polynomial: Polynomial) -> bool:
-    return len(polynomial) <= _SMALL_TERMS and polynomial.total_degree() <= _SMALL_DEGREE
 
 
 class Product:
@@ -101,9 +97,8 @@ class ProductFormula(Formula):
         self._ring = ring = product.ring
         above = _shorter(ring, [power for power in product.powers if power.exponent > 0])
         below = _shorter(ring, [Power(base, -exponent) for base, exponent in product.powers if exponent < 0])
-        sign, self._powers = _with_natural_signs(
-            ring, [*above, *(Power(base, -exponent) for base, exponent in below)], product.coefficient < 0
-        )
+        powers = [*above, *(Power(base, -exponent) for base, exponent in below)]
+        sign, self._powers = _with_natural_signs(ring, powers, product.coefficient < 0)
         self._coefficient = sign * abs(product.coefficient)
 
     @cached_property

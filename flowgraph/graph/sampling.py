@@ -8,7 +8,7 @@ Sources: J. T. Schwartz, "Fast probabilistic algorithms for verification of poly
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from random import Random
 from typing import TypeAlias
 
@@ -107,7 +107,7 @@ class _BallSample(Sample):
         return flint.acb(self._random.uniform(*_SAMPLED_SIZES) * self._direction)
 
 
-def samples(expressions: Collection[Expr], steps: int = 0) -> Iterator[Sample]:
+def samples(expressions: Collection[Expr], steps: int = 0) -> list[Sample]:
     """Return the points to try in turn. What is nonzero at none of them counts as identically zero.
 
     `steps` is the length of the computation to come, since each step can cost a ball a few bits.
@@ -115,12 +115,10 @@ def samples(expressions: Collection[Expr], steps: int = 0) -> Iterator[Sample]:
     """
     leaves = (node for node in walk_all(expressions, operands) if not operands(node))
     if not any(type(leaf) in _FUNCTIONS or leaf in _CONSTANTS for leaf in leaves):
-        return iter([Sample()])
-    highest = _HIGHEST_PRECISION + _BITS_LOST_PER_STEP * steps
+        return [Sample()]
+    precisions = _FIRST_PRECISION, _SECOND_PRECISION, _HIGHEST_PRECISION + _BITS_LOST_PER_STEP * steps
     # The last point tells apart what agrees only for positive values, such as sqrt(x^2) and x.
-    return iter(
-        [*map(_BallSample, (_FIRST_PRECISION, _SECOND_PRECISION, highest)), _BallSample(_SECOND_PRECISION, _OFF_AXIS)]
-    )
+    return [*map(_BallSample, precisions), _BallSample(_SECOND_PRECISION, _OFF_AXIS)]
 
 
 def is_zero(expr: Expr) -> bool:

@@ -28,8 +28,7 @@ def on_paths(graph: nx.DiGraph, source: Hashable, sink: Hashable) -> nx.DiGraph:
     for tail, head, gain in graph.edges(data="gain"):
         parallel.setdefault((tail, head), []).append(gain)
     vanishes = cache(is_zero)
-    part = nx.DiGraph()
-    part.add_nodes_from(graph)
+    part = nx.empty_graph(graph, nx.DiGraph)
     for (tail, head), gains in parallel.items():
         if not vanishes(total := Add(*gains)):
             part.add_edge(tail, head, gain=total)
@@ -51,8 +50,7 @@ def derivative_graph(graph: nx.DiGraph, differentiate: Callable[[Expr], Expr]) -
     (1 - x)**(-2)
     """
     slope = cache(differentiate)
-    layered = nx.MultiDiGraph()
-    layered.add_nodes_from((node, layer) for layer in (0, 1) for node in graph)
+    layered = nx.empty_graph([(node, layer) for layer in (0, 1) for node in graph], nx.MultiDiGraph)
     for tail, head, gain in graph.edges(data="gain"):
         for layer in (0, 1):
             layered.add_edge((tail, layer), (head, layer), gain=gain)
