@@ -71,7 +71,9 @@ class _Box:
         self._smallest = np.array([landscape.spans[axis].smallest for axis in free])
 
     def optima(self) -> list[Trial]:
-        found = [self._descend(start, _WIDE, _ROUGH) for [start] in in_batches("refining", self._starts())]
+        found = []
+        for [start] in in_batches("refining", self._starts()):
+            found.append(self._descend(start, _WIDE, _ROUGH))
         finalists = sorted(found, key=by_rank)[:_FINALISTS]
         best, *others = sorted((self._descend(trial, _ROUGH) for trial in finalists), key=by_rank)
         for _ in range(_ROUNDS):  # a descent stops on a plateau, such as that of a maintenance that is never due
@@ -103,8 +105,9 @@ class _Box:
         on_linear = self.low + shares[:, :count] * (self.high - self.low)
         corners = list(product(*zip(self.low, self.high))) if 2**count <= _MOST_CORNERS else []
         points = list(map(self.point, [*np.where(shares[:, count:] < 0.5, on_log, on_linear), *corners]))
-        batches = in_batches("scanning", points, self._effort.batch)
-        trials = [trial for batch in batches for trial in self.landscape.at_each(batch)]
+        trials: list[Trial] = []
+        for batch in in_batches("scanning", points, self._effort.batch):
+            trials += self.landscape.at_each(batch)
 
         def distance(one: Trial, other: Trial) -> float:
             a, b = (np.array(trial.point)[self.free] for trial in (one, other))

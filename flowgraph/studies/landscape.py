@@ -1,4 +1,4 @@
-"""An objective and its constraints as a function of a point, with a memory of every point that was tried."""
+"""An objective and its constraints as a function of a point in a box, with a memory of every point that was tried."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

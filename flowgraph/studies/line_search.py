@@ -41,7 +41,10 @@ _SHORT_DIGITS = 10  # a place with no more digits than this can be typed, so the
 
 
 def in_batches(label: str, items: Sequence[_Item], size: int = 1) -> Iterator[Sequence[_Item]]:
-    """Yield the items so many at a time, and show the progress."""
+    """Yield the items so many at a time, and show the progress.
+
+    Use it in a `for` statement. A traceback keeps a comprehension alive, so an interrupt would not clear the display.
+    """
     with progress(label, len(items)) as report:
         for start in range(0, len(items), size):
             report(start)
@@ -66,7 +69,10 @@ class Line:
             if jumps:
                 self._look_at(jumps)
             self._find_edges()
-        return sorted((self._refine(*ends) for [ends] in in_batches("refining", self._dips())), key=by_rank)
+        found = []
+        for [(low, high)] in in_batches("refining", self._dips()):
+            found.append(self._refine(low, high))
+        return sorted(found, key=by_rank)
 
     def _visit(self, places: Sequence[float]) -> list[Trial]:
         trials = self._evaluate(places)

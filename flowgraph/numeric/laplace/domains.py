@@ -224,9 +224,9 @@ def spread_of(part: Density) -> tuple[float, float]:
     return (late + early) / 2, (late - early) / 2
 
 
-def on_line(function: Callable[[Domain], Quantity], line: BromwichLine) -> np.ndarray:
-    """Return the function's values at the points of the line, or a single one if it is constant."""
-    values = function(BromwichDomain(line))
+def values_in(domain: Domain, function: Callable[[Domain], Quantity]) -> np.ndarray:
+    """Return the function's values in a domain whose s is an array of points, or a single one if it is constant."""
+    values = function(domain)
     assert not isinstance(values, Expansion)
     return value_of(values)
 

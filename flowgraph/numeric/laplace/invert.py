@@ -25,7 +25,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from flowgraph.numeric.arithmetic.approx import (
     Approx,
-    Expansion,
     Number,
     Operand,
     Plain,
@@ -36,7 +35,7 @@ from flowgraph.numeric.arithmetic.approx import (
 )
 from flowgraph.numeric.laplace.bromwich import BromwichLine
 from flowgraph.numeric.laplace.dirac import LARGE_S, UNBOUNDED_WEIGHT, NoDiracSum
-from flowgraph.numeric.laplace.domains import AtomDomain, Domain, densities_make_atoms, on_line
+from flowgraph.numeric.laplace.domains import AtomDomain, BromwichDomain, Domain, densities_make_atoms, values_in
 from flowgraph.numeric.laplace.filtered_series import erfc_filter
 from flowgraph.numeric.laplace.inversion import MAX_CYCLE_LAWS, bandwidth_of, curve
 from flowgraph.numeric.laplace.rational import DelayedRatio, inverse_of_ratios
@@ -191,7 +190,7 @@ def _general_measure(function: _FunctionOfS, horizon: float) -> TimeMeasure:
 
 
 def _stieltjes_transform(function: _FunctionOfS, line: BromwichLine) -> np.ndarray:
-    terms = line.s * on_line(function, line)
+    terms = line.s * values_in(BromwichDomain(line), function)
     if abs(terms[0].imag) > _REAL * abs(terms[0].real):
         raise NumericError("invert needs a function that is real for real s")
     return terms
@@ -252,23 +251,17 @@ class _FrozenDomain(Domain):
 
     s: Plain
 
-    def __init__(self, points: np.ndarray, size: float, phases: np.ndarray | float) -> None:
+    def __init__(self, points: np.ndarray, size: float, phases: np.ndarray) -> None:
         self.s, self._size, self._phases, self._count = plain(points), size, phases, 0
 
     def _frozen(self, *_: object, **__: object) -> Plain:
         self._count += 1
-        return plain(self._size * np.exp(1j * self._count * np.asarray(self._phases)))
+        return plain(self._size * np.exp(1j * self._count * self._phases))
 
     def _delay(self, time: Approx) -> Operand:
         return self._frozen() if time.value else 1.0
 
     _transform = general = _frozen
-
-
-def _values(function: _FunctionOfS, points: np.ndarray, size: float, phases: np.ndarray | float = 1.0) -> np.ndarray:
-    values = function(_FrozenDomain(points, size, phases))
-    assert not isinstance(values, Expansion)
-    return value_of(values) + 0 * points
 
 
 def _pole_and_strength(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -287,7 +280,7 @@ def _near_rays(
 ) -> np.ndarray:
     """Return the singularities near the rays, where ray k has its delays frozen at the k-th phase."""
     points = np.exp(np.arange(0, np.log(_REACH), _SPACING) + 1j * angles[:, None]) / horizon
-    values = _values(function, points, size, phases[:, None])
+    values = values_in(_FrozenDomain(points, size, phases[:, None]), function) + 0 * points
     stencils = sliding_window_view(points, _STENCIL, axis=-1)
     poles, strength = _pole_and_strength(stencils, sliding_window_view(values, _STENCIL, axis=-1))
     middle, largest = stencils.mean(axis=-1), np.median(np.nan_to_num(abs(points * values)).max(axis=-1))
@@ -302,7 +295,8 @@ def _locate(function: _FunctionOfS, poles: np.ndarray, size: float, phases: np.n
     for zoom in range(_ZOOMS if len(poles) else 0):
         step = _SPACING * abs(poles) / _ZOOM**zoom
         points = poles[:, None] + step[:, None] * offsets
-        closer, strength = _pole_and_strength(points, _values(function, points, size, phases))
+        values = values_in(_FrozenDomain(points, size, phases), function) + 0 * points
+        closer, strength = _pole_and_strength(points, values)
         is_kept = (strength > 0) & (abs(closer - poles) < _STENCIL * step)
         poles = np.where(is_kept, closer, poles)
         if zoom == 1:

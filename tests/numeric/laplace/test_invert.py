@@ -8,7 +8,7 @@ from scipy import special
 
 from flowgraph.numeric.arithmetic.elementary import sqrt
 from flowgraph.numeric.laplace.bromwich import BromwichLine
-from flowgraph.numeric.laplace.domains import AtomDomain, on_line, series_limit, taylor
+from flowgraph.numeric.laplace.domains import AtomDomain, BromwichDomain, series_limit, taylor, values_in
 from flowgraph.numeric.laplace.invert import invert
 from flowgraph.numeric.status import NumericError, computing
 from tests.numeric.covering import assert_covers
@@ -60,7 +60,7 @@ def test_one_gain_in_each_domain():
         assert_covers(coefficient, (0.5 * 3**k + 2**k / (k + 2)) * (-1) ** k / factorial(k), 1e-9)
     line = BromwichLine(4.0, 64)
     exact = 0.5 * np.exp(-3 * line.s) + (1 - (1 + 2 * line.s) * np.exp(-2 * line.s)) / (4 * line.s**2)
-    assert np.asarray(on_line(gain, line)) == pytest.approx(exact, rel=0, abs=1e-12)
+    assert np.asarray(values_in(BromwichDomain(line), gain)) == pytest.approx(exact, rel=0, abs=1e-12)
     at = AtomDomain(10.0)
     assert gain(at).atoms() == {3: 0.5}
     assert at.breaks >= {2, 3}
