@@ -49,36 +49,72 @@ def mean_reward(
     A total for ever counts a reward at the time t with the weight t^power. If it `is_causal`, it is 0 before time 0.
     """
     names = list(dict.fromkeys([*start, *(state for arrow in arrows for state in arrow[:2])]))
-    sources, targets = np.array([(names.index(a), names.index(b)) for a, b, _ in arrows], int).reshape(-1, 2).T
+    links = np.array([(names.index(source), names.index(target)) for source, target, _ in arrows], int).reshape(-1, 2)
     rates = [_checked(f"on {source} -> {target}, the rate", rate) for source, target, rate in arrows]
     numbers = stacked([*rates, *(by_state.get(name, 0) for by_state in (start, rewards) for name in names)])
-    times = lift(time).value
-    times = _checked("the time", np.maximum(times, 0) if is_causal else times, may_be_infinite=True).value
-    shape = np.broadcast_shapes(numbers.shape[1:], np.shape(times))
-    columns = numbers.value.real.reshape(len(numbers.value), -1).T  # one for each set of the parameters' values
-    owners = np.broadcast_to(np.arange(len(columns)).reshape(numbers.shape[1:]), shape)
-    found, is_endless = np.zeros((3, *shape)), np.zeros((3, *shape), bool)
-    for owner, column in enumerate(columns):
-        own_rates, own_start, earned = np.split(column, [len(arrows), len(arrows) + len(names)])
-        matrix = np.zeros((len(names), len(names)))
-        np.add.at(matrix, (sources, targets), own_rates * (sources != targets))
-        sides = np.array([np.maximum(earned, 0), np.maximum(-earned, 0), earned == 0])  # gains, losses and neither
+    times = np.maximum(lift(time).value, 0) if is_causal else lift(time).value
+    times = _checked("the time", times, may_be_infinite=True).value
+
+    # Each set of the parameters' values makes one chain, which serves all the times that it broadcasts to.
+    sets = numbers.shape[1:]
+    owners, times = np.broadcast_arrays(np.arange(int(np.prod(sets))).reshape(sets), times)
+    value, error = np.zeros((2, 3, *times.shape))
+    for owner, index in enumerate(np.ndindex(sets)):
+        chain = _Chain(links, numbers[:, *index])
         is_now, is_ever = (owners == owner) & (times < np.inf), (owners == owner) & (times == np.inf)
         if is_now.any():
-            points, back = np.unique(np.broadcast_to(times, shape)[is_now], return_inverse=True)
-            q = sparse.csc_array(matrix.T - np.diag(matrix.sum(axis=1)))
-            found[:, is_now] = by_squaring(q, np.zeros(len(names)), sides, own_start, points, summed=is_total)[0][
-                back
-            ].T
+            value[:, is_now], error[:, is_now], _ = chain.at(times[is_now], is_total).parts()
         if is_ever.any():
-            averages, totals, recurs = _limits(matrix, own_start, sides, power)
-            recurs[:2] &= ~recurs[1::-1] | (averages[:2] >= averages[1::-1])  # if both are endless, one prevails
-            found[:, is_ever], is_endless[:, is_ever] = (totals if is_total else averages)[:, None], recurs[:, None]
-    accuracy = np.max(numbers.error / np.maximum(abs(numbers.value), np.finfo(float).tiny), initial=0.0)
-    bounded = Approx(found, error_of_powers(found, len(names), accuracy))
-    gains, losses, rest = (chosen(is_total & is_endless[k], np.inf, bounded[k]) for k in range(3))
+            value[:, is_ever], error[:, is_ever], _ = chain.in_the_limit(is_total, power)[:, None].parts()
+
+    gains, losses, neither = (Approx(value[k], error[k]) for k in range(3))
     is_probability = not is_total and all(isinstance(reward, int) and reward == 1 for reward in rewards.values())
-    return probability(gains, rest) if is_probability else gains - losses
+    return probability(gains, neither) if is_probability else gains - losses
+
+
+class _Chain:
+    """`numbers` has the links' rates, the probabilities at the start, and the rewards.
+
+    Results have three rows, none of which subtracts: the gains, the losses, and the time in the states with neither.
+    """
+
+    def __init__(self, links: np.ndarray, numbers: Approx) -> None:
+        values = numbers.value.real
+        self._start, earned = np.split(values[len(links) :], 2)
+        self._rewards = np.array([np.maximum(earned, 0), np.maximum(-earned, 0), earned == 0])
+        self._rates = np.zeros((len(earned), len(earned)))
+        np.add.at(self._rates, (links[:, 0], links[:, 1]), values[: len(links)])
+        np.fill_diagonal(self._rates, 0)
+        self._accuracy = float(np.max(numbers.error[values != 0] / abs(values[values != 0])))
+
+    def at(self, times: np.ndarray, is_total: bool) -> Approx:
+        points, back = np.unique(times, return_inverse=True)
+        q = sparse.csc_array(self._rates.T - np.diag(self._rates.sum(axis=1)))
+        found, _ = by_squaring(q, np.zeros(len(self._start)), self._rewards, self._start, points, summed=is_total)
+        return self._with_error(found[back].T)
+
+    def in_the_limit(self, is_total: bool, power: int) -> Approx:
+        rates, (sources, targets) = self._rates, np.nonzero(self._rates)
+        classes = closed_classes(len(rates), sources, targets)
+        is_reached = reachable(len(rates), sources, targets, np.flatnonzero(self._start))
+        is_transient, is_recurrent = is_reached & (classes < 0), is_reached & (classes >= 0)
+        inverse = _mean_times(rates, is_transient)
+        times = self._start[is_transient] @ inverse
+        arrived, shares = self._start + times @ rates[is_transient], np.zeros(len(rates))
+        for is_member in (classes == own for own in np.unique(classes[is_recurrent])):
+            shares[is_member] = arrived[is_member].sum() * _stationary(rates[is_member][:, is_member])
+        averages = self._rewards @ shares
+        if not is_total:
+            return self._with_error(averages)
+        for k in range(1, power + 1):
+            times = k * times @ inverse
+        is_endless = self._rewards @ is_recurrent > 0
+        if is_endless[0] and is_endless[1]:  # the larger average prevails
+            is_endless[:2] = averages[:2] >= averages[:2].max()
+        return chosen(is_endless, np.inf, self._with_error(self._rewards[:, is_transient] @ times))
+
+    def _with_error(self, values: np.ndarray) -> Approx:
+        return Approx(values, error_of_powers(values, len(self._start), self._accuracy))
 
 
 def _checked(name: str, x: Operand, *, may_be_infinite: bool = False) -> Approx:
@@ -87,22 +123,6 @@ def _checked(name: str, x: Operand, *, may_be_infinite: bool = False) -> Approx:
         rule = "0 or more" if may_be_infinite else "0 or more and finite"
         raise NumericError(f"{name} must be {rule}, but it is {value[is_wrong].flat[0]:g}")
     return Approx(value.real, lift(x).error)
-
-
-def _limits(rates: np.ndarray, start: np.ndarray, rewards: np.ndarray, power: int) -> tuple[np.ndarray, ...]:
-    """Return each row of rewards' long-run average, its total in the transient states, and whether it recurs."""
-    sources, targets = np.nonzero(rates)
-    classes = closed_classes(len(rates), sources, targets)
-    is_reached = reachable(len(rates), sources, targets, np.flatnonzero(start))
-    is_transient, is_recurrent = is_reached & (classes < 0), is_reached & (classes >= 0)
-    inverse = _mean_times(rates, is_transient)
-    times = start[is_transient] @ inverse
-    arrived, shares = start + times @ rates[is_transient], np.zeros(len(rates))
-    for is_member in (classes == own for own in np.unique(classes[is_recurrent])):
-        shares[is_member] = arrived[is_member].sum() * _stationary(rates[is_member][:, is_member])
-    for k in range(1, power + 1):
-        times = k * times @ inverse
-    return rewards @ shares, rewards[:, is_transient] @ times, rewards @ is_recurrent > 0
 
 
 def _mean_times(rates: np.ndarray, among: np.ndarray) -> np.ndarray:
