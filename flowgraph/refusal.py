@@ -30,7 +30,7 @@ def add_advice(
         return
     if node.is_curve:
         near = "the probability of entering it is just under the mean number of entries"
-        asked = node.about("count", node.arguments[0])
+        asked: sp.Expr = node.about("count", node.arguments[0])
     else:
         near = "the mean time to it is close to that between entries"
         asked = 1 / node.about("frequency")
