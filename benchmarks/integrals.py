@@ -17,7 +17,7 @@ TOLERANCE = 1e-8
 
 # The defaults of models/osaki_model1.sfg.
 NEED, RELEASE, SHAPE, SCALE = 0.1, 2.0, 2.5, 100.0
-REPAIRED, MAINTAINED = (0.25 / (0.25 + NEED)) ** 2, math.exp(-0.5 * NEED)  # the chances of that before the next need
+REPAIRED, MAINTAINED = (0.25 / (0.25 + NEED)) ** 2, math.exp(-0.5 * NEED)  # the probabilities, before a need
 
 
 def _survival(t: float) -> float:
