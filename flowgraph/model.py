@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, overload
 import networkx as nx
 import sympy as sp
 
-from flowgraph.errors import AccuracyWarning, ConditionWarning, ModelWarning, UsageError
+from flowgraph.errors import AccuracyWarning, ConditionWarning, LimitError, ModelWarning, UsageError
 from flowgraph.expressions import substitute, to_text
 from flowgraph.files import read_text, write_whole
 from flowgraph.graph import Formula
@@ -207,10 +207,17 @@ class Model:
     def module(self) -> str:
         """Return Python source with a function for each output, which needs only NumPy and SciPy."""
         from flowgraph.codegen.module import Module, exports_of
+        from flowgraph.systems.limits import FOR_FORMULAS
+        from flowgraph.table import is_readable
 
-        solver = self._solver
-        module = Module(solver.model, exports_of(solver.model), solver.method, solver.shortcut, stands_alone=True)
-        return module.source()
+        solver, exports = self._solver, exports_of(self._solver.model)
+        for export in exports:
+            try:
+                solver.refuse_early(export.name, export.expression, {})
+            except LimitError:
+                if not is_readable(solver.model, FOR_FORMULAS):  # a small one's function may serve at other values
+                    raise
+        return Module(solver.model, exports, solver.method, solver.shortcut, stands_alone=True).source()
 
     def diagram(
         self,

@@ -22,7 +22,8 @@ from flowgraph.measures import Meaning
 from flowgraph.numeric.engines.phases import TooManyPhases, expand_as_needed, expand_phases
 from flowgraph.numeric.engines.questions import Query, Subject, Task, Watch
 from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.table import clock_laws, subject_of, transition_table
+from flowgraph.systems.limits import ExplorationLimits
+from flowgraph.table import clock_laws, is_readable, subject_of, transition_table
 
 if TYPE_CHECKING:
     from flowgraph.systems.separation import ModelTerm, PlanTerm
@@ -201,11 +202,8 @@ def _has_independent_clocks(model: Declarations, node: Measure) -> bool:
 
 
 def has_few_arrows(model: Declarations, most: int) -> bool:
-    if model.system is None:
-        return len(model.branches) <= most
-    from flowgraph.systems.exploration import has_at_most
-
-    return has_at_most(model, most)
+    """Whether a model has no more arrows than this. A larger system is explored no further."""
+    return is_readable(model, ExplorationLimits(arrows=most)) if model.system else len(model.branches) <= most
 
 
 def _has_plain_start(table: Table) -> bool:

@@ -285,6 +285,14 @@ class Solver:
             parts = steps_for(solver.evaluator, lowered.expression, numbers)
         return Plan(parts or {text: (PlanStep(_ARITHMETIC, "it is algebra"),)})
 
+    def refuse_early(self, text: str, expr: sp.Expr, point: Mapping[str, complex]) -> None:
+        """Raise the refusal that a sample of a large system shows at these values, as `result` would."""
+        if self.model.system is None:
+            return
+        values: dict[sp.Symbol | str, Setting] = {sp.Symbol(name): exact(x) for name, x in point.items()}
+        with self.blaming(text), self._advising(text):
+            self._first_steps(self.evaluator.lowered(expr).expression, values)
+
     @contextmanager
     def _advising(self, text: str) -> Iterator[None]:
         """Give the refusal of a system that is too large for the engines a command that works."""

@@ -24,10 +24,10 @@ from flowgraph.formulas.kernels import NoFormula
 from flowgraph.formulas.laurent_series import is_undefined
 from flowgraph.graph import gain, mason, on_paths
 from flowgraph.language import Declarations
-from flowgraph.language.declarations import once_per_model
 from flowgraph.language.names import normal_name
 from flowgraph.solver import Solver
-from flowgraph.table import state_names
+from flowgraph.systems.limits import FOR_FORMULAS, QUICK
+from flowgraph.table import explored, refuse_unreadable, state_names
 from flowgraph.trees import names_in, unused_stem
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def explanation(
     note: Callable[[str], object] = str,
 ) -> Explanation:
     """Return Mason's steps. Derived or long gains are listed first, and with `abbreviate` the steps use short names."""
-    model = solver.model
+    refuse_unreadable(model := solver.model, FOR_FORMULAS)
     origin = state_named(nx.empty_graph(state_names(model), nx.DiGraph), source, model) if source is not None else None
     graph = _graph_to_explain(solver, values or {}, origin)
     ends = (
@@ -151,16 +151,12 @@ def _indices(graph: nx.MultiDiGraph) -> dict[str, str]:
     }
 
 
-@once_per_model
 def _surveyed(model: Declarations) -> "ExploredSystem | FlowgraphError":
     """Explore a model of parts as far as a few seconds allow. Return what stops that, if anything does."""
-    from flowgraph.systems.exploration import explore
-    from flowgraph.systems.limits import QUICK
-
     try:
-        return explore(model, QUICK)
+        return explored(model, QUICK)
     except FlowgraphError as error:
-        return error.with_traceback(None)
+        return error
 
 
 def arrow_count(model: Declarations) -> float:

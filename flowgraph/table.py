@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from flowgraph.errors import LimitError
+from flowgraph.errors import LimitError, SolveLimitError
 from flowgraph.expressions import Law, Question
 from flowgraph.language import Branch, Declarations
 from flowgraph.language.declarations import once_per_model
@@ -14,26 +15,33 @@ from flowgraph.language.names import state_text
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
+from flowgraph.systems.limits import FOR_GRAPHS, QUICK, ExplorationLimits
 
 if TYPE_CHECKING:
     from flowgraph.systems.exploration import ExploredSystem
 
 _MOST_ASKED = 2000  # states whose probabilities are listed; each is a question of its own
-_MOST_LISTED = 50_000  # arrows of a system; each becomes several Python objects and a formula
 
 
-def explored(model: Declarations) -> "ExploredSystem":
-    """Return the states and arrows of a model of parts."""
+def explored(model: Declarations, limits: ExplorationLimits | None = None) -> "ExploredSystem":
+    """Return the states and arrows of a model of parts, which are sought no further than any limits that are given."""
     from flowgraph.systems import exploration  # a flat model needs none of it
 
-    return exploration.whole_system(model)
+    return exploration.whole_system(model, limits or ExplorationLimits())
 
 
-def refuse_unreadable(model: Declarations) -> None:
-    """Refuse to go arrow by arrow, as formulas and graphs do, through a system that is too large for that."""
-    if model.system and (count := len(explored(model).table.source)) > _MOST_LISTED:
-        message = f"the system has {count:,} arrows, and formulas and graphs go up to {_MOST_LISTED:,}"
-        raise LimitError(message, hint="solve gives its numbers; fewer copies may give a formula")
+def is_readable(model: Declarations, limits: ExplorationLimits) -> bool:
+    """Whether one can go through a model arrow by arrow, as formulas and graphs do."""
+    with suppress(SolveLimitError):
+        return model.system is None or len(explored(model, limits).table.source) <= limits.arrows
+    return False
+
+
+def refuse_unreadable(model: Declarations, limits: ExplorationLimits = FOR_GRAPHS) -> None:
+    if not is_readable(model, limits):
+        message = f"the system is too large for formulas and graphs, which go up to {limits.arrows:,} arrows"
+        hint = "fewer copies may give a formula; for a number, use solve without --symbolic"
+        raise SolveLimitError(message, hint=hint)
 
 
 def state_names(model: Declarations) -> list[str]:
@@ -47,12 +55,13 @@ def state_conditions(model: Declarations) -> dict[str, str]:
 
     A system's states are those that its counts and variables tell apart.
     """
-    flat = {state: state_text(state) for state in model.states}
-    conditions = explored(model).conditions(_MOST_ASKED + 1) if model.system else flat
-    if len(conditions) > _MOST_ASKED:
-        message = f"the model has more than {_MOST_ASKED:,} states, which are too many to list"
-        raise LimitError(message, hint="ask for those that matter, with prob(STATES)")
-    return conditions
+    with suppress(SolveLimitError):
+        flat = {state: state_text(state) for state in model.states}
+        conditions = explored(model, QUICK).conditions(_MOST_ASKED + 1) if model.system else flat
+        if len(conditions) <= _MOST_ASKED:
+            return conditions
+    message = f"the model's states are too many to list; the limit is {_MOST_ASKED:,}, with few queues and clocks"
+    raise LimitError(message, hint="ask for those that matter, with prob(STATES)")
 
 
 def clock_laws(model: Declarations) -> Mapping[str, Law]:

@@ -99,6 +99,28 @@ def test_a_question_that_no_method_fits_is_refused_early(text, expression, verb,
     assert words[0] == verb and run(*words, *["--runs", "200"] * (verb == "simulate")).exit_code == 0
 
 
+@pytest.mark.parametrize(
+    ("words", "advice"),
+    [
+        (["sweep", "mean(loss)", "--over", "eta=4e5..5e5"], "1/frequency(loss)"),
+        (["optimize", "--maximize", "mean(loss)", "--over", "eta=4e5..5e5"], "1/frequency(loss)"),
+        (["solve", "mean(loss)", "--symbolic"], "fewer copies"),
+        (["explain"], "fewer copies"),
+        (["compile"], "1/frequency(loss)"),
+    ],
+)
+def test_studies_and_formulas_are_refused_early_too(words, advice, tmp_path, little_exploring):
+    (path := tmp_path / "disks.sfg").write_text(DISKS.format(461386, 14) + "output MTTDL = mean(loss)")
+    refusal = run(words[0], path, *words[1:])
+    assert refusal.exit_code == 1 and advice in refusal.stderr
+
+
+def test_a_sweep_keeps_the_one_shape_that_has_a_method():
+    disks = flowgraph.loads(DISKS.format(2, 6).replace("fixed(168)", "exponential(rate=1)"))
+    found = disks.sweep("mean(loss)", over={"shape": [0.5, 1, 2]})
+    assert list(map(math.isfinite, found.values["mean(loss)"])) == [False, True, False]
+
+
 def test_a_sample_refuses_nothing_that_has_a_method():
     """With one crew and exponential lives only one age runs. With a shape of 1 the disks have none."""
     units = "dist G = weibull(shape=2, scale=1); resource crew = 1\n"

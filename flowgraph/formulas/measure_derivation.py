@@ -22,7 +22,8 @@ from flowgraph.measures import MEASURES, MeasureKind
 from flowgraph.numeric.engines.at_start import AtStart
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import END_NAME
-from flowgraph.table import subject_of, transition_table
+from flowgraph.systems.limits import FOR_FORMULAS
+from flowgraph.table import refuse_unreadable, subject_of, transition_table
 
 MOST_NAMED = 100  # nodes; the order of elimination by states is found by a plain search
 _MOST_WRITTEN_OUT = 8  # nodes; with no names for its steps, an elimination grows exponentially
@@ -52,6 +53,7 @@ class MeasureDerivation(NamedTuple):
             if (value := product.in_model(model)) is not None:
                 self.notes.assumptions += product.assumptions
                 return value
+        refuse_unreadable(model, FOR_FORMULAS)
         return self._derived(model, subject_of(model, question, is_exact=True), question.kind, None)
 
     def _derived(self, model: Declarations, subject: Subject, measure: str, words: str | None) -> sp.Expr:

@@ -137,6 +137,7 @@ class Landscape:
         sides = [StudiedExpression(text, side) for text, k, _ in self._links for side in (k, k + 1)]
         self.variables = Variables(solver, [self._objective, *sides], sample)
         self.variables.require_values()
+        self.variables.refuse_early([self._objective], bounds)
         self.names, self.spans = list(bounds), [self._span(name, *ends) for name, ends in bounds.items()]
         self.tried: dict[Point, Trial] = {}
         self.unseen_jumps: set[int] = set()  # the axes along which there were too many jumps to look at all

@@ -1,11 +1,12 @@
 """The names that a study varies: whether they may be varied, and what a change of each one costs."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import product
 from typing import TypeVar
 
 import sympy as sp
 
-from flowgraph.errors import FlowgraphError, ModelError, UsageError
+from flowgraph.errors import FlowgraphError, LimitError, ModelError, UsageError
 from flowgraph.expressions import Invert, Law, Limit, Measure, Node, symbols_in, walk
 from flowgraph.formulas.gains import is_gain
 from flowgraph.language import Declarations
@@ -30,6 +31,13 @@ def stage_counts(model: Declarations) -> set[sp.Symbol]:
     """Return the symbols that a law needs to be whole, such as the k of an Erlang law."""
     laws = (node for law in model.laws.values() for node in walk(law) if isinstance(node, Law))
     return {value for law in laws for value in law.whole_parameters() if value.is_Symbol}
+
+
+def _law_shapes(model: Declarations) -> set[sp.Symbol]:
+    """Return the symbols at some of whose values a law may be exponential or Erlang, and so open another method."""
+    laws = (node for law in model.laws.values() for node in walk(law) if isinstance(node, Law))
+    forms = filter(None, (law.possible_gamma_form for law in laws))
+    return with_sources(model, (x for form in forms for x in form.shape.free_symbols | form.when.free_symbols))
 
 
 def by_model_name(solver: Solver, over: Mapping[str, Entry]) -> dict[str, Entry]:
@@ -132,3 +140,17 @@ class Variables:
             if missing := self.missing(term):
                 hint = f"give {missing[0]} one with --set, or vary it too"
                 raise UsageError(f"{term.text} needs a value for {', '.join(missing[:8])}", hint=hint)
+
+    def refuse_early(self, terms: Sequence[StudiedExpression], ends: Mapping[str, Sequence[complex]]) -> None:
+        """Raise the plan's refusal if it stands for all the terms, at both ends of the ranges and so between them."""
+        if not (self._shaping | _law_shapes(self.solver.model)).isdisjoint(map(sp.Symbol, self.names)):
+            return
+        refusals = []
+        for term, end in product(terms, (0, -1)):
+            try:
+                self.solver.refuse_early(term.text, self._expressions[term], {x: ends[x][end] for x in ends})
+                return
+            except FlowgraphError as error:
+                refusals.append(error)
+        if all(isinstance(error, LimitError) for error in refusals):
+            raise refusals[0]

@@ -1,7 +1,7 @@
 """The reachable states of a system, found breadth first, a batch of states at a time, and its transition table."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -10,7 +10,7 @@ from typing import overload
 import numpy as np
 import sympy as sp
 
-from flowgraph.errors import SolveError, SolveLimitError
+from flowgraph.errors import FlowgraphError, SolveError, SolveLimitError
 from flowgraph.expressions import Law, state_symbols, to_text
 from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, SystemPart, Trigger, once_per_model
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
@@ -118,23 +118,32 @@ class ExploredSystem:
 
 
 @once_per_model
-def whole_system(model: Declarations) -> ExploredSystem:
-    """Return the states and arrows of a model of parts."""
-    return explore(model)
+def _attempts(model: Declarations) -> dict[ExplorationLimits, ExploredSystem | FlowgraphError]:
+    return {}
 
 
-def has_at_most(model: Declarations, arrows: int) -> bool:
-    """Whether a model of parts has no more arrows than this. A larger one is explored no further."""
-    if whole_system not in model.derived:
-        with suppress(TooLargeToExplore):
-            model.derived[whole_system] = explore(model, ExplorationLimits(arrows=arrows))
-    return whole_system in model.derived and len(whole_system(model).table.source) <= arrows
+def whole_system(model: Declarations, limits: ExplorationLimits = _STATED) -> ExploredSystem:
+    """Return the states and arrows of a model of parts. Unless they are known already, they must be within the limits.
+
+    The model keeps a refusal too, since that took as long to find.
+    """
+    attempts = _attempts(model)
+    if known := next((found for found in attempts.values() if isinstance(found, ExploredSystem)), None):
+        return known
+    if limits not in attempts:
+        try:
+            attempts[limits] = explore(model, limits)
+        except FlowgraphError as error:
+            attempts[limits] = error.with_traceback(None)
+    if isinstance(found := attempts[limits], FlowgraphError):
+        raise copy(found)  # callers add their own places and hints
+    return found
 
 
 def sample_of(model: Declarations, avoided: sp.Expr | None) -> Declarations:
     """Return a model whose table holds a few long paths through the states in which a condition does not hold."""
     sample, search = replace(model), _Sampling(SystemLayout(model.system or PartSystem(), model.laws), model, avoided)
-    sample.derived[whole_system] = search.run()
+    _attempts(sample)[_STATED] = search.run()
     return sample
 
 

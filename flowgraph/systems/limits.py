@@ -16,6 +16,8 @@ class ExplorationLimits(NamedTuple):
 
 # For a look at a system that may be far too large: a few seconds at most.
 QUICK = ExplorationLimits(arrows=12_000_000, clocked_states=10_000, terms=20_000, cohorts=400_000, cells=2**27)
+FOR_GRAPHS = ExplorationLimits(arrows=50_000)  # each arrow becomes several Python objects and a formula
+FOR_FORMULAS = FOR_GRAPHS._replace(cohorts=100_000)  # a second's work; thousands of such states never give a formula
 
 MOST_OUTCOMES = 200_000  # of one event among the copies in one local state
 MOST_CELLS = 2**25  # numbers in the states that are being worked on: 256 MB

@@ -9,6 +9,8 @@ import flowgraph
 from flowgraph.expressions import Measure, Node, contains
 from flowgraph.expressions.latex import to_latex
 from flowgraph.expressions.printing import to_text
+from flowgraph.formulas.assumptions import SpecialCase
+from flowgraph.formulas.resolution import Formulas
 from tests.checks import MODELS
 
 LAWS = [
@@ -98,6 +100,16 @@ def test_an_arrow_that_is_written_twice_counts_twice(arrows, text):
     assert not contains(formula, Measure)
     by_formula, by_engine = model.result(to_text(formula)), model.result(text)
     assert abs(by_formula.value - by_engine.value) <= by_formula.error + by_engine.error
+
+
+def test_a_formula_that_is_given_up_keeps_its_symbols(monkeypatch):
+    """The values of a special case must not be left in it, since no condition would then say so."""
+
+    def always_special(*_):
+        raise SpecialCase({sp.Symbol("r"): sp.S.One})
+
+    monkeypatch.setattr(Formulas, "_measure", always_special)
+    assert to_text(flowgraph.loads("param r = 1; a -> b rate r").formula("r*mean(b)")) == "r*mean(b)"
 
 
 def test_a_keyword_may_be_a_symbol():

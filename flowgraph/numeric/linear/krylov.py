@@ -132,9 +132,10 @@ class KrylovProjection:
 
         No time may lie in the early share of the interval (see `pade`). The mass is accurate only with `needs_mass`.
         """
-        length, size, norm = float(times[-1]), self._size, _norm(mass)
+        length, size = float(times[-1]), self._size
+        norm = float(linalg.norm(mass, check_finite=False))  # SciPy's holds even where the squares underflow
         gamma = 2.0 ** round(np.log2(length)) / self._length_per_gamma  # similar lengths share a factorisation
-        unit = self._unit_of_integrals(mass, gamma) if self.summed else 1.0
+        unit = self._unit_of_integrals(mass / norm, gamma) if self.summed else 1.0
         first = np.append(mass / norm, np.zeros(self.summed * len(self.rewards)))
         previous = None
         for basis, h, is_exact in _arnoldi(self._resolvent(gamma, unit), first, max_basis, _ROUNDING):
@@ -160,7 +161,7 @@ class KrylovProjection:
         return not needs_mass or agree(current.mass, previous.mass, _MASS_SLACK * self._tolerance, _ROUNDING * norm)
 
     def _unit_of_integrals(self, mass: np.ndarray, gamma: float) -> float:
-        """Return a unit in which the integrals are about as large as the mass, so that neither drowns the other."""
+        """Return a unit in which the integrals are about as large as a mass of norm 1, so that neither drowns."""
         solve = self._solver(gamma)
         first = later = solve(mass)
         for _ in range(_LOOK_AHEAD - 1):
@@ -168,7 +169,7 @@ class KrylovProjection:
         first_reward, later_reward = abs(self.rewards @ first).max(), abs(self.rewards @ later).max()
         integral = _LOOK_AHEAD * gamma * max(later_reward, _FIRST_STEP_FLOOR * first_reward, _TINY_REWARD)
         floor = _REWARD_FLOOR * min(1.0, gamma * abs(self.rewards).max())
-        return max(integral / _norm(mass), floor, _TINY_UNIT)
+        return max(integral, floor, _TINY_UNIT)
 
     def _resolvent(self, gamma: float, unit: float) -> _LinearMap:
         """Return (I - gamma Q)^-1, for the mass followed by any integrals."""
@@ -285,8 +286,3 @@ class _SmoothedMass(NamedTuple):
             return smooth(times) - gamma * smooth(times, 1), extent
         integral = unit * gamma * spline_through(path[k], length)(times)
         return integral - gamma * (smooth(times) - norm * readout[0]), extent
-
-
-def _norm(mass: np.ndarray) -> float:
-    """Return the Euclidean norm, even of a mass so small that its squares underflow."""
-    return float(linalg.norm(mass, check_finite=False))

@@ -46,6 +46,16 @@ def test_the_krylov_projection_alone(summed):
 
 
 @pytest.mark.parametrize("summed", [False, True])
+def test_a_mass_whose_squares_underflow(summed):
+    q, rewards, start = independent_units(400, 0.01, 1.0)
+    times = np.array([0.5, 2.0])
+    values, _ = KrylovProjection(q, rewards, summed=summed).along(
+        1e-200 * start, times, needs_mass=False, max_basis=100
+    )
+    assert 1e200 * values == pytest.approx(exact_rewards(0.01, 1.0, times, summed), rel=1e-8)
+
+
+@pytest.mark.parametrize("summed", [False, True])
 @pytest.mark.parametrize(
     ("count", "fastest", "is_projected"),
     [(20, 1.0, False), (20, 1e9, False), (300, 1e9, True), (1000, 1e9, True)],
