@@ -208,14 +208,14 @@ class Model:
         """Return Python source with a function for each output, which needs only NumPy and SciPy."""
         from flowgraph.codegen.module import Module, exports_of
         from flowgraph.systems.limits import FOR_FORMULAS
-        from flowgraph.table import is_readable
+        from flowgraph.table import is_within
 
         solver, exports = self._solver, exports_of(self._solver.model)
         for export in exports:
             try:
                 solver.refuse_early(export.name, export.expression, {})
             except LimitError:
-                if not is_readable(solver.model, FOR_FORMULAS):  # a small one's function may serve at other values
+                if not is_within(solver.model, FOR_FORMULAS):  # a small one's function may serve at other values
                     raise
         return Module(solver.model, exports, solver.method, solver.shortcut, stands_alone=True).source()
 

@@ -23,12 +23,12 @@ from flowgraph.numeric.engines.phases import TooManyPhases, expand_as_needed, ex
 from flowgraph.numeric.engines.questions import Query, Subject, Task, Watch
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.systems.limits import ExplorationLimits
-from flowgraph.table import clock_laws, is_readable, subject_of, transition_table
+from flowgraph.table import clock_laws, is_within, subject_of, transition_table
 
 if TYPE_CHECKING:
     from flowgraph.systems.separation import ModelTerm, PlanTerm
 
-SMALL_CHAIN = 1000  # joint states; up to here a Markov chain is about as quick together as apart
+MOST_JOINT_STATES = 1000  # up to here a Markov chain is about as quick together as apart
 _SMALL_JOINT = 64  # joint states; a larger model with general clocks is seldom within the engines' reach
 _FEW_CLOCKS = 4  # that are not exponential; grids in age can follow this many, so only more are worth a trial
 
@@ -51,14 +51,14 @@ class Separation(NamedTuple):
     joint: "ModelTerm | None" = None
 
 
-def by_subsystems(model: Declarations, node: Measure, small_chain: int | None = None) -> Separation | None:
+def by_subsystems(model: Declarations, node: Measure, most_joint: int | None = None) -> Separation | None:
     """Return how a measure follows from a system's independent subsystems, or None if the whole model is asked.
 
-    A Markov chain of at most `small_chain` states is not taken apart.
+    A Markov chain of at most `most_joint` states is not taken apart.
     """
     if model.system is None:
         return None
-    return _separations(model)(node.question, node.has_age, SMALL_CHAIN if small_chain is None else small_chain)
+    return _separations(model)(node.question, node.has_age, MOST_JOINT_STATES if most_joint is None else most_joint)
 
 
 @once_per_model
@@ -66,7 +66,7 @@ def _separations(model: Declarations) -> Callable[[Question, bool, int], Separat
     return cache(partial(_separation, model))
 
 
-def _separation(model: Declarations, asked: Question, has_age: bool, small_chain: int) -> Separation | None:
+def _separation(model: Declarations, asked: Question, has_age: bool, most_joint: int) -> Separation | None:
     from flowgraph.systems.separation import is_markov, joint_states, subsystems_of
 
     system = subsystems_of(model)
@@ -76,10 +76,10 @@ def _separation(model: Declarations, asked: Question, has_age: bool, small_chain
     copies = sum(subsystem.copies for subsystem in involved)
     if copies > 1 and not asked.until:
         size, is_chain = prod(map(joint_states, involved)), is_markov(involved)
-        if size > small_chain or not is_chain:
-            small_joint = joint if size <= (SMALL_CHAIN if is_chain else _SMALL_JOINT) else None
+        if size > most_joint or not is_chain:
+            small_joint = joint if size <= (MOST_JOINT_STATES if is_chain else _SMALL_JOINT) else None
             if terms := system.terms(joint.question, has_age, small_joint):
-                whole = f"a chain of more than {small_chain:,} states" if is_chain else "no Markov chain"
+                whole = f"a chain of more than {most_joint:,} states" if is_chain else "no Markov chain"
                 reason = f"its {copies:,} subsystems do not interact, and together make {whole}"
                 return Separation(terms, reason, small_joint)
     if len(involved) == len(system.all):
@@ -203,7 +203,7 @@ def _has_independent_clocks(model: Declarations, node: Measure) -> bool:
 
 def has_few_arrows(model: Declarations, most: int) -> bool:
     """Whether a model has no more arrows than this. A larger system is explored no further."""
-    return is_readable(model, ExplorationLimits(arrows=most)) if model.system else len(model.branches) <= most
+    return is_within(model, ExplorationLimits(arrows=most)) if model.system else len(model.branches) <= most
 
 
 def _has_plain_start(table: Table) -> bool:

@@ -289,9 +289,11 @@ class Solver:
         """Raise the refusal that a sample of a large system shows at these values, as `result` would."""
         if self.model.system is None:
             return
+        from flowgraph.codegen.rehearsal import refuse_early
+
         values: dict[sp.Symbol | str, Setting] = {sp.Symbol(name): exact(x) for name, x in point.items()}
         with self.blaming(text), self._advising(text):
-            self._first_steps(self.evaluator.lowered(expr).expression, values)
+            refuse_early(self.evaluator, self.evaluator.lowered(expr).expression, values)
 
     @contextmanager
     def _advising(self, text: str) -> Iterator[None]:

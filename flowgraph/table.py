@@ -15,7 +15,7 @@ from flowgraph.language.names import state_text
 from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
-from flowgraph.systems.limits import FOR_GRAPHS, QUICK, ExplorationLimits
+from flowgraph.systems.limits import FOR_GRAPHS, QUICK, STATED, ExplorationLimits
 
 if TYPE_CHECKING:
     from flowgraph.systems.exploration import ExploredSystem
@@ -23,22 +23,23 @@ if TYPE_CHECKING:
 _MOST_ASKED = 2000  # states whose probabilities are listed; each is a question of its own
 
 
-def explored(model: Declarations, limits: ExplorationLimits | None = None) -> "ExploredSystem":
-    """Return the states and arrows of a model of parts, which are sought no further than any limits that are given."""
+def explored(model: Declarations, limits: ExplorationLimits = STATED) -> "ExploredSystem":
+    """Return the states and arrows of a model of parts, which are sought no further than the limits."""
     from flowgraph.systems import exploration  # a flat model needs none of it
 
-    return exploration.whole_system(model, limits or ExplorationLimits())
+    return exploration.whole_system(model, limits)
 
 
-def is_readable(model: Declarations, limits: ExplorationLimits) -> bool:
-    """Whether one can go through a model arrow by arrow, as formulas and graphs do."""
+def is_within(model: Declarations, limits: ExplorationLimits) -> bool:
+    """Whether a system is within these limits, and is explored no further to tell. A flat model always is."""
     with suppress(SolveLimitError):
         return model.system is None or len(explored(model, limits).table.source) <= limits.arrows
     return False
 
 
 def refuse_unreadable(model: Declarations, limits: ExplorationLimits = FOR_GRAPHS) -> None:
-    if not is_readable(model, limits):
+    """Refuse to go arrow by arrow, as formulas and graphs do, through a system that is too large for that."""
+    if not is_within(model, limits):
         message = f"the system is too large for formulas and graphs, which go up to {limits.arrows:,} arrows"
         hint = "fewer copies may give a formula; for a number, use solve without --symbolic"
         raise SolveLimitError(message, hint=hint)

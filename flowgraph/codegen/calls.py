@@ -198,8 +198,8 @@ class Body(Arithmetic):
     def _measure(self, node: Measure) -> Code:
         if self.program.uses_chains and not self.parent and (code := self._by_chain(node)):
             return code
-        if plan := by_subsystems(self.program.model, node):
-            return self._apart(node, plan)
+        if separation := by_subsystems(self.program.model, node):
+            return self._apart(node, separation)
         program, process = self.program, self.program.process()
         build, values = self._building(process, node)
         if len(group := self._sharing_with(node) if program.model.has_clocks and process.symbols else []) > 1:
@@ -251,12 +251,12 @@ class Body(Arithmetic):
             build = f"{program.libraries['functools']}.partial({', '.join([build, *map(program.name, externals)])})"
         return build, listed(self.texts(node.bindings.get(symbol, symbol) for symbol in symbols))
 
-    def _apart(self, node: Measure, plan: Separation) -> Code:
+    def _apart(self, node: Measure, separation: Separation) -> Code:
         """Return the sum of the terms that a measure has over independent subsystems."""
         from flowgraph.codegen.subsystems import term_process
 
         calls = []
-        for term in plan.terms:
+        for term in separation.terms:
             process, subject = term_process(self.program, term)
             words = [*self._building(process, node), subject_code(self.program, subject), *self.texts(node.arguments)]
             number = self._number(MEASURES[term.measure])

@@ -26,7 +26,7 @@ from flowgraph.systems.separation import DiagramTerm, ModelTerm, crossings_of
 from flowgraph.systems.structure_function import StructureFunction
 from flowgraph.table import explored, state_names, subject_of
 
-_SMALL_CHAIN = 2  # joint states; a longer chain's formula reads better as a product
+_MOST_JOINT_STATES = 2  # a longer chain's formula reads better as a product
 _MOST_ARCS = 1000  # of a diagram; nobody could read a longer polynomial
 _MOST_TERMS = 2000  # of the polynomial written out, in which shared nodes are repeated
 _NOT_PERIODIC = "the subsystems are taken not to be periodic, which holds if their laws have densities"
@@ -44,15 +44,15 @@ class ProductForm:
 
     def in_model(self, model: Declarations) -> sp.Expr | None:
         """Return the formula, or None if it is to come from the whole model."""
-        if (plan := by_subsystems(model, self._node, _SMALL_CHAIN)) is None:
+        if (separation := by_subsystems(model, self._node, _MOST_JOINT_STATES)) is None:
             return None
         try:
-            return sp.Add(*(term.factor * self._term(term) for term in plan.terms))
+            return sp.Add(*(term.factor * self._term(term) for term in separation.terms))
         except NoFormula:
             self.assumptions.clear()
-            if plan.joint is not None:
+            if separation.joint is not None:
                 with suppress(NoFormula):  # the subsystems' reason is the plainer one
-                    return self._term(plan.joint)
+                    return self._term(separation.joint)
             raise
 
     def _term(self, term: ModelTerm | DiagramTerm) -> sp.Expr:

@@ -19,7 +19,7 @@ from flowgraph.numeric.status import NumericError
 _CLOSE_TO_1 = 0.999  # above this, three digits or more of 1 - p would be lost
 _OUT_OF_RANGE = 1e-4  # no method here is this far off, so a curve that leaves its range by more is no probability
 _MOST_CANCELLED = 0.1  # a difference that is a smaller share of its terms has lost a digit
-_SAME_CHANCE = 1e-12  # a p this close to the probability of any occurrence, and within its error, is taken to be it
+_SAME_REACH = 1e-12  # a p this close to the probability of any occurrence, and within its error, is taken to be it
 _ROUNDING = 4 * EPS  # relative; of a reward or a length of time that was worked out in floats
 
 _Accrued = Callable[[np.ndarray | None, float], Approx]  # from the times, or None for no end, and a discount
@@ -131,7 +131,7 @@ def _one_quantile(process: Process, subject: Subject, p: Approx) -> Approx:
     doubt = excess.error + EPS * p.value * (ever.value < 1)
     if excess.value > doubt:
         return lift(np.inf)
-    is_all = (1 - p).value == 0 or (ever.value < 1 - _SAME_CHANCE and -excess.value <= doubt <= _SAME_CHANCE)
+    is_all = (1 - p).value == 0 or (ever.value < 1 - _SAME_REACH and -excess.value <= doubt <= _SAME_REACH)
     if is_all and (latest := engine.latest()) is not None:
         return lift(latest) if latest == np.inf else ratio(*exact_time(latest).as_integer_ratio())
     try:

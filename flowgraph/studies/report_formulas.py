@@ -200,10 +200,10 @@ class Derivations:
 
 def _has_small_parts(model: Declarations, node: Measure) -> bool:
     """Whether a measure follows from those of small independent subsystems, however many states the whole has."""
-    plan = by_subsystems(model, node, 0)
-    if plan is None or not all(isinstance(x, ModelTerm) or x.has_product_form for x in plan.terms):
+    separation = by_subsystems(model, node, most_joint=0)
+    if separation is None or not all(isinstance(x, ModelTerm) or x.has_product_form for x in separation.terms):
         return False
-    parts = {part for x in plan.terms for part in ([x.model] if isinstance(x, ModelTerm) else x.function.kinds)}
+    parts = {part for x in separation.terms for part in ([x.model] if isinstance(x, ModelTerm) else x.function.kinds)}
     return all(len(explored(part).table.source) <= _MOST_ARROWS for part in parts)
 
 

@@ -100,7 +100,7 @@ def sweep(
     terms = [StudiedExpression(text) for text in expressions or outputs_with_numbers(solver, sample)]
     variables = Variables(solver, terms, sample)
     variables.require_values()
-    variables.refuse_early(terms, {name: np.sort(values).tolist() for name, values in axes.items()})
+    variables.refuse_early(terms, {name: np.sort(values)[[0, -1]].tolist() for name, values in axes.items()})
     for name in axes:
         if not variables.is_used(name):
             warnings.warn(f"no result of this sweep depends on {name}", ModelWarning, stacklevel=3)

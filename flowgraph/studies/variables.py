@@ -1,6 +1,6 @@
 """The names that a study varies: whether they may be varied, and what a change of each one costs."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import TypeVar
 
@@ -27,16 +27,19 @@ def with_sources(model: Declarations, symbols: Iterable[sp.Symbol]) -> set[sp.Sy
     return found
 
 
+def _laws_in(model: Declarations) -> Iterator[Law]:
+    """Yield the model's laws, and those that they are made from."""
+    return (node for law in model.laws.values() for node in walk(law) if isinstance(node, Law))
+
+
 def stage_counts(model: Declarations) -> set[sp.Symbol]:
     """Return the symbols that a law needs to be whole, such as the k of an Erlang law."""
-    laws = (node for law in model.laws.values() for node in walk(law) if isinstance(node, Law))
-    return {value for law in laws for value in law.whole_parameters() if value.is_Symbol}
+    return {value for law in _laws_in(model) for value in law.whole_parameters() if value.is_Symbol}
 
 
 def _law_shapes(model: Declarations) -> set[sp.Symbol]:
     """Return the symbols at some of whose values a law may be exponential or Erlang, and so open another method."""
-    laws = (node for law in model.laws.values() for node in walk(law) if isinstance(node, Law))
-    forms = filter(None, (law.possible_gamma_form for law in laws))
+    forms = filter(None, (law.possible_gamma_form for law in _laws_in(model)))
     return with_sources(model, (x for form in forms for x in form.shape.free_symbols | form.when.free_symbols))
 
 

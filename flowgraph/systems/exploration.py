@@ -22,7 +22,7 @@ from flowgraph.systems.growth import GrowthWatch
 from flowgraph.systems.index import StateIndex
 from flowgraph.systems.instants import Instants
 from flowgraph.systems.layout import SystemLayout
-from flowgraph.systems.limits import MOST_CELLS, ExplorationLimits, TooLarge
+from flowgraph.systems.limits import MOST_CELLS, STATED, ExplorationLimits, TooLarge
 from flowgraph.systems.moves import InstantBranches
 from flowgraph.systems.tabulation import (
     Catalogue,
@@ -36,7 +36,6 @@ from flowgraph.systems.tabulation import (
 from flowgraph.systems.weights import ArrowWeights
 
 _COLUMNS = ("source", "target", "factor", "term", "cause", "events", "started")
-_STATED = ExplorationLimits()
 _BATCH_CELLS = 2**21  # numbers in the successors of a batch; more would leave the processor's cache and gain nothing
 _FIRST_GROWTH_CHECK = 24  # batches; each later check waits twice as long
 _READ_AT_ONCE = 2**16  # states
@@ -122,7 +121,7 @@ def _attempts(model: Declarations) -> dict[ExplorationLimits, ExploredSystem | F
     return {}
 
 
-def whole_system(model: Declarations, limits: ExplorationLimits = _STATED) -> ExploredSystem:
+def whole_system(model: Declarations, limits: ExplorationLimits = STATED) -> ExploredSystem:
     """Return the states and arrows of a model of parts. Unless they are known already, they must be within the limits.
 
     The model keeps a refusal too, since that took as long to find.
@@ -143,11 +142,11 @@ def whole_system(model: Declarations, limits: ExplorationLimits = _STATED) -> Ex
 def sample_of(model: Declarations, avoided: sp.Expr | None) -> Declarations:
     """Return a model whose table holds a few long paths through the states in which a condition does not hold."""
     sample, search = replace(model), _Sampling(SystemLayout(model.system or PartSystem(), model.laws), model, avoided)
-    _attempts(sample)[_STATED] = search.run()
+    _attempts(sample)[STATED] = search.run()
     return sample
 
 
-def explore(model: Declarations, limits: ExplorationLimits = _STATED) -> ExploredSystem:
+def explore(model: Declarations, limits: ExplorationLimits = STATED) -> ExploredSystem:
     """Return the states and arrows of a model of parts. The arrows' weights are checked at the model's own values.
 
     >>> from flowgraph.language import declare
@@ -332,7 +331,7 @@ class _Sampling(_BreadthFirst):
     """A beam search: of the states that each round finds, only a few random ones get their arrows."""
 
     def __init__(self, layout: SystemLayout, model: Declarations, avoided: sp.Expr | None) -> None:
-        super().__init__(layout, model.valued, _STATED)
+        super().__init__(layout, model.valued, STATED)
         self._is_avoided = layout.functions.real(sp.S.Zero if avoided is None else avoided)
 
     def _search(self, growth: GrowthWatch) -> None:

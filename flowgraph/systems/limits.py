@@ -14,6 +14,7 @@ class ExplorationLimits(NamedTuple):
     cells: int = 2**31  # numbers in the targets of all arrows, which is what the time goes by
 
 
+STATED = ExplorationLimits()
 # For a look at a system that may be far too large: a few seconds at most.
 QUICK = ExplorationLimits(arrows=12_000_000, clocked_states=10_000, terms=20_000, cohorts=400_000, cells=2**27)
 FOR_GRAPHS = ExplorationLimits(arrows=50_000)  # each arrow becomes several Python objects and a formula

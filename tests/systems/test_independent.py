@@ -309,7 +309,7 @@ def test_apart_equals_together(text):
     together, apart = flowgraph.loads(text), flowgraph.loads(text)
     expected = [together.result(measure) for measure in MEASURES]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "SMALL_CHAIN", 0)
+        patch.setattr(plan, "MOST_JOINT_STATES", 0)
         found = [apart.result(measure) for measure in MEASURES]
     assert APART in found[1].method
     assert APART not in expected[1].method
