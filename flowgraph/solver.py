@@ -16,6 +16,7 @@ from flowgraph.expressions.guarded import MAX_WRITTEN_SIZE, refuse_unwritable, w
 from flowgraph.expressions.names import identifier, list_of
 from flowgraph.graph import Formula
 from flowgraph.language import ParsedExpression, Source
+from flowgraph.language.cases import CaseSetting, cases_in, settings_of_case
 from flowgraph.language.names import normal_name, state_text
 from flowgraph.language.networks import Network, NetworkReader
 from flowgraph.language.settings import Setting, exact
@@ -77,7 +78,12 @@ class Solver:
                 else TextReader(source, self.settings, general)
             )
         self.model = self.reader.model
-        self.settings |= self.reader.tables_set  # their contents, which later readings and other processes take
+        # Later readings and other processes take the tables' contents. A case's file goes with the source.
+        self.settings |= {
+            name: data
+            for name, data in self.reader.tables_set.items()
+            if not isinstance(self.settings[name], CaseSetting)
+        }
         self.shortcut = lru_cache(maxsize=256)(self._shortcut)
         self.query = lru_cache(maxsize=256)(self.reader.query)
 
@@ -101,6 +107,27 @@ class Solver:
         """Return a solver with these further settings, once they are checked."""
         solver = self.changed({self.spelled(name): value for name, value in settings.items()}, general=self.general)
         solver.check_settings(texts)
+        return solver
+
+    @cached_property
+    def cases(self) -> list[str]:
+        """The names of the design options, the model as it is written among them."""
+        return list(cases_in(self.source)) if isinstance(self.source, Source) else []
+
+    @property
+    def case(self) -> str | None:
+        """The case whose settings are in force."""
+        return next((value.case for value in self.settings.values() if isinstance(value, CaseSetting)), None)
+
+    def in_case(self, name: str) -> "Solver":
+        """Return a solver with the settings of a case in place of any other's. Those from outside the file stay."""
+        own = settings_of_case(self.source if isinstance(self.source, Source) else Source("", ""), name)
+        given = {name: value for name, value in self.settings.items() if not isinstance(value, CaseSetting)}
+        if not own and self.case is None:
+            return self
+        solver = Solver(self.source, {**own, **given}, general=self.general, method=self.method)
+        if own:
+            solver.check_settings(names=own)
         return solver
 
     @cached_property

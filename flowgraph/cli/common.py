@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _SHIELD = "\0"
 _FILES = "flowgraph.files"  # where the command notes the imports and tables of its model
+_CASE = "flowgraph.case"  # and the name after --case, which stands for more settings
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -40,7 +41,12 @@ class TakesExpressions(click.Command):
 
 def settings_option(function: Command) -> Command:
     text = "Give a parameter, a symbol, a law or a table a value: t0=45, 'G=fixed(1.5)', units=other.csv. Repeatable."
-    return click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help=text)(function)
+    case = click.option("--case", metavar="NAME", expose_value=False, callback=_keep_case, help="Take this case.")
+    return click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help=text)(case(function))
+
+
+def _keep_case(context: click.Context, _: click.Parameter, name: str | None) -> None:
+    context.meta[_CASE] = name
 
 
 def method_option(function: Command) -> Command:
@@ -89,10 +95,13 @@ def open_model(
     _import_once()
 
     from flowgraph.language import Source
+    from flowgraph.language.cases import settings_of_case
     from flowgraph.solver import Solver
 
-    solver = Solver.checked(Source(text, "<stdin>" if path == "-" else path), values, expressions, general=general)
-    click.get_current_context().meta[_FILES] = solver.model.files
+    source, noted = Source(text, "<stdin>" if path == "-" else path), click.get_current_context().meta
+    of_case = settings_of_case(source, noted[_CASE]) if noted.get(_CASE) is not None else {}
+    solver = Solver.checked(source, {**of_case, **values}, expressions, general=general)
+    noted[_FILES] = solver.model.files
     for slip in (*solver.model.slips, *solver.slips_in(expressions)) if warns else ():
         click.echo(slip, err=True)
     return solver

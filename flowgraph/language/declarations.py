@@ -161,6 +161,18 @@ class Output:
         return f"{self.name}({', '.join(a.name for a in self.arguments)})" if self.arguments else self.name
 
 
+@dataclass
+class Requirement:
+    """A `require`: its sides, and the sign between each two. `text` also tells its turn of a loop from the others."""
+
+    text: str
+    sides: list[sp.Expr]
+    side_texts: list[str]
+    signs: list[str]
+    reason: str
+    place: Place
+
+
 @dataclass(eq=False)
 class Declarations:
     """A whole model."""
@@ -169,6 +181,7 @@ class Declarations:
     title: str | None = None
     parameters: dict[sp.Symbol, str] = field(default_factory=dict)  # with their descriptions; free symbols too
     values: dict[sp.Symbol, sp.Expr] = field(default_factory=dict)  # defaults and settings; may use other parameters
+    uncertain: dict[sp.Symbol, Law] = field(default_factory=dict)  # their `values` are these laws' means
     lists: dict[str, list[NestedSymbols]] = field(default_factory=dict)  # of each list parameter, nested as written
     shaping: set[sp.Symbol] = field(default_factory=set)  # parameters whose values are built into the graph
     laws: dict[str, Law] = field(default_factory=dict)
@@ -178,6 +191,8 @@ class Declarations:
     branches: list[Branch] = field(default_factory=list)
     system: PartSystem | None = None  # a model with one has no states, groups or branches of its own
     outputs: dict[str, Output] = field(default_factory=dict)
+    requirements: list[Requirement] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     uses: dict[str, BlockUse] = field(default_factory=dict)  # each after the one that it stands in
     imports: list[Source] = field(default_factory=list)  # of the standard blocks, only those that are used
     tables: dict[str, Table] = field(default_factory=dict)

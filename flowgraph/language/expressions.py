@@ -24,7 +24,7 @@ from flowgraph.expressions import (
 from flowgraph.expressions.guarded import MAX_DIGITS, manageable, power, too_large
 from flowgraph.expressions.laws import LAW_MEMBERS
 from flowgraph.expressions.names import canonical, list_of, steps_of
-from flowgraph.language import calls, conditions, laws, texts
+from flowgraph.language import assessment, calls, conditions, laws, texts
 from flowgraph.language import syntax as sx
 from flowgraph.language.arguments import Call, comma_hint
 from flowgraph.language.blocks import STATES, TABLES, VALUES, stem_of
@@ -195,7 +195,8 @@ class Builder:
             return None
 
         def resolve() -> sp.Expr:
-            value = self.body(definition, {})
+            is_mean = definition.is_uncertain
+            value = assessment.mean_of_parameter(self, definition) if is_mean else self.body(definition, {})
             if self.names.system:
                 hint = "declare it with 'let'"
                 refuse_state(value, "a parameter", hint, definition.head, definition.scope)

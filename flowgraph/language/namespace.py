@@ -41,6 +41,7 @@ class Definition:
     description: str = ""
     is_general: bool = False  # a distribution whose family is to be left out
     is_argument: bool = False  # also one that has become a distribution or a parameter
+    is_uncertain: bool = False  # a parameter whose body is its law
 
     @property
     def what(self) -> str:

@@ -11,6 +11,7 @@ from flowgraph.errors import FlowgraphError, ModelError, UsageError, suggest
 from flowgraph.expressions import Law, StateSymbol, s, symbols_in
 from flowgraph.expressions.names import identifier, list_of, steps_of
 from flowgraph.language import slips
+from flowgraph.language.cases import CaseSetting
 from flowgraph.language.declarations import Declarations, Output
 from flowgraph.language.dependence import refuse_s_in_times, refuse_state
 from flowgraph.language.expressions import Builder
@@ -109,7 +110,14 @@ class Reader(ABC):
     def branch_symbols(self) -> tuple[sp.Symbol, ...]:
         return self._names.states.symbols if self._names.states else ()
 
-    def wrong_setting(self, name: str) -> UsageError:
+    def wrong_setting(self, name: str) -> FlowgraphError:
+        """Return the fault of setting a name that cannot be set. That of a case is the model's, and has its place."""
+        error, setting = self._why_not_settable(name), self._settings.get(name)
+        if isinstance(setting, CaseSetting):
+            return setting.scope.fault(setting.entry.name, error.message, error.hint)
+        return error
+
+    def _why_not_settable(self, name: str) -> UsageError:
         if definition := self._names.definitions.get(name):
             hint = "only a param or a dist can be"
             return UsageError(f"'{name}' is {definition.what}, so it cannot be set", hint=hint)

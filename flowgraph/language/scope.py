@@ -21,8 +21,9 @@ from flowgraph.language.tables import Cell, TableRow
 Turn = tuple[int, ...]  # one turn of a loop, by its position in the unrolled file
 N = TypeVar("N", bound=Syntax, covariant=True)
 
-_DECLARING = ("model", "param", "func", "let", "output", "dist", "group", "var", "resource", "table")
-_DEFINED = re.compile(r"^\w+\s+(\w+)|\b(\w+)\s*=(?!=)")  # the names that a broken statement seems to give a value
+_DECLARING = {"model", "param", "func", "let", "output", "dist", "group", "var", "resource", "table"}
+_WITHOUT_ARROWS = _DECLARING | {"case", "require", "note"}
+_DEFINED = re.compile(r"^\w+\s+(\w+)|\b(\w+)\s*[=~](?!=)")  # the names that a broken statement seems to give a value
 
 
 class UnknownName(ModelError):
@@ -266,7 +267,7 @@ class FaultLog:
             self._lacks_numbers |= bool(scope.local) or isinstance(inner, sx.ForStmt)
             self.lacks_arrows |= isinstance(inner, sx.ArrowStmt | sx.ValueClause | sx.NamesClause | sx.UseStmt)
             if isinstance(inner, sx.BrokenStmt):
-                self.lacks_arrows |= inner.keyword.text not in _DECLARING
+                self.lacks_arrows |= inner.keyword.text not in _WITHOUT_ARROWS
                 self._lacks_numbers |= bool(inner.body)
                 if "->" not in inner.text and "→" not in inner.text:
                     self.lost_values.update(canonical(a or b) for a, b in _DEFINED.findall(inner.text))

@@ -15,12 +15,13 @@ import sympy as sp
 from flowgraph.errors import FlowgraphError, UsageError
 from flowgraph.expressions import Foreign, Law
 from flowgraph.files import FileStore
+from flowgraph.language.cases import CaseSetting
 from flowgraph.language.names import unquote
 from flowgraph.language.namespace import Body
 from flowgraph.language.parser import parse_expression
 from flowgraph.language.scope import Scope
 from flowgraph.language.source import Source
-from flowgraph.language.syntax import Expr
+from flowgraph.language.syntax import Expr, StringExpr
 from flowgraph.language.tables import DataFrame, TableData, from_records
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class FrozenDistribution(Protocol):
 Setting: TypeAlias = (
     "complex | Fraction | Decimal | np.number | sp.Expr | str | np.ndarray | Sequence[Setting]"
     " | FrozenDistribution | Callable[..., ArrayLike]"
-    " | PathLike[str] | Sequence[Mapping[str, object]] | DataFrame | TableData"
+    " | PathLike[str] | Sequence[Mapping[str, object]] | DataFrame | TableData | CaseSetting"
 )
 Settings: TypeAlias = Mapping[str, Setting]
 
@@ -80,6 +81,8 @@ def read_setting(name: str, value: Setting) -> tuple[Body, Scope | None]:
     """Return the value as a tree with its scope, or as a number, a law or a list of numbers."""
     if isinstance(value, str):
         return read_text_setting(name, value)
+    if isinstance(value, CaseSetting):
+        return value.value, value.scope
     if _is_distribution(value):
         if getattr(value.cdf(1.0), "ndim", 0):
             raise UsageError(f"'{name}' takes one distribution, but this one has arrays for parameters")
@@ -96,6 +99,11 @@ def read_table_setting(name: str, value: Setting, files: FileStore, beside: str,
     """Return the data that a setting gives a table. As text it is a path, or `"pumps.xlsx" sheet "North"`."""
     if isinstance(value, TableData):
         return value
+    if isinstance(value, CaseSetting):
+        if not isinstance(value.value, StringExpr):
+            raise value.scope.fault(value.value, f"'{name}' is a table, so it takes a file's name in quotes")
+        with value.scope.at(value.value):
+            return TableData(files.read(value.value.text, beside), sheet)
     if not isinstance(value, str | PathLike):
         return from_records(name, value)
     path = os.fspath(value)

@@ -7,7 +7,7 @@ from itertools import accumulate
 
 from flowgraph.errors import LimitError, ModelError, Place
 from flowgraph.files import FileStore
-from flowgraph.language.syntax import Word
+from flowgraph.language.syntax import Syntax, Word
 
 MAX_NESTING = 100
 
@@ -34,7 +34,8 @@ _OPERAND_DUE = re.compile(rf"([-+*/^=<>≤≥≠(,[:~]|(?<![^\W\d])({_LEADS_OPER
 _STEP = rf"(\w+(\[[^][\n]*\])?|{_PLAIN_STRING})"
 # No expression goes on like this, so a bracket that is open before it lacks its closer.
 _NEW_STATEMENT = re.compile(
-    rf"""[ \t]*+((model|param|func|let|output|dist|state|start|group|part|var|resource|rule|block|use|import|table)
+    rf"""[ \t]*+((model|param|func|let|output|dist|state|start|group|part|var|resource|rule|block|use|import|table
+            |case|require|note)
             [ \t]+(?!(if|else|and|or|for|in)\b)[\w"]
         |{_STEP}(\.{_STEP})*[ \t]*(->|→)
         |(for|if)\b[^][(){{}}";\n]*\b(?!({_LEADS_OPERAND})\b)\w+[ \t]*\{{)""",
@@ -66,6 +67,11 @@ class Source:
         """Return the place of `text[start:end]`, or with no end that of a point."""
         line, column = self._position(start)
         return Place(self.file, line, column, self._lines[line - 1], None if end is None else self._position(end))
+
+    def written(self, node: Syntax) -> str:
+        """Return a node's text on one line, without comments."""
+        text = _STRING_OR_COMMENT.sub(lambda m: "" if m["comment"] else m[0], self.text[node.start : node.end])
+        return " ".join(line.strip() for line in text.split("\n"))
 
     def bracket_fault(self, offset: int) -> ModelError:
         """Return the fault of a bracket that has no partner."""

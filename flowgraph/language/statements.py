@@ -28,7 +28,8 @@ OF_SYSTEMS = ("part", "var", "resource", "rule")
 MAX_USES = 100_000
 MAX_BLOCK_DEPTH = 30
 
-_OUTSIDE_PARTS = ("model", "output", "group", *OF_SYSTEMS)
+_READ_LATER = (sx.ArrowStmt, sx.StateStmt, sx.GroupStmt, sx.TitleStmt, sx.RequireStmt, sx.NoteStmt)
+_OUTSIDE_PARTS = ("model", "output", "require", "group", *OF_SYSTEMS)
 _IN_BLOCKS_OF_PARTS = ("param", "func", "dist", "table")  # there they stand under the part's name
 _SHARED_VARIABLES = ("s", "t", "z")  # as the argument of a `let` in a block, each stands for the model's own
 
@@ -91,9 +92,9 @@ class Unroller:
                     pending.append(statement._replace(node=_nameless_part(node, statement.order, scope)))
             elif scope.imported_at and not any(x.keyword.text in IMPORTED for x in _outside_parts(node)):
                 continue
-            elif fault := _misplaced(node, scope):
+            elif fault := _misplaced(statement):
                 self.names.faults.drop(node, scope, fault)
-            elif isinstance(node, sx.ArrowStmt | sx.StateStmt | sx.GroupStmt | sx.TitleStmt):
+            elif isinstance(node, _READ_LATER):
                 self.plain.append(statement)
             else:
                 pending.append(statement)
@@ -250,6 +251,8 @@ class Unroller:
             formals = tuple(joined(use.name, formal) if formal in own else formal for formal in formals)
         description = node.description.text if node.description else ""
         definition = Definition(kind, name, node.name, scope, node.value, None, formals, description)
+        if node.is_uncertain and name not in self.settings:
+            return [replace(definition, is_uncertain=True)]
         if kind == "param":
             return self._entries(definition)
         return [self._as_law(definition) if kind == "dist" else definition]
@@ -308,9 +311,10 @@ def _outside_parts(node: sx.Stmt) -> Iterator[sx.Stmt]:
     return sx.statements_in([node], but_not=(sx.PartStmt, sx.BlockStmt))
 
 
-def _misplaced(node: sx.Stmt, scope: Scope) -> ModelError | None:
+def _misplaced(statement: Statement) -> ModelError | None:
+    order, node, scope = statement
     word, use = node.keyword.text, scope.use
-    if word in ("block", "import") or (word == "model" and use):
+    if word in ("block", "import") or (word == "model" and use) or (word == "case" and len(order) > 2):
         return scope.fault(node.keyword, f"'{word}' stands only at the top level of a file", "move it out")
     is_of_part = use is not None and use.part is not None  # the block is a part's body, or is used in one
     if not scope.part or not (word in _OUTSIDE_PARTS or (word in _IN_BLOCKS_OF_PARTS and not is_of_part)):

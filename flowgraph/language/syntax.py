@@ -175,6 +175,7 @@ class DefineStmt(Stmt):
     formals: list[Word]
     value: Expr | None
     description: StringExpr | None = None
+    is_uncertain: bool = False  # a `param` whose value, after `~`, is a law
 
 
 class StateStmt(Stmt):
@@ -221,6 +222,20 @@ class TableStmt(Stmt):
     name: RefExpr
     file: StringExpr
     sheet: StringExpr | None
+
+
+class CaseStmt(Stmt):
+    title: StringExpr
+    settings: list[ClauseEntry]
+
+
+class RequireStmt(Stmt):
+    condition: Expr
+    reason: StringExpr | None
+
+
+class NoteStmt(Stmt):
+    note: StringExpr
 
 
 class CompoundStmt(Stmt):

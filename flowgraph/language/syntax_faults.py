@@ -14,7 +14,7 @@ from flowgraph.language.source import Scanner
 
 _STATEMENTS = {
     "model": 'model "Title"',
-    "param": 'param a, b = 0.1 "what it is"',
+    "param": 'param a, b = 0.1 "what it is", or if it is uncertain: param c ~ uniform(low=1, high=2)',
     "func": "func q01, q02",
     "let": "let rho = a/b",
     "output": "output T = gain(a, b)",
@@ -31,6 +31,9 @@ _STATEMENTS = {
     "use": "use amp = two_port(0.1, 0.7, S21=4, S22=0)",
     "import": 'import "units.sfg", or: import standard',
     "table": 'table units = "plant.csv", or: table units = "plant.xlsx" sheet "Pumps"',
+    "case": 'case "Two crews" set crews = 2, spares = 4',
+    "require": 'require U < 1e-3 "why it must hold"',
+    "note": 'note "Repairs are as good as new."',
     "if": "if i < n { ... }",
 }
 _OPTIONS = ("with", "speed", "restart", "as", "keep", "when", "set", "needs")

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import sympy as sp
 
 from flowgraph.errors import ModelError
-from flowgraph.language import conditions, laws, slips
+from flowgraph.language import assessment, conditions, laws, slips
 from flowgraph.language import syntax as sx
 from flowgraph.language.arrows import ArrowReader, PartArrowReader, arrow_faults, bounding_sums
 from flowgraph.language.blocks import EVENTS, VALUES, declares_states
+from flowgraph.language.cases import cases_in
 from flowgraph.language.declarations import Branch, PartArrow, PartSystem, Resource, StateVariable, SystemPart
 from flowgraph.language.dependence import function_of_state
 from flowgraph.language.expressions import Builder
@@ -50,12 +51,18 @@ class TextReader(Reader):
                 if model.title is not None:
                     self._faults.add(scope.fault(node, "the model has two titles", "remove one"))
                 model.title = node.title.text
+        model.notes = list(dict.fromkeys(node.note.text for _, node, _ in statements if isinstance(node, sx.NoteStmt)))
+        try:
+            cases_in(self._source)
+        except ModelError as fault:
+            self._faults.add(fault)
         if names.system and any(statement.node.keyword.text in OF_SYSTEMS for statement in statements):
             reader = SystemReader(self._builder, names.system, statements)
             for _ in self._passes():
                 self._read_parameters_and_laws()
                 model.system = reader.read()
                 self._read_results({})
+                self._read_requirements(statements)
         else:
             names.system = None  # an `if` may have left its statements out
             self._read_flat(statements, are_states_declared="state" in keywords)
@@ -81,6 +88,14 @@ class TextReader(Reader):
                     model.branches.append(Branch(*diagram.ends[order], Written(node, scope)))
                     ArrowReader(self._builder, node, scope, model.branches[-1]).read()
             self._read_results(groups)
+            self._read_requirements(statements)
+
+    def _read_requirements(self, statements: list[Statement]) -> None:
+        self.model.requirements = []
+        for _, node, scope in statements:
+            if isinstance(node, sx.RequireStmt):
+                with self._faults.noting(node, scope):
+                    self.model.requirements.append(assessment.requirement(self._builder, node, scope))
 
     def _read_parameters_and_laws(self) -> None:
         model, names, builder = self.model, self._names, self._builder
@@ -91,6 +106,8 @@ class TextReader(Reader):
                     model.parameters[sp.Symbol(definition.name)] = definition.description
                     if (value := builder.default(sp.Symbol(definition.name))) is not None:
                         model.values[sp.Symbol(definition.name)] = value
+                    if definition.is_uncertain:
+                        model.uncertain[sp.Symbol(definition.name)] = assessment.law_of_parameter(builder, definition)
                 elif definition.kind == "dist":
                     model.laws[definition.name] = laws.law_of(builder, definition)
                     model.places[definition.name] = definition.place
