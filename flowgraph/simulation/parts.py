@@ -61,7 +61,7 @@ class PartsModel:
 
     @cached_property
     def most_runs(self) -> int:
-        size = sum(row.nbytes for row in tables_of(self.layout, (), (), None).start.values())
+        size = sum(row.nbytes for row in tables_of(self.layout, (), ()).start.values())
         return max(_BATCH_BYTES // size, _FEWEST_IN_BATCH)
 
     def known_value(self, query: RunQuery[Statistic]) -> float | None:

@@ -49,8 +49,7 @@ tables_of = lru_cache(maxsize=8)(Tables)
 class Runs:
     """Runs that add up the tallies as they go, and end at the first occurrence of any of `ends`.
 
-    Row k of the `arrays` with two axes is the whole state of run k. A run also stops, with the status CROSSED, once the
-    level of `score` is below its head's `low`, or has reached its `high`. An `observer` is given the kernel's notes of
+    Row k of the `arrays` with two axes is the whole state of run k. An `observer` is given the kernel's notes of
     all arrows taken, and of what they set. Times are in the layout's unit.
     """
 
@@ -62,12 +61,11 @@ class Runs:
         tallies: Sequence[Tally] = (),
         ends: Sequence[NamedSubject] = (),
         *,
-        score: NamedSubject | None = None,
         observer: Callable[[np.ndarray], None] | None = None,
         is_trial: bool = False,
     ) -> None:
         self.layout, self.rng, self._observer = layout, rng, observer
-        self.tables = tables = tables_of(layout, tuple(tallies), tuple(ends), score)
+        self.tables = tables = tables_of(layout, tuple(tallies), tuple(ends))
         self._rounds, self._filled = 0, [_FIRST_VARIATES // 2] * len(tables.laws)
         self._buffer = int(np.clip(_ALL_VARIATES // len(tables.laws), *_BUFFER_SIZES))
         steps = MOST_TRIAL_STEPS * (1 if is_trial else _LONGER_THAN_TRIAL)
@@ -78,7 +76,6 @@ class Runs:
             "nodes": nodes,
             "arrows": len(layout.arrows),
             "tallies": len(tables.tallies),
-            "score": tables.score,
             "most_steps": steps * max(layout.copies // _COPIES_PER_ALLOWANCE, 1),
             "most_at_once": MOST_AT_ONCE + _AT_ONCE_PER_COPY * layout.copies,
             "ring": ring - 1,
@@ -101,7 +98,7 @@ class Runs:
 
     @property
     def head(self) -> np.ndarray:
-        """A record for each run, with its time `now`, its `status` and its bounds."""
+        """A record for each run, with its time `now` and its `status`."""
         return self.arrays.head[:, 0]
 
     @property
@@ -145,18 +142,26 @@ class Runs:
         )
         return clone
 
-    def redraw(self) -> None:
-        """Have all lives drawn again, given the clocks' ages, but for those that end at this very instant."""
+    def joined(self, others: Sequence["Runs"]) -> "Runs":
+        """Return copies of these runs and then of the others, which must have the same tables."""
+        clone = copy.copy(self)
+        clone.arrays = self.arrays._replace(
+            **{x: np.concatenate([getattr(runs.arrays, x) for runs in (self, *others)]) for x in self.tables.start}
+        )
+        return clone
+
+    def redraw(self, chosen: np.ndarray) -> None:
+        """Have the lives in a mask of runs drawn again, given their ages, but for those that end at this instant."""
         clocks = self.arrays.clocks
         is_random = np.array([law is None or law.is_random for law in self.tables.laws])[clocks["law"][:1]]
-        self.set_lives(is_random & (clocks["stage"] != Stage.DUE), np.nan)
+        self.set_lives(chosen[:, None] & is_random & (clocks["stage"] != Stage.DUE), np.nan)
 
     def set_lives(self, chosen: np.ndarray, left: float | np.ndarray) -> None:
         """Set the lives that are left now to the clocks in a mask of the shape (runs, slots). NaN has them drawn."""
         clocks, status = self.arrays.clocks, self.head["status"]
         clocks["left"][chosen] = (self.ages() - clocks["age"])[chosen] + left
         clocks["stage"][chosen & (clocks["stage"] == Stage.SCHEDULED)] = Stage.STALE
-        status[(status != Status.NEW) & (status != Status.ENDED)] = Status.STALE
+        status[chosen.any(axis=1) & (status != Status.NEW) & (status != Status.ENDED)] = Status.STALE
 
     def advance(self, until: float | np.ndarray) -> None:
         """Take each run through all its events up to and at this time."""

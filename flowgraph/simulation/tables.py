@@ -30,13 +30,10 @@ def table(dtype: np.dtype, rows: Sequence[Mapping[str, object]]) -> np.ndarray:
 class Tables:
     """`model` has the arrays that all runs share, and `start` the state of a new run.
 
-    The runs add up the tallies, and end at the first occurrence of any of `ends`. `score` is the subject whose level
-    may stop them.
+    The runs add up the tallies, and end at the first occurrence of any of `ends`.
     """
 
-    def __init__(
-        self, layout: Layout, tallies: Sequence[Tally], ends: Sequence[NamedSubject], score: NamedSubject | None
-    ) -> None:
+    def __init__(self, layout: Layout, tallies: Sequence[Tally], ends: Sequence[NamedSubject]) -> None:
         self.layout, self.network = layout, TermNetwork(layout)
         self.laws = [None, None, *layout.clocks.values()]
         self._links: list[tuple[int, int, float]] = []
@@ -48,8 +45,7 @@ class Tables:
         for index, source in enumerate(layout.source.tolist()):
             self._leaving[source].append(index)
         self.tallies = [*tallies, *(Tally(end, Watch.EVERY) for end in ends if Tally(end, Watch.EVERY) not in tallies)]
-        self.levels = {x: self._level(x) for x in (score, *(tally.subject for tally in self.tallies)) if x}
-        self.score = self.levels[score] if score else self.network.zero
+        self.levels = {tally.subject: self._level(tally.subject) for tally in self.tallies}
 
         self._lay_out_entries()
         self._lay_out_lists()
@@ -147,11 +143,13 @@ class Tables:
             "is_constant": not math.isnan(speed),
             "is_rate": arrows[0].trigger is Trigger.RATE,
         }
-        self._causes.append(row | {"arrows": self._span((k, 0, share) for k, share in zip(indices, shares))})
+        for k, share in zip(indices, shares):
+            self._arrows[k]["share"] = share
+        self._causes.append(row | {"arrows": self._span((k, 0, x) for k, x in zip(indices, accumulate(shares)))})
         return len(self._causes) - 1
 
     def _constants(self, arrows: Sequence[PartArrow]) -> tuple[float, list[float]] | None:
-        """Return the speed of these arrows' clock and the running sum of their shares, if constant and valid."""
+        """Return the speed of these arrows' clock and their shares, if constant and valid."""
         terms = [term for arrow in arrows for term in (weight_of(arrow), speed_of(arrow))]
         if any(arrow.needs or arrow.condition != 1 for arrow in arrows) or any(map(state_symbols, terms)):
             return None
@@ -161,7 +159,7 @@ class Tables:
             is_rate or (abs(total - 1) <= ROUNDING and len(set(speeds)) == 1)
         ):
             return None
-        return total if is_rate else speeds[0], [weight / (total or 1) for weight in accumulate(numbers[::2])]
+        return total if is_rate else speeds[0], [weight / (total or 1) for weight in numbers[::2]]
 
     def _give_nodes(self, indices: Iterable[int]) -> None:
         for k in indices:
@@ -279,7 +277,7 @@ class Tables:
                 winners[2 * first + node] = winners[2 * first + 2 * node]
         laws = {None: EXPONENTIAL} | dict(zip(self.layout.clocks, count(EXPONENTIAL + 1)))
         clocks = [{"speed": ABSENT, "left": math.nan, "law": laws[clock]} for _, clock in self.slots or [(0, None)]]
-        head = {"chosen": NONE, "last_event": np.iinfo(np.int64).max, "low": -math.inf, "high": math.inf}
+        head = {"chosen": NONE, "last_event": np.iinfo(np.int64).max, "favour": ABSENT}
         return {
             "head": table(records.HEAD, [head | {"is_unjudged": True}]),
             "positions": np.zeros(self.layout.copies, records.POSITION),

@@ -22,6 +22,7 @@ _SAME_RATIO = 1e-15  # relative; the rounding of two times and of their quotient
 _NEAR_UNDERFLOW = 1e-200  # below this survival, the hazard takes over
 _TOLERANCE = 1e-6  # on the cumulative hazard that a draw spends; no number of runs could show so small a bias
 _NEWTON_STEPS = 12  # far out the hazard changes little within one life, so a few would do
+_BISECTIONS = 40  # they give an age to nine digits, from the whole range of floats
 
 
 def common_unit(durations: Collection[float]) -> float:
@@ -112,6 +113,32 @@ class Clock:
                 left = life_left(part, ages[own] * self._unit, rng.standard_exponential(len(own))) / self._unit
                 lives[own] = np.maximum(np.where(left > FOREVER, np.inf, left), _TINY)
         return lives
+
+    def draw_within(
+        self, rng: np.random.Generator, ages: np.ndarray, spans: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the probability that a life of each age ends within its span, atoms aside, and a rest that does."""
+        first, last = ages * self._unit, (ages + spans) * self._unit
+        total, left = np.zeros(len(ages)), np.zeros(len(ages))
+        for weight, part in zip(self._weights[len(self._atoms) :], self._parts):
+            below, above = part.cdf(first), part.sf(first)
+            is_early = below < above  # the smaller side has the more digits
+            mass = np.where(is_early, part.cdf(last) - below, above - part.sf(last)).clip(0)
+            total += weight * mass
+            is_drawn, spent = rng.random(len(ages)) * total < weight * mass, rng.random(len(ages)) * mass
+            early, late = is_drawn & is_early, is_drawn & ~is_early
+            left[early] = part.ppf((below + spent)[early]) - first[early]
+            left[late] = part.isf((above - spent)[late]) - first[late]
+        return total / self._law.tail(first), (left / self._unit).clip(_TINY, spans)
+
+    def ages_at(self, survivals: np.ndarray) -> np.ndarray:
+        """Return the ages that these shares of the lives outlast, by bisection on their logarithms."""
+        low, high = np.full(len(survivals), _TINY), np.full(len(survivals), FOREVER)
+        for _ in range(_BISECTIONS):
+            middle = np.sqrt(low) * np.sqrt(high)
+            is_later = self._law.tail(middle * self._unit) > survivals
+            low, high = np.where(is_later, middle, low), np.where(is_later, high, middle)
+        return high
 
     def hazard(self, ages: np.ndarray) -> np.ndarray:
         times = ages * self._unit

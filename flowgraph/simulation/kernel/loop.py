@@ -21,6 +21,7 @@ from flowgraph.simulation.kernel.clocks import (
     unlist,
 )
 from flowgraph.simulation.kernel.containers import ask, each, following, set_key, touch, winner
+from flowgraph.simulation.kernel.favouring import favour_rare
 from flowgraph.simulation.kernel.moves import add_followers, count_occurrence, make_move
 from flowgraph.simulation.kernel.native import compiled, inlined, pointers
 from flowgraph.simulation.kernel.records import CLOCKS, INSTANT, NONE, Arrays, Gather, Request, Stage, Status
@@ -123,7 +124,7 @@ def _lead(s: Arrays, copy: int, arrow: int, cause: int, slot: int) -> int:
     if head.chosen != NONE:
         arrow, head.chosen = head.chosen, NONE
     elif cause != NONE:
-        arrow = choose(s, s.causes[cause], copy, False)
+        arrow = favour_rare(s, s.causes[cause], copy, False, choose(s, s.causes[cause], copy, False))
     if slot == NONE:
         head.at_once += 1
         if head.at_once > control.most_at_once:
@@ -172,7 +173,7 @@ def _resume(s: Arrays) -> int:
 
 @inlined
 def _advance(s: Arrays) -> Status:
-    """Take a run on until it ends, crosses a level, needs a draw by Python, or reaches its limit or its last event."""
+    """Take a run on until it ends, needs a draw by Python, or reaches its limit or its last event."""
     control, head = s.control[0], s.head[0]
     count = _resume(s)
     while True:
@@ -202,8 +203,6 @@ def _advance(s: Arrays) -> Status:
                         return Status.UNDRAWN
                     touch(s, s.owners[slot])
                     continue
-            if not head.low <= s.values[control.score] < head.high:
-                return Status.CROSSED
             if head.events >= head.last_event:
                 return Status.PAUSED
             if slot == NONE:

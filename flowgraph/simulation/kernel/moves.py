@@ -10,6 +10,7 @@ import numpy as np
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.simulation.kernel.clocks import choose, clear, pause, unlist
 from flowgraph.simulation.kernel.containers import append, ask, each, following, remove, set_key, touch, winner
+from flowgraph.simulation.kernel.favouring import favour_rare
 from flowgraph.simulation.kernel.native import inlined
 from flowgraph.simulation.kernel.records import ABSENT, HELD, NONE, QUEUES, Action, Arrays, Request
 from flowgraph.simulation.kernel.terms import add_to, evaluate, snapped, wake
@@ -43,10 +44,10 @@ def add_followers(s: Arrays) -> int:
         item = topic if topic == NONE else following(s, topic)
         while item != topic:
             subscription = s.subscriptions[item - s.control[0].copies]
-            members = s.states[subscription.state].members
+            members, cause = s.states[subscription.state].members, s.causes[subscription.cause]
             copy = following(s, members)
             while copy != members:
-                arrow = NONE if s.is_touched[copy] else choose(s, s.causes[subscription.cause], copy, True)
+                arrow = NONE if s.is_touched[copy] else favour_rare(s, cause, copy, True, choose(s, cause, copy, True))
                 if arrow != NONE:
                     s.taken[count].mover, s.taken[count].arrow = copy, arrow
                     count += 1

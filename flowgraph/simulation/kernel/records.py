@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 NONE = -1  # in place of an index
-ABSENT = -1.0  # in place of the speed of a clock that has no arrow
+ABSENT = -1.0  # in place of the speed of a clock that has no arrow, and of a plain run's favour
 HELD = -1.0  # the minor key of a seat in a queue, while its copy holds a unit
 UNIFORM, EXPONENTIAL = 0, 1  # the first two laws, of which the second serves the `rate` arrows
 CLOCKS, INSTANT, QUEUES = 0, 1, 2  # the first two tournaments, and the first of those for the resources
@@ -22,7 +22,7 @@ Action = IntEnum("Action", "RESTART KEEP STOP")  # of an arrow on a clock
 Gather = IntEnum("Gather", "EVENTS ENTRIES LEVEL")  # what a tally adds up
 # A clock waits in CLOCKS if it is SCHEDULED, and in INSTANT if it is DUE or UNDRAWN. Python makes it STALE.
 Stage = IntEnum("Stage", "IDLE SCHEDULED DUE UNDRAWN STALE", start=0)
-Status = IntEnum("Status", "NEW PAUSED STALE UNDRAWN CROSSED ENDED", start=0)  # of a run, between calls
+Status = IntEnum("Status", "NEW PAUSED STALE UNDRAWN ENDED", start=0)  # of a run, between calls
 # What the kernel asks of Python. All from SPEED on are faults.
 Request = IntEnum(
     "Request",
@@ -41,6 +41,7 @@ def _record(whole: str = "", real: str = "", spans: str = "", flags: str = "") -
 LINK = _record("index other", "amount")
 ARROW = _record(
     "source target condition weight speed seat signal",  # three nodes; its first copy's seat; its event's topic
+    "share",  # of a constant cause
     spans="effects "  # (node, -, what it adds)
     "actions "  # (slot within the copy, node of the factor on the age, Action)
     "sets "  # (variable, node of its new value, -)
@@ -64,8 +65,8 @@ LAW = _record("next stop", flags="has_memory")  # the unused part of its variate
 # A run
 HEAD = _record(
     "status events steps tickets at_once timeless last_event chosen",
-    "now now_low drift stay limit low high",
-    flags="has_ended is_unjudged",
+    "now now_low drift stay limit favour likelihood",
+    flags="has_ended is_unjudged is_favoured",
 )
 POSITION = _record("state entered")
 CLOCK = _record("", "speed age left since since_low started drift", flags="is_fixed")
@@ -76,7 +77,7 @@ TOTAL = _record(real="amount level")
 
 # Working space
 CONTROL = _record(
-    "python run request index copies nodes arrows tallies score most_steps most_at_once "
+    "python run request index copies nodes arrows tallies most_steps most_at_once "
     "touched first_changed last_changed ring journal_size noted countdown",
     "number",
 )
