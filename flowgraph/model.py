@@ -397,13 +397,16 @@ def from_networkx(graph: nx.DiGraph) -> Model:
 def convert_file(
     path: Path,
     /,
-    *,
+    *more: Path,
     kind: str | None = None,
     labels: Path | None = None,
     sheet: str | None = None,
     properties: Path | None = None,
 ) -> str:
-    """Return .sfg text for an edge list or a matrix, or a file of SignalFlowGrapher, mason.m, PRISM or Storm."""
+    """Return .sfg text for an edge list or a matrix, a fault tree, or another tool's file.
+
+    `more` are the other files of a fault tree in the Open-PSA format.
+    """
     from flowgraph.convert import convert
 
-    return convert(path, kind=kind, labels=labels, sheet=sheet, properties=properties)
+    return convert(path, *more, kind=kind, labels=labels, sheet=sheet, properties=properties)

@@ -116,14 +116,16 @@ def check(models: tuple[str, ...], settings: tuple[str, ...]) -> None:
 
 @click.command()
 @click.argument("file")
+@click.argument("more", nargs=-1)
 @click.option("-o", "--output", metavar="FILE", help="The .sfg file to write. By default it is printed.")
-@click.option("--from", "kind", metavar="KIND", help="csv, signalflowgrapher, mason, dtmc or ctmc, if it is unclear.")
+@click.option("--from", "kind", metavar="KIND", help="csv, signalflowgrapher, mason, dtmc, ctmc, open-psa or galileo.")
 @click.option("--labels", metavar="FILE", help="The .lab file, if it does not lie beside the .tra.")
 @click.option("--sheet", metavar="NAME", help="The sheet of an .xlsx workbook, if it has several.")
 @click.option("--properties", metavar="FILE", help="The .props or .csl file of a model in PRISM's language.")
 @settings_option
 def convert(
     file: str,
+    more: tuple[str, ...],
     output: str | None,
     kind: str | None,
     labels: str | None,
@@ -131,11 +133,17 @@ def convert(
     properties: str | None,
     settings: tuple[str, ...],
 ) -> None:
-    """Write a .sfg from an edge list, a matrix or another tool's file."""
+    """Write a .sfg from an edge list, a matrix, a fault tree or another tool's file.
+
+    MORE are the other files of a fault tree in the Open-PSA format.
+    """
     from flowgraph.convert import convert
 
-    if output and properties:
-        protect_input(output, properties)
+    for other in (*more, properties):
+        if output and other:
+            protect_input(output, other)
     defaults, tell = parsed_settings(settings), partial(click.echo, err=True)
-    text = convert(file, kind=kind, labels=labels, sheet=sheet, properties=properties, defaults=defaults, warn=tell)
+    text = convert(
+        file, *more, kind=kind, labels=labels, sheet=sheet, properties=properties, defaults=defaults, warn=tell
+    )
     deliver(text, output, file)

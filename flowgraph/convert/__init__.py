@@ -11,6 +11,7 @@ from sympy.core.function import AppliedUndef
 
 from flowgraph.convert import explicit, other_formats, prism, signal_flow, table
 from flowgraph.convert.chain import CHAINS
+from flowgraph.convert.trees import open_psa
 from flowgraph.errors import ModelError, ModelWarning, UsageError, suggest
 from flowgraph.expressions import walk
 from flowgraph.expressions.printing import to_text
@@ -19,7 +20,7 @@ from flowgraph.language import Source, declare, workbook
 from flowgraph.language.cells import SEPARATORS
 from flowgraph.language.names import normal_name
 
-KINDS = ("csv", "signalflowgrapher", "mason", "dtmc", "ctmc")
+KINDS = ("csv", "signalflowgrapher", "mason", "dtmc", "ctmc", "open-psa")
 
 _SNIFFED = 10_000  # characters at the start of a file, which are searched for arrows
 _SUFFIXES = {".csv": "csv", ".tsv": "csv", ".net": "mason", ".tra": "explicit", ".pexp": "explicit"}
@@ -31,7 +32,7 @@ def _warn(message: str) -> None:
 
 def convert(
     path: str | os.PathLike[str],
-    *,
+    *more: str | os.PathLike[str],
     kind: str | None = None,
     labels: str | os.PathLike[str] | None = None,
     sheet: str | None = None,
@@ -39,8 +40,9 @@ def convert(
     defaults: Mapping[str, str] | None = None,
     warn: Callable[[str], None] = _warn,
 ) -> str:
-    """Return the model that a table, or a file of SignalFlowGrapher, mason.m, PRISM or Storm, describes.
+    """Return the model that a table, a fault tree, or a file of SignalFlowGrapher, mason.m, PRISM or Storm, describes.
 
+    `more` are the other files of an Open-PSA model.
     `kind` is one of `KINDS`, and is needed only where the file does not tell.
     `labels` is a .lab file, by default the one beside the .tra file. `sheet` chooses among those of a workbook.
     `properties` goes with a model in PRISM's language. `defaults` gives values to the model's parameters.
@@ -59,6 +61,8 @@ def convert(
         source = _text_source(file, data)
         form = kind if kind and not chain_kind else _recognise(source, is_chain=bool(chain_kind))
 
+    if more and form != "open-psa":
+        raise UsageError(f"only Open-PSA's files are converted together, and {file} is not one")
     if labels is not None and form != "explicit":
         raise UsageError(f"a labels file goes with PRISM's and Storm's .tra files, and {file} is not one")
     if form == "prism":
@@ -68,6 +72,9 @@ def convert(
         return prism.convert(source, questions, chain_kind == "ctmc", defaults or {}, warn)
     if properties is not None:
         raise UsageError(f"a file of properties goes with a model in PRISM's language, and {file} is not one")
+    if form == "open-psa":
+        others = [_text_source(os.fspath(other), read_bytes(other)) for other in more]
+        return _with_values(open_psa.convert([source, *others], warn), file, defaults or {})
     if form == "explicit":
         draft = explicit.read(source, chain_kind, _labels_of(source, path, labels))
     elif form in ("csv", "sheet"):
@@ -112,6 +119,8 @@ def _labels_of(source: Source, path: str | os.PathLike[str], given: str | os.Pat
 
 def _recognise(source: Source, is_chain: bool) -> str:
     """Return the file's form. `is_chain` says that the user has called it a Markov chain."""
+    if open_psa.is_model(source):
+        return "open-psa"
     by_suffix = _SUFFIXES.get(Path(source.file).suffix.lower())
     is_json = re.match(r'\s*\{\s*"', source.text) or Path(source.file).suffix.lower() == ".json"
     if not is_json and by_suffix in (None, "csv") and table.find_header(source):
@@ -139,6 +148,18 @@ def _recognise(source: Source, is_chain: bool) -> str:
         "is no square matrix, is not JSON, and does not start as a .net or .tra file does",
         hint=table.list_hint(source) or f"name the format with --from KIND, where KIND is one of {', '.join(KINDS)}",
     )
+
+
+def _with_values(text: str, file: str, settings: Mapping[str, str]) -> str:
+    """Return a converted model that declares each parameter on a line, with the settings as their defaults."""
+    model = declare(text, file, settings) if settings else None
+    for name in map(normal_name, settings):
+        declared = dict(re.findall(r'^param (\w+)([^"\n]*[^"\s])?', text, re.MULTILINE))
+        if model is None or name not in declared:
+            raise UsageError(f"cannot set '{name}': the model has no such parameter", hint=suggest(name, declared))
+        value = to_text(model.values[sp.Symbol(name)])
+        text = re.sub(rf"^param {name}\b{re.escape(declared[name])}", f"param {name} = {value}", text, flags=re.M)
+    return text
 
 
 def _with_defaults(text: str, file: str, settings: Mapping[str, str]) -> str:

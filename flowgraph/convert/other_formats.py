@@ -56,7 +56,6 @@ FORMATS = (
     OtherFormat("a model in the unified Markov binary format", ".umb", _STORM),
     OtherFormat("a Petri net in PNML or GreatSPN's format", ".pnml .pnpro", _STORM, r"<pnml\b"),
     OtherFormat("a fault tree in Galileo's format", ".dft", _STORM, r"^\s*toplevel\s+\S+\s*;"),
-    OtherFormat("a fault tree in the Open-PSA format", ".opsa", "write its states as a .sfg model", r"<opsa-mef\b"),
     OtherFormat(
         "a SHARPE model",
         ".sharpe .shp",
