@@ -23,9 +23,10 @@ _DECLARATIONS = {
     "use",
     "import",
     "table",
+    "place",
 }
 _CONNECTIVES = {"rate", "after", "with", "speed", "restart", "as", "for", "in", "if", "else", "and", "or"}
-_CONNECTIVES |= {"now", "on", "when", "set", "needs", "keep", "at", "times", "by", "sheet"}
+_CONNECTIVES |= {"now", "on", "when", "set", "needs", "keep", "at", "times", "by", "sheet", "label", "bend"}
 _SPACE = r"(?:[^\S\n]|[\u200b\u2060\ufeff\x1a])"
 _TOKEN = re.compile(
     rf"""(?P<space>{_SPACE}+)

@@ -7,7 +7,7 @@ import sympy as sp
 
 from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions import StateSymbol, depends, state_symbols, substitute, symbols_in, walk
-from flowgraph.language import laws
+from flowgraph.language import figures, laws
 from flowgraph.language.blocks import EVENTS, RESOURCES
 from flowgraph.language.declarations import Branch, Declarations, PartArrow, PartSystem, Trigger, count_symbol
 from flowgraph.language.dependence import function_of_state, refuse_s, refuse_s_in_times, with_pure_conditions
@@ -16,7 +16,7 @@ from flowgraph.language.hints import suggest_state
 from flowgraph.language.names import name_text
 from flowgraph.language.scope import Scope
 from flowgraph.language.states import SystemNames, known_hint, listed_names
-from flowgraph.language.syntax import ArrowStmt, ClauseEntry, Expr, NamesClause, RefExpr, ValueClause
+from flowgraph.language.syntax import ArrowStmt, ClauseEntry, Expr, NamesClause, RefExpr, StringExpr, ValueClause
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.numeric.laws.ranges import share_fault
 
@@ -69,6 +69,10 @@ class ArrowReader:
                 arrow.speed = self._number(speed, "speed")
             case "as", ValueClause(value=event):
                 arrow.event = self._builder.lookup.event(event, self._scope)
+            case "label", ValueClause(value=StringExpr() as text):
+                arrow.label = figures.label_text(self._builder, text, self._scope)
+            case "bend", ValueClause(value=angle):
+                arrow.bend = figures.bend_of(self._builder, angle, self._scope, is_loop=arrow.source == arrow.target)
             case "after", NamesClause(entries=[clock]):
                 arrow.clock = self._clock(clock.name, word)
             case "restart", NamesClause(entries=clocks):

@@ -38,6 +38,8 @@ class Branch:
     restart: tuple[str, ...] = ()
     event: str | None = None
     keep: tuple[tuple[str, sp.Expr], ...] = ()  # clocks that hold their age, each with the factor on it
+    label: str | None = None  # what is drawn for it
+    bend: float | None = None  # in degrees to the left; for a self-loop, its direction
 
     @property
     def place(self) -> Place | None:
@@ -147,6 +149,16 @@ class BlockUse:
     parts: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Position:
+    """Where a state is drawn. `origin` is "" in the figure itself, or else tells a block or a part that may move."""
+
+    x: float
+    y: float
+    origin: str
+    place: Place
+
+
 @dataclass
 class Output:
     """A named result. `expression` is None where an argument is used as an index, and so needs a number."""
@@ -194,6 +206,7 @@ class Declarations:
     requirements: list[Requirement] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     uses: dict[str, BlockUse] = field(default_factory=dict)  # each after the one that it stands in
+    positions: dict[str, Position] = field(default_factory=dict)  # by state; in a system, as in "pump.failed"
     imports: list[Source] = field(default_factory=list)  # of the standard blocks, only those that are used
     tables: dict[str, Table] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)  # the paths of its imports and tables

@@ -82,7 +82,10 @@ _NODES: dict[str, Callable[..., Syntax]] = {
     "arrow": lambda a, b, source, sign, target, *clauses: sx.ArrowStmt(a, b, sign, [source, target], [*clauses]),
     "rule": lambda a, b, keyword, *clauses: sx.ArrowStmt(a, b, keyword, [], [*clauses]),
     "title": sx.TitleStmt,
-    "several": lambda a, b, keyword, *items: _Group(a, b, [replace(item, keyword=keyword) for item in items]),
+    **dict.fromkeys(
+        ("several", "places"), lambda a, b, keyword, *items: _Group(a, b, [replace(x, keyword=keyword) for x in items])
+    ),
+    "placed": lambda a, b, subject, x, y, _: sx.PlaceStmt(a, b, _NO_WORD, subject, x, y),
     "param": _param,
     "uncertain": lambda a, b, name, law, text: sx.DefineStmt(a, b, _NO_WORD, name, [], law, text, is_uncertain=True),
     "func": lambda a, b, name: sx.DefineStmt(a, b, _NO_WORD, name, [], None),

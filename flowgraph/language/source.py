@@ -34,7 +34,7 @@ _OPERAND_DUE = re.compile(rf"([-+*/^=<>≤≥≠(,[:~]|(?<![^\W\d])({_LEADS_OPER
 _STEP = rf"(\w+(\[[^][\n]*\])?|{_PLAIN_STRING})"
 # No expression goes on like this, so a bracket that is open before it lacks its closer.
 _NEW_STATEMENT = re.compile(
-    rf"""[ \t]*+((model|param|func|let|output|dist|state|start|group|part|var|resource|rule|block|use|import|table
+    rf"""[ \t]*+((model|param|func|let|output|dist|state|start|group|part|var|resource|rule|block|use|import|table|place
             |case|require|note)
             [ \t]+(?!(if|else|and|or|for|in)\b)[\w"]
         |{_STEP}(\.{_STEP})*[ \t]*(->|→)

@@ -28,7 +28,7 @@ OF_SYSTEMS = ("part", "var", "resource", "rule")
 MAX_USES = 100_000
 MAX_BLOCK_DEPTH = 30
 
-_READ_LATER = (sx.ArrowStmt, sx.StateStmt, sx.GroupStmt, sx.TitleStmt, sx.RequireStmt, sx.NoteStmt)
+_READ_LATER = (sx.ArrowStmt, sx.PlaceStmt, sx.StateStmt, sx.GroupStmt, sx.TitleStmt, sx.RequireStmt, sx.NoteStmt)
 _OUTSIDE_PARTS = ("model", "output", "require", "group", *OF_SYSTEMS)
 _IN_BLOCKS_OF_PARTS = ("param", "func", "dist", "table")  # there they stand under the part's name
 _SHARED_VARIABLES = ("s", "t", "z")  # as the argument of a `let` in a block, each stands for the model's own
@@ -319,7 +319,7 @@ def _misplaced(statement: Statement) -> ModelError | None:
     is_of_part = use is not None and use.part is not None  # the block is a part's body, or is used in one
     if not scope.part or not (word in _OUTSIDE_PARTS or (word in _IN_BLOCKS_OF_PARTS and not is_of_part)):
         return None
-    hint = "move it out; a part holds state, start, let, for, if and arrows"
+    hint = "move it out; a part holds state, start, place, let, for, if and arrows"
     if use and is_of_part:
         hint = f"take the block with: use NAME = {use.block.name}(...), outside any part"
     return scope.fault(node.keyword, f"'{word}' cannot stand inside a part", hint)

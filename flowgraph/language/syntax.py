@@ -140,7 +140,7 @@ class ListExpr(Expr):
 
 
 class ValueClause(Syntax):
-    """An arrow's `:`, `rate`, `on`, `with`, `speed`, `when` or `as`."""
+    """An arrow's `:`, `rate`, `on`, `with`, `speed`, `when`, `as`, `label` or `bend`."""
 
     keyword: Word
     value: Expr
@@ -207,6 +207,14 @@ class ArrowStmt(Stmt):
 
     ends: list[Expr]
     clauses: list[ValueClause | NamesClause]
+
+
+class PlaceStmt(Stmt):
+    """Where a state, a used block or a part is drawn."""
+
+    subject: Expr
+    x: Expr
+    y: Expr
 
 
 class UseStmt(Stmt):

@@ -34,9 +34,10 @@ _STATEMENTS = {
     "case": 'case "Two crews" set crews = 2, spares = 4',
     "require": 'require U < 1e-3 "why it must hold"',
     "note": 'note "Repairs are as good as new."',
+    "place": "place a at (0, 1), b at (2, 1)",
     "if": "if i < n { ... }",
 }
-_OPTIONS = ("with", "speed", "restart", "as", "keep", "when", "set", "needs")
+_OPTIONS = ("with", "speed", "restart", "as", "keep", "when", "set", "needs", "label", "bend")
 _KEYWORDS = ("rate", "after", *_OPTIONS, "for", "in", "if", "and", "or", "else")
 _ARROW_FORMS = (
     "write a -> b : GAIN, a -> b rate EXPR or a -> b after CLOCK; in a part, also a -> b now or a -> b on EVENT"
@@ -159,6 +160,8 @@ def _in_options(stop: _Stop) -> _Mend | None:
         return None
     if re.search(r"\b(set|,)\s*\w+(\[[^]]*\])?$", statement) and "EQUAL" in expected:
         return _Mend("a variable needs '=' and its new value here", "as in: set x = x + 1, y = 0")
+    if expected == {"STRING"} and statement.endswith("label"):
+        return _Mend("a label is a text in double quotes", 'as in: label "repair", or with a formula: label "$q01(s)$"')
     if "WHEN" in expected and "TIMES" not in expected and (hint := suggest(found, _OPTIONS)):
         return _Mend(f"'{found}' cannot stand here", hint)
     if found in ("when", "set", "needs", "keep") and re.search(r"(->|→)[^:]*:", statement):

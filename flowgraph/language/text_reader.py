@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import sympy as sp
 
 from flowgraph.errors import ModelError
-from flowgraph.language import assessment, conditions, laws, slips
+from flowgraph.language import assessment, conditions, figures, laws, slips
 from flowgraph.language import syntax as sx
 from flowgraph.language.arrows import ArrowReader, PartArrowReader, arrow_faults, bounding_sums
 from flowgraph.language.blocks import EVENTS, VALUES, declares_states
@@ -66,6 +66,11 @@ class TextReader(Reader):
         else:
             names.system = None  # an `if` may have left its statements out
             self._read_flat(statements, are_states_declared="state" in keywords)
+        places = (Written(node, scope) for _, node, scope in statements if isinstance(node, sx.PlaceStmt))
+        model.positions = figures.positions_of(self._builder, model, places)
+        model.warnings += [
+            x.place.describe("warning", x.message, x.hint) for x in figures.coincidences(model) if x.place
+        ]
         model.slips += slips.in_states(model, are_declared="state" in keywords)
         if not self._faults.lacks_arrows:
             self._faults.add(*arrow_faults(model))
@@ -141,7 +146,7 @@ def _read_diagram(builder: Builder, statements: list[Statement], is_strict: bool
                 name, is_own = state(node.name, scope)
                 if name in labels:
                     raise scope.fault(node, f"the state '{name}' is declared twice", "remove one")
-                labels[name] = node.label.text if node.label else None
+                labels[name] = figures.label_text(builder, node.label, scope) if node.label else None
                 mentions.append((name, is_own, node.name, scope))
     named = dict.fromkeys(name for name, is_own, *_ in mentions if is_own)
     for name, is_own, mention, scope in mentions:
