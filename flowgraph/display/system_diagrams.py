@@ -19,7 +19,7 @@ from flowgraph.display.diagram_labels import Labels, heading, name_lines
 from flowgraph.display.typeset import Line, Run, TypesetFormula, comma_list, name
 from flowgraph.errors import LimitError, SolveLimitError, UsageError
 from flowgraph.expressions import StateSymbol
-from flowgraph.expressions.conditions import AnyOf, Comparison
+from flowgraph.expressions.conditions import AnyOf, Comparison, Group, without_names
 from flowgraph.language import Declarations
 from flowgraph.language.declarations import BlockUse, PartArrow, PartSystem, Resource, StateVariable, SystemPart
 from flowgraph.language.names import name_within
@@ -148,8 +148,11 @@ def _statements(system: PartSystem, labels: Labels) -> Iterator[tuple[str, list[
         return [*labels.rule(first), *([[Run(f"(and {len(others):,} more written alike)")]] if others else [])]
 
     def group(group_name: str) -> list[Line]:
+        own = system.groups[group_name]
         try:
-            return [[*name(group_name), Run(": "), *TypesetFormula(system.groups[group_name]).line]]
+            return [
+                [*name(group_name), Run(": "), *TypesetFormula(own.condition if isinstance(own, Group) else own).line]
+            ]
         except LimitError:
             return [[*name(group_name), Run(": too long to show")]]
 
@@ -225,7 +228,7 @@ def _lines(system: PartSystem, values: dict[StateSymbol, int]) -> Iterator[Line]
 def part_states_in(condition: sp.Expr, system: PartSystem) -> set[str] | None:
     """Return the states of parts if the condition only says that some copy is in one of them, and else None."""
     counts = {part.count(state) for part in system.parts.values() for state in part.states}
-    found = set()
+    found, condition = set(), without_names(condition)
     for test in condition.args if isinstance(condition, AnyOf) else [condition]:
         if not (isinstance(test, Comparison) and (test.relation, test.right) in (("!=", 0), (">", 0), (">=", 1))):
             return None

@@ -8,6 +8,7 @@ from flowgraph.expressions.conditions import (
     Choice,
     Comparison,
     Condition,
+    Group,
     Junction,
     Negation,
     as_condition,

@@ -10,7 +10,7 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from flowgraph.expressions.names import StateSymbol
-from flowgraph.expressions.traversal import Node, symbols_in
+from flowgraph.expressions.traversal import Named, Node, rewrite, symbols_in
 
 RELATIONS: dict[str, Callable[..., bool]] = {
     "<": operator.lt,
@@ -95,6 +95,17 @@ class AllOf(Junction):
 
 class AnyOf(Junction):
     decisive, word = 1, "or"
+
+
+class Group(Condition, Named):
+    """A condition under its name, such as a gate of a fault tree."""
+
+    condition = property(lambda self: self.content)
+
+
+def without_names(expr: sp.Expr) -> sp.Expr:
+    """Return the expression with each group's condition in its place."""
+    return rewrite(expr, lambda node: node.condition if isinstance(node, Group) else node)
 
 
 class Choice(Node):

@@ -16,7 +16,7 @@ from flowgraph.errors import LimitError
 from flowgraph.expressions.names import StateSymbol
 
 MAX_WRITTEN_SIZE = 2_000_000  # operations; printing takes about a minute for this many
-LONGEST_SPELLED = 300  # subexpressions of a condition; a longer one is shown by the names of its groups
+LONGEST_SPELLED = 300  # subexpressions of a condition; the text of a longer one is not worth writing
 _LONGEST_CONSTANT = 400  # operations in a number such as sin(sin(1) + ...), whose sign SymPy finds at every step
 _REPETITION = 5  # a heuristic: a constant this much longer on paper than in memory is growing exponentially
 _DEEPEST_CONSTANT = 4  # functions within functions; SymPy evaluates each level several times for the one above

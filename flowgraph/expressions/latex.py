@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
-from flowgraph.expressions.conditions import AllOf, Choice, Comparison, Condition, Junction, Negation
+from flowgraph.expressions.conditions import AllOf, Choice, Comparison, Condition, Group, Junction, Negation
 from flowgraph.expressions.guarded import refuse_unwritable, written_size
 from flowgraph.expressions.laws import LEBESGUE, Law
 from flowgraph.expressions.names import GREEK, is_letter, split_name, steps_of
@@ -225,7 +225,12 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
             latex = latex if isinstance(base, sp.NumberSymbol) else in_brackets(latex)
         return f"{latex}^{{{self._exponent(power)}}}"
 
+    def _show_group(self, node: Group) -> str:
+        return latex_name(node.name)
+
     def _statement(self, node: Condition) -> str:
+        if isinstance(node, Group):
+            return self._show_group(node)
         if isinstance(node, Comparison):
             relation = _LATEX_RELATIONS.get(node.relation, node.relation)
             return f"{self._print(node.left)} {relation} {self._print(node.right)}"

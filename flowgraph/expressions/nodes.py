@@ -5,7 +5,6 @@ None of them evaluates itself, so building an expression never starts slow work.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from hashlib import sha256
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -13,10 +12,10 @@ from sympy.printing.printer import Printer
 
 from flowgraph.expressions.guarded import LONGEST_SPELLED, written_size
 from flowgraph.expressions.laws import LEBESGUE, Law
-from flowgraph.expressions.traversal import Binder, Node, as_line, substitute
+from flowgraph.expressions.traversal import Binder, Node, as_line, digest_of, substitute
 from flowgraph.measures import MEASURES, RATE, Meaning, MeasureKind
 from flowgraph.numeric.engines.questions import Subject, Watch
-from flowgraph.trees import fold, walk
+from flowgraph.trees import walk
 
 s, z = sp.Symbol("s"), sp.Symbol("z")
 
@@ -103,12 +102,8 @@ class InvertZ(Coefficient):
 
 
 def _fingerprint(expr: sp.Expr) -> str:
-    """Return an expression's text, or a digest of it where groups that share groups would make that text vast."""
-
-    def digest(node: sp.Basic, below: list[str]) -> str:
-        return sha256(repr((type(node).__name__, below or str(node))).encode()).hexdigest()
-
-    return str(expr) if written_size(expr) <= LONGEST_SPELLED else fold(expr, lambda node: node.args, digest, {})
+    """Return a short expression's text, by which measures are ordered, and a digest, which also covers its groups."""
+    return f"{expr if written_size(expr) <= LONGEST_SPELLED else ''} {digest_of(expr)}"
 
 
 @dataclass(frozen=True)

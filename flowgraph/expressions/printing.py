@@ -9,7 +9,7 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
-from flowgraph.expressions.conditions import AllOf, AnyOf, Choice, Comparison, Condition, Junction, Negation
+from flowgraph.expressions.conditions import AllOf, AnyOf, Choice, Comparison, Condition, Group, Junction, Negation
 from flowgraph.expressions.functions import FUNCTION_NAMES
 from flowgraph.expressions.guarded import refuse_unwritable
 from flowgraph.expressions.laws import LEBESGUE, Law
@@ -207,6 +207,8 @@ class _TextPrinter(NodePrinter, StrPrinter):
 
     def bare(self, node: Condition | Choice) -> str:
         """Return a condition or a choice without the brackets that it needs in arithmetic."""
+        if isinstance(node, Group):
+            return node.text
         if isinstance(node, Comparison):
             return f"{self._print(node.left)} {node.relation} {self._print(node.right)}"
         if isinstance(node, Choice):
@@ -224,6 +226,8 @@ class _TextPrinter(NodePrinter, StrPrinter):
         return f"({self.bare(node)})"
 
     _show_comparison = _show_negation = _show_allof = _show_anyof = _show_choice
+
+    _show_group = bare
 
     def _show_lawvalue(self, node: LawValue) -> str:
         if node.law.name:

@@ -5,11 +5,12 @@ The steps of algebra at the end look only at how an expression is written, and s
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from hashlib import sha256
 
 import sympy as sp
 
 from flowgraph.expressions.guarded import GUARDED, manageable
-from flowgraph.trees import walk
+from flowgraph.trees import fold, walk
 
 
 class Node(sp.Expr):
@@ -56,6 +57,46 @@ class Binder(Node):
         return (symbols_in(self.body) - {self.variable}).union(*map(symbols_in, self.args[2:]))
 
 
+class Named(Node):
+    """An expression, its `content`, under a `name`. It prints as `text`, and a number takes no name.
+
+    To SymPy and to `walk` it is a leaf, so that names which share names are never written out. `symbols_in`,
+    `substitute` and `rewrite` do look inside.
+    """
+
+    is_Atom = True
+
+    def __new__(cls, name: str, text: str, content: sp.Expr) -> sp.Expr:
+        if content.is_Number:
+            return content
+        self = super().__new__(cls)
+        self.name, self.text, self.content, self.digest = name, text, content, digest_of(content)
+        return self
+
+    def __getnewargs__(self) -> tuple[str, str, sp.Expr]:
+        return self.name, self.text, self.content
+
+    def _hashable_content(self) -> tuple[str, str]:
+        return self.text, self.digest
+
+    def sort_key(self, order: object = None) -> tuple:
+        return sp.Symbol(self.name).sort_key()
+
+    @property
+    def free_symbols(self) -> set[sp.Symbol]:
+        return symbols_in(self)
+
+
+def digest_of(expr: sp.Basic) -> str:
+    """Return a short text that tells an expression from all others."""
+
+    def digest(node: sp.Basic, below: list[str]) -> str:
+        own = node._hashable_content() if isinstance(node, Named) else below or getattr(node, "name", None) or str(node)
+        return sha256(repr((type(node).__name__, own)).encode()).hexdigest()
+
+    return fold(expr, lambda node: node.args, digest, {})
+
+
 def outer_parts(expr: sp.Basic) -> Iterator[sp.Basic]:
     """Yield each subexpression once, but for those inside an integral, a measure or another `Node`."""
     return walk(expr, lambda node: not isinstance(node, Node))
@@ -69,9 +110,14 @@ def size_of(expr: sp.Basic) -> int:
 def symbols_in(expr: sp.Basic) -> set[sp.Symbol]:
     """Return the free symbols."""
     found: set[sp.Symbol] = set()
-    for node in walk(expr, lambda node: not isinstance(node, Binder)):
-        if isinstance(node, (sp.Symbol, Binder)):
-            found |= node.free_symbols
+    waiting, opened = [expr], set()
+    while waiting:
+        for node in walk(waiting.pop(), lambda node: not isinstance(node, Binder)):
+            if isinstance(node, (sp.Symbol, Binder)):
+                found |= node.free_symbols
+            elif isinstance(node, Named) and node not in opened:
+                opened.add(node)
+                waiting.append(node.content)
     return found
 
 
@@ -113,6 +159,9 @@ def _rebuilt(node: sp.Basic, change: Callable[[sp.Basic], sp.Basic]) -> sp.Basic
     if isinstance(node, Binder):
         body, variable = node.opened()
         return node.over(change(body), variable, *map(change, node.args[2:]))
+    if isinstance(node, Named):
+        content = change(node.content)
+        return node if content is node.content else type(node)(node.name, node.text, content)
     return _with_args(node, [*map(change, node.args)])
 
 

@@ -9,12 +9,14 @@ from flowgraph.expressions import (
     Choice,
     Comparison,
     Condition,
+    Group,
     StateSymbol,
     as_condition,
     symbols_in,
 )
 from flowgraph.language.arguments import Building, Call
 from flowgraph.language.blocks import SUBJECTS, VALUES
+from flowgraph.language.names import name_text
 from flowgraph.language.namespace import Definition
 from flowgraph.language.scope import Scope, Written
 from flowgraph.language.states import ONE_NAME, SystemNames, known_hint, listed_names, state_name
@@ -107,11 +109,13 @@ def choice(builder: Building, node: IfExpr, scope: Scope) -> sp.Expr:
 
 
 def group(builder: Building, system: SystemNames, name: str, mention: Syntax, scope: Scope) -> sp.Expr:
-    """Return the condition of a system's group."""
+    """Return a system's group. It is read once, and all its uses share it."""
     if name not in system.conditions:
+        other = builder.names.definitions.get(name)
+        text = f"{{{name_text(name)}}}" if other and other.kind != "output" else name_text(name)
         system.conditions[name] = None
         try:
-            system.conditions[name] = builder.on_state(*system.groups[name])
+            system.conditions[name] = Group(name, text, builder.on_state(*system.groups[name]))
         finally:
             if system.conditions[name] is None:
                 del system.conditions[name]

@@ -166,7 +166,7 @@ def _about_system(call: Call, system: SystemNames, question: Question, node: Exp
             raise scope.unknown(name, part, f"'{name}' is an event, but states must stand here", None)
     condition = builder.on_state(node, scope)
     refuse_plain_number(condition, node, scope)
-    text = set_text(names, node) if are_groups else condition_text(system.by_names(condition))
+    text = set_text(names, node) if are_groups else condition_text(condition)
     return replace(question, subject=text, condition=condition)
 
 
@@ -184,7 +184,7 @@ def _rewards(call: Call, states: States, question: Question, node: Expr) -> list
 
     def question_of(function: sp.Expr) -> Question:
         if builder.names.system:
-            return replace(question, subject=to_text(builder.names.system.by_names(function)), reward=function)
+            return replace(question, subject=to_text(function), reward=function)
         return replace(question, subject=to_text(function), weights=tuple(states.values(function, node, scope).items()))
 
     terms = split_reward(reward, lambda piece: function_of_state(builder, piece, "this reward", node, scope))

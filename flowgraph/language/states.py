@@ -8,7 +8,6 @@ import sympy as sp
 
 from flowgraph.errors import ModelError, suggest
 from flowgraph.expressions import StateSymbol, state_symbols, substitute, to_text
-from flowgraph.expressions.guarded import LONGEST_SPELLED, written_size
 from flowgraph.language import syntax as sx
 from flowgraph.language.blocks import SUBJECTS, Kinds
 from flowgraph.language.declarations import Declarations, count_symbol
@@ -257,13 +256,6 @@ class SystemNames:
             states = self._members[name].get(member, []) if name in self._members else [member]
             symbols += [count_symbol(name, state) for state in states]
         return sp.Add(*symbols) if symbols else None
-
-    def by_names(self, expr: sp.Expr) -> sp.Expr:
-        """Return an expression as it is to be shown. A long one has the names of its groups in their place."""
-        if written_size(expr) <= LONGEST_SPELLED:
-            return expr
-        known = ((name, own) for name, own in self.conditions.items() if own is not None and own.args)
-        return substitute(expr, {own: StateSymbol(name_text(name)) for name, own in known})
 
     def unknown_member(self, owner: str, member: str, node: sx.Syntax, scope: Scope) -> ModelError:
         first = self._by_stem[owner][0]

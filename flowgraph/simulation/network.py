@@ -14,7 +14,17 @@ from typing import NamedTuple
 import sympy as sp
 
 from flowgraph.errors import SolveError
-from flowgraph.expressions import AllOf, AnyOf, Choice, Comparison, Negation, StateSymbol, state_symbols, substitute
+from flowgraph.expressions import (
+    AllOf,
+    AnyOf,
+    Choice,
+    Comparison,
+    Group,
+    Negation,
+    StateSymbol,
+    state_symbols,
+    substitute,
+)
 from flowgraph.expressions.functions import FUNCTIONS
 from flowgraph.simulation.kernel.records import Operation
 from flowgraph.simulation.layout import Layout
@@ -76,6 +86,8 @@ class TermNetwork:
         return self._index[expr]
 
     def _translate(self, expr: sp.Expr) -> int:
+        if isinstance(expr, Group):
+            return self.node(expr.condition)
         if not state_symbols(expr):
             return self._constant(self._layout.constant(expr))
         if isinstance(expr, StateSymbol | sp.Add):

@@ -15,7 +15,17 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.expressions import StateSymbol, state_symbols, substitute, walk
-from flowgraph.expressions.conditions import RELATIONS, AllOf, Choice, Comparison, Condition, Junction, Negation
+from flowgraph.expressions.conditions import (
+    RELATIONS,
+    AllOf,
+    Choice,
+    Comparison,
+    Condition,
+    Group,
+    Junction,
+    Negation,
+    without_names,
+)
 from flowgraph.systems.tabulation import Whole, distinct, exact_product
 
 OnStates: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -51,6 +61,8 @@ class StateFunctions:
 
     def holds(self, condition: sp.Expr) -> OnStates:
         """Return the function that says where a condition holds. Later operands are spared where an earlier decides."""
+        if isinstance(condition, Group):
+            return self.holds(condition.condition)
         if isinstance(condition, Junction) and not self._on_arrays(condition):
             operands = [self.holds(operand) for operand in condition.args]
             return lambda states: _short_circuit(operands, bool(condition.decisive), states)
@@ -92,6 +104,7 @@ class StateFunctions:
 
     def by_values(self, expr: sp.Expr) -> ByValues:
         """Return the function that gives the distinct values of any expression, and each state's place among them."""
+        expr = without_names(expr)
         leaves = {
             node: function
             for node in walk(expr, lambda node: not self._on_arrays(node))
@@ -155,6 +168,8 @@ class StateFunctions:
 
     def _test(self, node: sp.Basic) -> _OnStates | None:
         """Return the function that gives a condition's truth values, if it runs on arrays."""
+        if isinstance(node, Group):
+            return self._test(node.condition)
         if isinstance(node, Comparison):
             left, right = self._on_arrays(node.left), self._on_arrays(node.right)
             if not (left and right):

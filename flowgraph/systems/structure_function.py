@@ -19,7 +19,7 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.expressions import StateSymbol, state_symbols, substitute
-from flowgraph.expressions.conditions import RELATIONS, AllOf, AnyOf, Comparison, Condition
+from flowgraph.expressions.conditions import RELATIONS, AllOf, AnyOf, Comparison, Condition, without_names
 from flowgraph.language import Declarations
 from flowgraph.numeric.engines.states import Numbering
 from flowgraph.numeric.independent.diagram import DiagramLayer, outcomes_of
@@ -77,7 +77,7 @@ def own_term(expr: sp.Expr, owners: Mapping[StateSymbol, Subsystem]) -> tuple[Su
 def structure_function(expr: sp.Expr, owners: Mapping[StateSymbol, Subsystem]) -> StructureFunction:
     """Return the diagram of an expression that reads the state. `owners` has the subsystem of each symbol."""
     try:
-        return _Sweep(_gates_of(expr, owners)).diagram()
+        return _Sweep(_gates_of(without_names(expr), owners)).diagram()
     except (TypeError, ValueError, ZeroDivisionError):  # how SymPy refuses max(1/0, x) or mod(x, 0)
         raise NoDiagram from None
 

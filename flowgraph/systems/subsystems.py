@@ -15,6 +15,7 @@ import networkx as nx
 import sympy as sp
 
 from flowgraph.expressions import StateSymbol, state_symbols, substitute
+from flowgraph.expressions.conditions import without_names
 from flowgraph.language import Declarations
 from flowgraph.language.declarations import PartArrow, PartSystem
 
@@ -161,14 +162,19 @@ def _concerns_one_copy(arrow: PartArrow) -> bool:
 
 
 def _rewritten(arrow: PartArrow, values: Mapping[sp.Basic, sp.Basic]) -> PartArrow:
+    """Return the arrow with these values put in, and without the names of groups, which differ between alike parts."""
     if not (own := {symbol: values[symbol] for symbol in _read_by(arrow) if symbol in values}):
         return arrow
+
+    def changed(expr: sp.Expr) -> sp.Expr:
+        return without_names(substitute(expr, own))
+
     return replace(
         arrow,
-        rate=None if arrow.rate is None else substitute(arrow.rate, own),
-        speed=None if arrow.speed is None else substitute(arrow.speed, own),
-        probability=substitute(arrow.probability, own),
-        condition=substitute(arrow.condition, own),
-        updates=tuple((name, substitute(value, own)) for name, value in arrow.updates),
-        keep=tuple((clock, substitute(factor, own)) for clock, factor in arrow.keep),
+        rate=None if arrow.rate is None else changed(arrow.rate),
+        speed=None if arrow.speed is None else changed(arrow.speed),
+        probability=changed(arrow.probability),
+        condition=changed(arrow.condition),
+        updates=tuple((name, changed(value)) for name, value in arrow.updates),
+        keep=tuple((clock, changed(factor)) for clock, factor in arrow.keep),
     )

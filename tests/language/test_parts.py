@@ -63,7 +63,7 @@ def test_a_system_holds_what_is_written_in_its_order():
 def test_settings_shape_a_system():
     system = declare(PLANT, settings={"n": 7, "k": 5, "S": 9}).system
     assert (system.parts["pump"].copies, system.variables["stock"].start) == (7, 9)
-    assert to_text(system.groups["down"]) == "pump.running < 5"
+    assert to_text(system.groups["down"].condition) == "pump.running < 5"
 
 
 def test_a_stem_covers_its_states_and_its_parts():
@@ -85,8 +85,8 @@ def test_a_name_may_serve_twice_where_its_place_tells_which_is_meant():
     )
     assert model.system.resources["crew"].units == 2
     assert to_text(model.outputs["both"].expression) in (
-        "average(stock) + prob(not unit.down)",
-        "prob(not unit.down) + average(stock)",
+        "average(stock) + prob(not down)",
+        "prob(not down) + average(stock)",
     )
 
 
