@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 
 from flowgraph.convert import explicit, other_formats, prism, signal_flow, table
 from flowgraph.convert.chain import CHAINS
-from flowgraph.convert.trees import open_psa
+from flowgraph.convert.trees import dynamic, galileo, open_psa
 from flowgraph.errors import ModelError, ModelWarning, UsageError, suggest
 from flowgraph.expressions import walk
 from flowgraph.expressions.printing import to_text
@@ -20,7 +20,7 @@ from flowgraph.language import Source, declare, workbook
 from flowgraph.language.cells import SEPARATORS
 from flowgraph.language.names import normal_name
 
-KINDS = ("csv", "signalflowgrapher", "mason", "dtmc", "ctmc", "open-psa")
+KINDS = ("csv", "signalflowgrapher", "mason", "dtmc", "ctmc", "open-psa", "galileo")
 
 _SNIFFED = 10_000  # characters at the start of a file, which are searched for arrows
 _SUFFIXES = {".csv": "csv", ".tsv": "csv", ".net": "mason", ".tra": "explicit", ".pexp": "explicit"}
@@ -75,6 +75,8 @@ def convert(
     if form == "open-psa":
         others = [_text_source(os.fspath(other), read_bytes(other)) for other in more]
         return _with_values(open_psa.convert([source, *others], warn), file, defaults or {})
+    if form == "galileo":
+        return _with_values(dynamic.convert(source, warn), file, defaults or {})
     if form == "explicit":
         draft = explicit.read(source, chain_kind, _labels_of(source, path, labels))
     elif form in ("csv", "sheet"):
@@ -121,6 +123,8 @@ def _recognise(source: Source, is_chain: bool) -> str:
     """Return the file's form. `is_chain` says that the user has called it a Markov chain."""
     if open_psa.is_model(source):
         return "open-psa"
+    if galileo.is_model(source) or Path(source.file).suffix.lower() == ".dft":
+        return "galileo"
     by_suffix = _SUFFIXES.get(Path(source.file).suffix.lower())
     is_json = re.match(r'\s*\{\s*"', source.text) or Path(source.file).suffix.lower() == ".json"
     if not is_json and by_suffix in (None, "csv") and table.find_header(source):

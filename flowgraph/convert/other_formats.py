@@ -55,7 +55,6 @@ FORMATS = (
     OtherFormat("a model in Storm's DRN format", ".drn", _STORM, r"^@type:"),
     OtherFormat("a model in the unified Markov binary format", ".umb", _STORM),
     OtherFormat("a Petri net in PNML or GreatSPN's format", ".pnml .pnpro", _STORM, r"<pnml\b"),
-    OtherFormat("a fault tree in Galileo's format", ".dft", _STORM, r"^\s*toplevel\s+\S+\s*;"),
     OtherFormat(
         "a SHARPE model",
         ".sharpe .shp",

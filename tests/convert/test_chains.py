@@ -155,7 +155,6 @@ def test_choosing_a_sheet(converted):
         ("a.txt", "dtmc\nmodule m\nx : [0..1];\n[] x=0 -> 1 : (x'=1);\nendmodule", "(?s)PRISM's language.*export"),
         ("a.json", '{"jani-version": 1}', "JANI"),
         ("a.txt", "markov m\n1 0 lam\nend\nend", "SHARPE"),
-        ("a.dft", 'toplevel "A";', "Galileo"),
         ("a.dot", "digraph g { a -> b }", "Graphviz"),
     ],
     ids=lambda value: str(value)[:24],

@@ -31,6 +31,7 @@ from flowgraph.convert.trees.text import (
     any_of,
     at_least,
     commented,
+    group_text,
     listing,
     model_text,
     negation,
@@ -76,9 +77,7 @@ class _Writer:
             raise ModelError(f"there is no gate in {', '.join(files)}", hint=hint)
         for gate in self._inputs:
             formula = self._formula(only_child(gate.element, "formula"), gate)
-            self._gates.append(
-                commented(f"group {self._conditions[gate].text} = {formula.text}", label_of(gate.element))
-            )
+            self._gates.append(group_text(self._conditions[gate].text, formula, label_of(gate.element)))
         outputs = self._outputs()
         if lacking := self._without_data:
             message = f"no probability is given for {listing([event.name for event in lacking])}"
@@ -164,7 +163,7 @@ class _Writer:
         if formula.binding == Binding.ATOM and not formula.text.endswith(")"):
             return formula
         name = self._names.identifier(f"{gate.name}_{len(self._gates) + 1}", is_new=True)
-        self._gates.append(f"group {name} = {formula.text}")
+        self._gates.append(group_text(name, formula))
         return Formula(name)
 
     def _declare(self, event: Definition) -> None:
@@ -197,6 +196,6 @@ class _Writer:
         lines, members, has_time = common_cause(group, self._expressions, self._names)
         for member, formula in members.items():
             self._conditions[member] = Formula(self._names.group(self._name(member)))
-            lines.append(f"group {self._conditions[member].text} = {formula.text}")
+            lines.append(group_text(self._conditions[member].text, formula))
         self._at_mission_time += [group.name] if has_time else []
         self._causes.append(lines)

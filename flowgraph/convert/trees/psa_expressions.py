@@ -22,14 +22,13 @@ from flowgraph.convert.trees.psa_definitions import (
     truth_of,
     unexpected,
 )
-from flowgraph.convert.trees.text import Binding, Formula, Names, all_of, any_of, negation
+from flowgraph.convert.trees.text import NUMBER, Binding, Formula, Names, all_of, any_of, negation, number_text
 from flowgraph.convert.trees.xml_files import Element
 from flowgraph.errors import LimitError
 from flowgraph.language.names import on_one_line, quote
 
 MISSION_TIME = 8760  # no file holds it; this is SCRAM's default, a year in hours
 
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _CUT_NORMAL = 6  # standard deviations; the language cuts a normal law off at 0, which from here moves its mean by 1e-9
 _MOST_DEPTH = 150  # of expressions with the parameters in them, which are read by recursion
 _OTHER_UNITS = ("years", "years-1", "fit")
@@ -253,11 +252,12 @@ class Expressions:
 
 
 def _number(element: Element) -> Term:
-    if not _NUMBER.fullmatch(text := element.attribute("value")):
+    if not NUMBER.fullmatch(text := element.attribute("value")):
         hint = "write a decimal point, as in 0.5" if "," in text else None
         raise element.fault(f"'{text}' is not a number", hint)
-    value = float(text)
-    return Term(Formula(repr(value).removesuffix(".0"), Binding.SUM if text[0] == "-" else Binding.ATOM), value)
+    if not math.isfinite(value := float(text)):
+        raise element.fault(f"{text} is too large a number")
+    return Term(Formula(number_text(value), Binding.SUM if text[0] == "-" else Binding.ATOM), value)
 
 
 def _operation(element: Element, operands: list[Term]) -> Term:

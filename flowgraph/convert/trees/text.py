@@ -9,6 +9,10 @@ from typing import NamedTuple
 from flowgraph.expressions.names import canonical, fresh
 from flowgraph.language.names import on_one_line, quote
 
+NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+_WIDTH = 120  # of a line
+_BREAK = re.compile(r'"(?:\\.|[^"\\])*"|\[[^]]*\]| (?=and |or )|(?<=,) ')  # a space here may become a line end
 _KEYWORDS = (
     "after and as at block by dist else for func group if import in keep let model needs not now on or output param "
     "part rate resource restart rule set sheet speed start state table times use var when with"
@@ -100,9 +104,28 @@ def negation(operand: Formula) -> Formula:
 
 
 def at_least(count: int, operands: Sequence[Formula]) -> Formula:
+    count, operands = count - operands.count(TRUE), [operand for operand in operands if operand not in (TRUE, FALSE)]
     if not 0 < count <= len(operands):
         return TRUE if count <= 0 else FALSE
+    if count in (1, len(operands)):
+        return any_of(operands) if count == 1 else all_of(operands)
     return Formula(f"atleast({count}, {', '.join(operand.text for operand in operands)})")
+
+
+def number_text(value: float) -> str:
+    return repr(value + 0.0).removesuffix(".0")
+
+
+def group_text(name: str, formula: Formula, comment: str = "") -> str:
+    """Return a group's statement. A long formula goes in brackets, over several lines."""
+    if len(line := f"group {name} = {formula.text}") <= _WIDTH:
+        return commented(line, comment)
+    lines = [commented(f"group {name} = (", comment), "   "]
+    for piece in _BREAK.sub(lambda match: match[0].strip() or "\n", formula.text).split("\n"):
+        if len(lines[-1]) + len(piece) >= _WIDTH and lines[-1].strip():
+            lines.append("   ")
+        lines[-1] += f" {piece}"
+    return "\n".join([*lines, ")"])
 
 
 def commented(line: str, comment: str) -> str:

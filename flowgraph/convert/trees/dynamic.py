@@ -1,0 +1,277 @@
+"""A dynamic fault tree as a model, with the meaning that Storm gives it (Volk, Junges and Katoen 2018).
+
+A gate without a memory is a group, and so is a spare gate that shares no spare: it fails when all its inputs have.
+The other gates are parts that move by `now` arrows. Those go in written order, so the gates come first, lowest first,
+and the events last. A failure has then passed through all gates before a dependent one follows.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+
+import networkx as nx
+
+from flowgraph.convert.trees import galileo
+from flowgraph.convert.trees.galileo import DEPENDENCY, EVENT, MUTEX, PAND, POR, SEQ, SPARE, VOTE, DynamicTree, Node
+from flowgraph.convert.trees.open_orders import open_orders
+from flowgraph.convert.trees.text import (
+    FALSE,
+    TRUE,
+    Binding,
+    Formula,
+    Names,
+    all_of,
+    any_of,
+    at_least,
+    group_text,
+    model_text,
+    negation,
+)
+from flowgraph.language import Source
+from flowgraph.language.names import quote
+
+
+def convert(source: Source, warn: Callable[[str], None]) -> str:
+    """Return the model of a file in Galileo's format."""
+    tree = galileo.read(source, warn)
+    _check_spares(tree)
+    _check_repairs(tree)
+    warnings = open_orders(tree)
+    _split_priority_gates(tree)
+    text = _Writer(tree, warn).text(source.file)
+    for warning in warnings:
+        warn(warning)
+    return text
+
+
+def _check_spares(tree: DynamicTree) -> None:
+    primaries: dict[Node, Node] = {}
+    roots: dict[frozenset[Node], Node] = {}
+    for gate in tree.of_kind(SPARE):
+        if (other := primaries.setdefault(gate.inputs[0], gate)) is not gate:
+            raise gate.origin.fault(f"'{gate.name}' and '{other.name}' cannot both start on '{gate.inputs[0].name}'")
+        for own in gate.inputs:
+            module = tree.modules[own]
+            if tree.top not in module and (other := roots.setdefault(module, own)) is not own:
+                message = f"the modules of '{other.name}' and '{own.name}' overlap, so that neither can wake alone"
+                raise gate.origin.fault(message, "give each its own events, and join them with an fdep")
+
+
+def _check_repairs(tree: DynamicTree) -> None:
+    dynamic = tree.of_kind(PAND, POR, SPARE, DEPENDENCY, SEQ, MUTEX)
+    for event in tree.of_kind(EVENT):
+        if event.values.get("repair", "0") != "0" and dynamic:
+            message = (
+                f"'repair' is read only in a static tree, since tools differ on what it does to '{dynamic[0].name}'"
+            )
+            raise event.origin.fault(message, "convert the tree without it, and then give the parts their repairs")
+
+
+def _split_priority_gates(tree: DynamicTree) -> None:
+    """Give each PAND two inputs, since pand(a, b, c) is pand(pand(a, b), c)."""
+    for gate in tree.of_kind(PAND):
+        tree.graph.remove_edges_from((own, gate) for own in gate.inputs)
+        while len(gate.inputs) > 2:
+            name = f"{gate.name}_to_{gate.inputs[1].name}"
+            tree.nodes.append(pair := Node(name, PAND, gate.origin, gate.inputs[:2], is_strict=gate.is_strict))
+            tree.graph.add_edges_from((own, pair) for own in pair.inputs)
+            gate.inputs[:2] = [pair]
+        tree.graph.add_edges_from((own, gate) for own in gate.inputs)
+    vars(tree).pop("modules", None)
+
+
+class _Writer:
+    def __init__(self, tree: DynamicTree, warn: Callable[[str], None]) -> None:
+        self._tree, self._warn, self._names = tree, warn, Names("unreliability", "MTTF")
+        self._parameters = {name: self._names.identifier(name) for name in tree.parameters}
+        self._upwards: list[Node] = [node for level in nx.topological_generations(tree.graph) for node in level]
+        self._parts = {node: self._names.part(node.name) for node in tree.graph if self._is_part(node)}
+        self._failed = {
+            node: Formula(f"{self._parts[node]}.failed" if node in self._parts else self._names.group(node.name))
+            for node in tree.graph
+        }
+        self._helpers: list[str] = []  # groups that the file does not have
+        self._latches: list[str] = []
+        self._in_use: dict[Node, Formula] = {}
+        self._active: dict[frozenset[Node], Formula | None] = {}
+        self._triggers: dict[Node, list[Formula]] = {event: [] for event in tree.of_kind(EVENT)}
+        self._restricted = {own: set().union(*map(tree.below, own.inputs)) for own in tree.of_kind(SEQ, MUTEX)}
+
+    def _is_part(self, node: Node) -> bool:
+        if node.kind == SPARE:
+            return any(len(self._tree.users(own)) > 1 for own in node.inputs)
+        return node.kind == EVENT or (node.kind in (PAND, POR) and len(node.inputs) > 1)
+
+    def text(self, file: str) -> str:
+        tree, failed = self._tree, self._failed
+        groups = [group_text(failed[x].text, _static(x, failed)) for x in tree.graph if x not in self._parts]
+        gates = [line for x in self._upwards if x in self._parts and x.kind != EVENT for line in self._gate(x)]
+        for dependency in tree.of_kind(DEPENDENCY):
+            trigger = failed[dependency.inputs[0]]
+            if (probability := self._values(dependency).get("pdep", "1")) != "1":
+                trigger = self._latch(dependency.name, f"{trigger.text}, p={probability}")
+            for event in dependency.inputs[1:]:
+                self._triggers[event].append(trigger)
+        events = [line for event in tree.of_kind(EVENT) for line in self._event(event)]
+        if gates:
+            gates.insert(
+                0, "# Parts move in written order, so each gate stands after those below it, and before the events."
+            )
+        top = f"inside({failed[tree.top].text})"
+        outputs = [f"output unreliability(t) = cdf({top}, t)", f"output MTTF = mean({top})"]
+        parameters = [f"param {name}" for name in self._parameters.values()]
+        sections = parameters, groups, self._helpers, gates, self._latches, events, outputs
+        return model_text("Galileo", [file], self._names.changes, "", *sections)
+
+    def _values(self, node: Node) -> dict[str, str]:
+        def renamed(text: str) -> str:
+            return re.sub(r"(?<![\w.])[^\W\d]\w*", lambda word: self._parameters.get(word[0], word[0]), text)
+
+        return {key: renamed(text) for key, text in node.values.items()}
+
+    def _named(self, name: str, formula: Formula) -> Formula:
+        """Return a new group for a formula, unless that is as short as a name."""
+        if formula.binding == Binding.ATOM and "(" not in formula.text:
+            return formula
+        self._helpers.append(group_text(name := self._names.identifier(name, is_new=True), formula))
+        return Formula(name)
+
+    def _latch(self, name: str, arguments: str) -> Formula:
+        self._latches.append(f"part {(name := self._names.part(name))} = latch({arguments})")
+        return Formula(f"{name}.happened")
+
+    def _gate(self, gate: Node) -> list[str]:
+        name, (first, *others) = self._parts[gate], (self._failed[own] for own in gate.inputs)
+        if gate.kind != SPARE:
+            block, strict = "priority_and" if gate.kind == PAND else "priority_or", ", strict=1" * gate.is_strict
+            return [f"part {name} = {block}({first.text}, {any_of(others).text}{strict})"]
+        # A claim is never given back, so the first spare that is free is also the first later one.
+        lines = [f"{_using(own)} -> seeking now when {self._failed[own].text}" for own in gate.inputs]
+        for own in gate.inputs[1:]:
+            lines.append(
+                f"seeking -> {_using(own)} now when {negation(any_of([self._failed[own], self._taken(own)])).text}"
+            )
+        return [f"part {name} {{", *(f"    {line}" for line in lines), "    seeking -> failed now", "}"]
+
+    def _uses(self, gate: Node, spare: Node) -> Formula:
+        """Return the condition that a gate uses a spare, as long as that has not failed."""
+        if gate in self._parts:
+            return Formula(f"{self._parts[gate]}.{_using(spare)}")
+        return all_of(self._failed[own] for own in gate.inputs[: gate.inputs.index(spare)])
+
+    def _taken(self, spare: Node) -> Formula:
+        if spare not in self._in_use:
+            uses = any_of(self._uses(gate, spare) for gate in self._tree.users(spare))
+            self._in_use[spare] = self._named(f"{spare.name}_in_use", uses)
+        return self._in_use[spare]
+
+    def _is_active(self, node: Node) -> Formula:
+        """Return the condition that a node's module has been woken, by an active gate that uses it."""
+        tree, module = self._tree, self._tree.modules[node]
+        if module not in self._active:
+            self._active[module] = None
+            spare = None if tree.top in module else next(filter(tree.users, module), None)
+            self._active[module] = self._woken(spare) if spare else TRUE
+        if (active := self._active[module]) is None:
+            raise node.origin.fault(f"'{node.name}' lies in the module of one of its own spares, so it can never wake")
+        return active
+
+    def _woken(self, spare: Node) -> Formula:
+        gates = {gate: self._is_active(gate) for gate in self._tree.users(spare)}
+        if any(active == TRUE and gate.inputs[0] is spare for gate, active in gates.items()):
+            return TRUE
+        if set(gates.values()) == {TRUE}:
+            woken = self._taken(spare)
+        else:
+            woken = any_of(all_of([active, self._uses(gate, spare)]) for gate, active in gates.items())
+        if self._tree.is_watched(spare):  # then it must stay awake, and must not wake once it has failed
+            return self._latch(f"{spare.name}_woken", all_of([woken, negation(self._failed[spare])]).text)
+        return self._named(f"{spare.name}_active", woken)
+
+    def _event(self, event: Node) -> list[str]:
+        name, values, lines = self._parts[event], self._values(event), []
+        triggers, allowed = self._triggers[event], self._is_allowed(event)
+        dormancy = values.get("dorm", "1")
+        active = TRUE if dormancy == "1" or values.get("lambda") == "0" else self._is_active(event)
+        repair = f", exponential(rate={values['repair']})" if values.get("repair", "0") != "0" else ""
+        if "prob" in values:
+            if active != TRUE:
+                message = (
+                    f"'dorm' is left out, since with 'prob' the spare '{event.name}' fails at time 0 or not at all"
+                )
+                self._warn(event.origin.place.describe("warning", message))
+            if not triggers and allowed == TRUE:
+                block = (
+                    f"start_and_run({values['prob']}, {{}}{repair})"
+                    if repair
+                    else f"fixed_probability({values['prob']})"
+                )
+                return [f"part {name} = {block}"]
+            start = self._names.part(f"{event.name}_at_start")
+            lines.append(f"part {start} = fixed_probability({values['prob']})")
+            triggers, active = [Formula(f"{start}.failed"), *triggers], TRUE
+        life = _law(values)
+        clauses = [f"dormancy={dormancy}", f"active={active.text}"] if active != TRUE else []
+        clauses += [f"trigger={any_of(triggers).text}"] if triggers else []
+        clauses += [f"allowed={allowed.text}"] if allowed != TRUE else []
+        if not clauses:
+            return [f"part {name} = {'repairable' if repair else 'unrepaired'}({life}{repair})"]
+        lives = [] if "prob" in values or values.get("lambda") == "0" else [life]
+        return [*lines, f"part {name} = dependent({', '.join([*lives, *clauses])})"]
+
+    def _is_allowed(self, event: Node) -> Formula:
+        """Return the condition that an event's failure would break no restriction."""
+        restrictions = [own for own, below in self._restricted.items() if event in below]
+        if not restrictions:
+            return TRUE
+        changed = self._tree.above(event) & set().union(*(self._restricted[own] for own in restrictions))
+        after = self._failed | {event: TRUE}
+        for gate in (node for node in self._upwards if node in changed and node is not event):
+            after[gate] = self._named(f"{gate.name}_with_{event.name}", self._would_fail(gate, after))
+        conditions = []
+        for own in restrictions:
+            if own.kind == MUTEX:
+                conditions.append(negation(at_least(2, [after[x] for x in own.inputs])))
+            else:
+                conditions += [any_of([after[a], negation(after[b])]) for a, b in pairwise(own.inputs) if b in changed]
+        return all_of(conditions)
+
+    def _would_fail(self, gate: Node, after: Mapping[Node, Formula]) -> Formula:
+        """Return the condition that a gate has failed after the next step, given those for its inputs."""
+        if gate not in self._parts:
+            return _static(gate, after)
+        name, (first, *others) = self._parts[gate], (after[own] for own in gate.inputs)
+        working, armed = Formula(f"{name}.working"), Formula(f"{name}.armed")
+        if gate.kind == PAND:
+            ways = [all_of([armed, *others]), FALSE if gate.is_strict else all_of([working, first, *others])]
+        elif gate.kind == POR:
+            ways = [all_of([working, first, negation(any_of(others)) if gate.is_strict else TRUE])]
+        else:
+            gone = [any_of([after[own], self._taken(own)]) for own in gate.inputs]
+            ways = [all_of([self._uses(gate, x), after[x], *gone[k + 1 :]]) for k, x in enumerate(gate.inputs)]
+        return any_of([self._failed[gate], *ways])
+
+
+def _static(gate: Node, failed: Mapping[Node, Formula]) -> Formula:
+    inputs: Sequence[Formula] = [failed[own] for own in gate.inputs]
+    return (
+        at_least(gate.least, inputs) if gate.kind == VOTE else any_of(inputs) if gate.kind == "or" else all_of(inputs)
+    )
+
+
+def _using(spare: Node) -> str:
+    return f"using[{quote(spare.name)}]"
+
+
+def _law(values: Mapping[str, str]) -> str:
+    """Return an event's law. Galileo's `rate` is Weibull's scale, and `mean` and `stddev` are of the logarithm."""
+    if "shape" in values:
+        return f"weibull(shape={values['shape']}, scale={values['rate']})"
+    if "mean" in values:
+        return f"lognormal(mu={values['mean']}, sigma={values['stddev']})"
+    rate = values.get("lambda", "0")
+    return (
+        f"erlang(k={values['phases']}, rate={rate})"
+        if "phases" in values and rate != "0"
+        else f"exponential(rate={rate})"
+    )
