@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from flowgraph.results import Plan, PlanStep, Result
     from flowgraph.simulation import Estimate
     from flowgraph.studies.optimum import Optimum
+    from flowgraph.studies.requirements import Verdict
     from flowgraph.studies.sensitivity import Effect, Sensitivity
     from flowgraph.studies.stability import Poles, Stability
     from flowgraph.studies.sweep import Sweep
+    from flowgraph.studies.uncertainty import Uncertainty
 
 __all__ = [
     "AccuracyWarning",
@@ -52,7 +54,9 @@ __all__ = [
     "SolveError",
     "Stability",
     "Sweep",
+    "Uncertainty",
     "UsageError",
+    "Verdict",
     "convert_file",
     "from_networkx",
     "general_policy",
@@ -74,6 +78,8 @@ _MODULE_OF = {
     "Route": "graph",
     "Sensitivity": "studies.sensitivity",
     "Sweep": "studies.sweep",
+    "Uncertainty": "studies.uncertainty",
+    "Verdict": "studies.requirements",
 }
 
 if not TYPE_CHECKING:  # a type checker would take it to allow any misspelt name

@@ -29,9 +29,11 @@ if TYPE_CHECKING:
     from flowgraph.display.explain import Explanation
     from flowgraph.simulation import Estimate
     from flowgraph.studies.optimum import Optimum
+    from flowgraph.studies.requirements import Verdict
     from flowgraph.studies.sensitivity import Sensitivity
     from flowgraph.studies.stability import Poles, Stability
     from flowgraph.studies.sweep import Sweep
+    from flowgraph.studies.uncertainty import Uncertainty
 
 Path = str | os.PathLike[str]
 WholeForm = Literal["auto", "lowest"]  # the forms that give one SymPy expression
@@ -86,6 +88,19 @@ class Model:
         """Each parameter's value, or None."""
         model = self._solver.model
         return {x.name: model.valued(x) if x in model.values else None for x in model.parameters}
+
+    @property
+    def cases(self) -> list[str]:
+        """The names of the design options. The model as it is written is "base", unless a case sets nothing."""
+        return self._solver.cases
+
+    def case(self, name: str) -> "Model":
+        """Return this model with the settings of one of its cases.
+
+        >>> loads('param n = 1; output c = 10*n; case "Two" set n = 2').case("Two").value("c")
+        20.0
+        """
+        return Model(self._solver.in_case(name), self._own_symbols)
 
     def using(self, method: str | None) -> "Model":
         """Return this model with one method for its measures: "markov", "regenerative" or "ages". None lets it choose.
@@ -305,15 +320,72 @@ class Model:
     def sweep(
         self,
         *expressions: str,
-        over: Mapping[str, Iterable[complex]],
+        over: Mapping[str, Iterable[complex] | Iterable[str]],
         executor: Executor | None = None,
         **values: Setting,
     ) -> "Sweep":
-        """Return the expressions, or all outputs, at each combination of the values of one or two names."""
+        """Return the expressions, or all outputs, at each combination of the values of one or two names.
+
+        `over={"case": model.cases}` sets the cases side by side.
+        """
         from flowgraph.studies.sweep import sweep
 
         _warn(self._solver.slips_in(expressions))
         return sweep(self._solver.setting(values, expressions), expressions, over, executor=executor)
+
+    def uncertainty(
+        self,
+        expression: str,
+        /,
+        *,
+        samples: int | None = None,
+        seed: int = 0,
+        precision: float | str | None = None,
+        executor: Executor | None = None,
+    ) -> "Uncertainty":
+        """Return the `mean`, `sd`, `quantiles` and `sobol` indices of a result over the uncertain parameters.
+
+        With a `precision`, such as "1%", it samples until the mean is known so well, and `samples` is a limit.
+        """
+        from flowgraph.studies.draws import Sampler
+        from flowgraph.studies.uncertainty import Study
+
+        _warn(self._solver.slips_in([expression]))
+        sampler = Sampler(self._solver, samples, seed, executor)
+        found = Study(sampler, self._solver, [expression], precision=precision).with_indices(expression)
+        for line in found.warnings:
+            warnings.warn(line, AccuracyWarning, stacklevel=2)
+        return found
+
+    def sweep_uncertainty(
+        self,
+        *expressions: str,
+        over: Mapping[str, Iterable[complex] | Iterable[str]],
+        samples: int | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+    ) -> "Sweep":
+        """Return what `sweep` does, and in `bands` each result's mean and quantiles over the uncertain parameters."""
+        from flowgraph.studies.draws import Sampler
+        from flowgraph.studies.sweep import sweep
+
+        _warn(self._solver.slips_in(expressions))
+        sampler = Sampler(self._solver, samples, seed, executor)
+        return sweep(self._solver, expressions, over, executor=executor, sampler=sampler)
+
+    def requirements(
+        self, *, uncertainty: bool = False, samples: int | None = None, seed: int = 0, executor: Executor | None = None
+    ) -> list["Verdict"]:
+        """Return the verdict on each requirement, and with `uncertainty` the `probability` that it is met."""
+        from flowgraph.studies.assessment import assess
+        from flowgraph.studies.draws import Sampler
+        from flowgraph.studies.requirements import verdict
+
+        solver = self._solver
+        verdicts = [verdict(solver, requirement) for requirement in solver.model.requirements]
+        if not uncertainty:
+            return verdicts
+        return list(assess(Sampler(solver, samples, seed, executor), solver, [], verdicts).verdicts)
 
     def optimize(
         self,

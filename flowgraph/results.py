@@ -14,6 +14,8 @@ Json: TypeAlias = "str | float | Sequence[Json] | Mapping[str, Json] | None"
 _MOST_DIGITS = 15  # all that a float is sure to hold
 _SMALLEST_ROUNDED = 1e-300  # below it, a power of ten may underflow
 _ROUNDING_SLACK = 1e-9  # keeps an error of 3.0000000000000004 from being rounded up to 4
+_NEARLY_ONE = 0.9
+_PLAIN_RANGE, _GROUPED = (1e-3, 1e9), 1e4  # where a number reads best without an exponent, and from where with commas
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,30 @@ def earned_digits(value: complex, error: float) -> str:
         return "0"
     earned = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1 if error else _MOST_DIGITS
     return f"{value:.{min(earned, _MOST_DIGITS)}g}"
+
+
+def four_digits(value: complex, error: float = 0.0) -> str:
+    """Return a value as a reader wants it: to four digits, or fewer if its error leaves fewer.
+
+    >>> four_digits(0.000111366635), four_digits(257684.2), four_digits(0.02505, 0.003), four_digits(2.5)
+    ('1.114e-04', '257,700', '0.025', '2.5')
+
+    The leading nines of an availability do not count, since its last digits would then say nothing.
+
+    >>> four_digits(0.99998765432)
+    '0.99998765'
+    """
+    if isinstance(value, complex):
+        real, imaginary = four_digits(value.real, error), four_digits(abs(value.imag), error)
+        return f"{real} {'-' if value.imag < 0 else '+'} {imaginary}j"
+    if not math.isfinite(value) or abs(value) <= error:
+        return earned_digits(value, error)
+    size = 1 - value if _NEARLY_ONE < value < 1 else abs(value)
+    rounded = float(earned_digits(value, max(error, 10.0 ** (math.floor(math.log10(size)) - 3))))
+    if not _PLAIN_RANGE[0] <= abs(rounded) < _PLAIN_RANGE[1]:
+        mantissa, _, exponent = f"{rounded:.3e}".partition("e")
+        return f"{mantissa.rstrip('0').rstrip('.')}e{exponent}"
+    return f"{rounded:,.15g}" if abs(rounded) >= _GROUPED else f"{rounded:.15g}"
 
 
 def json_number(value: complex) -> float | str:

@@ -65,6 +65,12 @@ def parallel_options(function: Command) -> Command:
     return workers(click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")(function))
 
 
+def sampling_options(function: Command) -> Command:
+    text = "The draws of the uncertain parameters. By default many for a formula, and few if each needs a solve."
+    seed = click.option("--seed", type=click.IntRange(0), default=0, help="A seed repeats its random numbers.")
+    return click.option("--samples", type=int, help=text)(seed(function))
+
+
 def parsed_settings(settings: Sequence[str]) -> dict[str, str]:
     values = {}
     for setting in settings:

@@ -17,6 +17,7 @@ from flowgraph.cli.common import (
     open_model,
     parallel_options,
     protect_input,
+    sampling_options,
     settings_option,
     warn,
 )
@@ -41,6 +42,9 @@ class _StudyOptions(TypedDict):
 class _SweepOptions(_StudyOptions):
     points: int | None
     log: bool
+    uncertainty: bool
+    samples: int | None
+    seed: int
     workers: int | None
     scheduler: str | None
 
@@ -57,35 +61,47 @@ class _OptimizeOptions(_StudyOptions):
     multiple=True,
     required=True,
     metavar="NAME=VALUES",
-    help="t0=10..200, t0=1..1000:log, t0=10..200:20 for 20 points, or n=1,2,5. Once or twice.",
+    help="t0=10..200, t0=1..1000:log, t0=10..200:20 for 20 points, n=1,2,5, or just: case. Once or twice.",
 )
 @click.option("--points", type=click.IntRange(2, 10**6), help="Points in each range: by default 51, or 21 for two.")
 @click.option("--log", is_flag=True, help="Space the points of each range on a log scale.")
 @click.option("-o", "--output", metavar="FILE", help="A .csv, .json or .txt table, or a .svg, .png or .pdf plot.")
 @click.option("--format", "format_", type=click.Choice(["text", "csv", "json"]), help="By default, text.")
+@click.option("--uncertainty", is_flag=True, help="Add each result's mean and quantiles, and draw a band round it.")
+@sampling_options
 @settings_option
 @method_option
 @parallel_options
 def sweep(
     model: str, expressions: tuple[str, ...], output: str | None, format_: str | None, **options: Unpack[_SweepOptions]
 ) -> None:
-    """Tabulate or plot each EXPR, or each output, over one or two names."""
+    """Tabulate or plot each EXPR, or each output, over one or two names, or for each case."""
+    import numpy as np
+
     from flowgraph.display.grids import point_text
     from flowgraph.parallel import executor_for
-    from flowgraph.studies.sweep import format_of, sweep
+    from flowgraph.studies.draws import Sampler
+    from flowgraph.studies.sweep import CASE, format_of, sweep
 
     if output not in (None, "-") and (Path(output).suffix or not format_):
         if format_ not in (None, format_of(output)):
             raise UsageError(f"--format {format_} does not go with the name {output}")
         format_ = format_of(output)
     _check_target(output, model)
-    ranges = _ranges(options["over"])
-    if len(ranges) > 2:
+    if options["samples"] is not None and not options["uncertainty"]:
+        raise UsageError("--samples goes with --uncertainty")
+    asked = [text.strip() for text in options["over"]]
+    ranges = _ranges([text for text in asked if text != CASE])
+    if len(asked) > 2:
         raise UsageError("a sweep varies one name or two", hint="give the others a value with --set")
     solver = _open_varied(model, options["settings"], expressions, ranges).using(options["method"])
-    over = _values(solver, expressions, ranges, options["points"], options["log"])
+    values = iter(_values(solver, expressions, ranges, options["points"], options["log"]).items())
+    over = dict((CASE, np.array(solver.cases, str)) if text == CASE else next(values) for text in asked)
+    if len(over) < len(asked):
+        raise UsageError("one name is given twice after --over")
     with executor_for(options["workers"], options["scheduler"]) as executor, _warnings_shown():
-        result = sweep(solver, expressions, over, executor=executor)
+        sampler = Sampler(solver, options["samples"], options["seed"], executor) if options["uncertainty"] else None
+        result = sweep(solver, expressions, over, executor=executor, sampler=sampler)
         content = result.rendered(format_ or "text")
     for text, failures in result.failures.items():
         if failures:

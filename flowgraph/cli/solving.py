@@ -15,7 +15,9 @@ from flowgraph.cli.common import (
     format_option,
     method_option,
     open_model,
+    parallel_options,
     parsed_settings,
+    sampling_options,
     settings_option,
     warn,
 )
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from flowgraph.display.answers import Answer
     from flowgraph.results import Json
     from flowgraph.solver import Solver
+    from flowgraph.studies.requirements import Verdict
 
 Found = TypeVar("Found")
 
@@ -43,6 +46,11 @@ class _SolveOptions(TypedDict):
     stability: str | None
     states: bool
     plan: bool
+    uncertainty: bool
+    samples: int | None
+    precision: str | None
+    workers: int | None
+    scheduler: str | None
 
 
 @click.command(cls=TakesExpressions, short_help="Print results as numbers or as formulas.")
@@ -61,24 +69,35 @@ class _SolveOptions(TypedDict):
 )
 @click.option("--verify", is_flag=True, help="Show a simulated value beside each solved one.")
 @click.option("--runs", type=click.IntRange(2), help="The number of runs for --verify.")
-@click.option("--seed", type=click.IntRange(0), default=0, help="The seed for --verify.")
+@click.option("--uncertainty", is_flag=True, help="Add each result's spread over the uncertain parameters.")
+@sampling_options
+@click.option("--precision", metavar="SHARE", help="Sample until each mean is known to this share, such as 1%.")
 @click.option("--sensitivity", is_flag=True, help="Rank the parameters by their effect on each result.")
 @click.option("--poles", is_flag=True, help="Add the poles and zeros of a function of s or z, and if it is stable.")
 @click.option("--stability", metavar="K", help="Add the values of the parameter K for which it is stable.")
 @click.option("--states", is_flag=True, help="The probability of every state: in the long run, or with --set t=T at T.")
 @click.option("--plan", is_flag=True, help="Say how each result would be computed, and why, without computing it.")
 @format_option("text", "json", "latex")
+@parallel_options
 def solve(
     model: str, expressions: tuple[str, ...], settings: tuple[str, ...], format_: str, **options: Unpack[_SolveOptions]
 ) -> None:
-    """Print each EXPR, or each output: a number where every name has a value, and else a formula."""
+    """Print each EXPR, or each output: a number where every name has a value, and else a formula.
+
+    With no EXPR, the requirements follow, and the exit status is 1 unless all of them are met.
+    """
     options["symbolic"] |= options["general"]
     _refuse_mixtures(options, format_)
     time = "t" if options["states"] and "t" in map(str.strip, parsed_settings(settings)) else None
     solver = open_model(model, settings, [*expressions, *filter(None, [time])], general=options["general"])
     solver = solver.using(options["method"])
     states = solver.state_questions(time) if options["states"] else {}
-    texts = list(dict.fromkeys([*expressions, *states.values()] or solver.plain_outputs()))
+    is_judged = bool(solver.model.requirements) and not (
+        expressions or states or options["symbolic"] or options["plan"]
+    )
+    texts = list(dict.fromkeys([*expressions, *states.values()]))
+    if not texts and (solver.model.outputs or not is_judged):
+        texts = solver.plain_outputs()
     keys = {text: text for text in texts} | {text: state for state, text in states.items()}  # in JSON
     if options["plan"]:
         plans = {}
@@ -90,6 +109,8 @@ def solve(
             _print_json(plans)
         click.get_current_context().exit(int(len(plans) < len(texts)))
 
+    from flowgraph.expressions.names import fresh
+
     @cache
     def sheet() -> "FormulaSheet":
         from flowgraph.cli.formula_sheet import FormulaSheet
@@ -97,24 +118,36 @@ def solve(
         return FormulaSheet(solver, options["form"], symbolic=options["symbolic"], is_typeset=format_ == "latex")
 
     found, kept = tee(answer for _, answer in _each(texts, lambda text: _answer(solver, text, options, sheet)))
-    # Each answer is worked out when it is due to be printed, unless all must first share their simulated runs.
-    answers = list(kept) if options["verify"] else []
+    # Each answer is worked out when it is due to be printed, unless all must first share their runs or draws.
+    answers = list(kept) if options["verify"] or options["uncertainty"] else []
     disagrees = options["verify"] and _verify(solver, answers, options["runs"], options["seed"])
+    verdicts = _verdicts(solver) if is_judged else []
+    verdicts, falls_short = _sample(solver, answers, verdicts, options) if options["uncertainty"] else (verdicts, False)
     if format_ == "json":
-        _print_json({keys[answer.text]: answer.as_json() for answer in found})
-    elif format_ == "latex":
-        _print_latex(found, [*solver.reader.settable(), *texts])
+        judged = {fresh("requirements", texts): [verdict.as_json() for verdict in verdicts]} if verdicts else {}
+        _print_json({**{keys[answer.text]: answer.as_json() for answer in found}, **judged})
     else:
-        _print_text(found, sheet)
+        if format_ == "latex":
+            _print_latex(found, [*solver.reader.settable(), *texts])
+        else:
+            _print_text(found, sheet)
+        for verdict in verdicts:
+            click.echo(indent(str(verdict), "% " * (format_ == "latex")))
     answers += kept
     for note in sheet().notes() if any(answer.formula for answer in answers) else ():
         click.echo(f"note: {note}", err=True)
-    click.get_current_context().exit(int(disagrees or len(answers) < len(texts)))
+    is_unmet = not all(verdict.is_met for verdict in verdicts)
+    click.get_current_context().exit(int(disagrees or falls_short or is_unmet or len(answers) < len(texts)))
 
 
 def _refuse_mixtures(options: _SolveOptions, format_: str) -> None:
     if options["symbolic"] and (options["verify"] or options["sensitivity"]):
         raise UsageError("--verify and --sensitivity are about numbers, so they do not go with --symbolic or --general")
+    if options["uncertainty"] and (options["symbolic"] or options["plan"]):
+        raise UsageError("--uncertainty is about numbers, so it does not go with --symbolic, --general or --plan")
+    sampling = (options["samples"], options["precision"], options["workers"], options["scheduler"])
+    if not options["uncertainty"] and any(value is not None for value in sampling):
+        raise UsageError("--samples, --precision, --workers and --scheduler go with --uncertainty")
     if options["symbolic"] and (options["method"] or options["plan"]):
         option = "--method" if options["method"] else "--plan"
         raise UsageError(f"{option} is about numbers, so it does not go with --symbolic or --general")
@@ -195,14 +228,43 @@ def _answer(solver: "Solver", text: str, options: _SolveOptions, sheet: Callable
     return answer
 
 
+def _verdicts(solver: "Solver") -> list["Verdict"]:
+    from flowgraph.studies.requirements import verdict
+
+    return [verdict(solver, requirement) for requirement in solver.model.requirements]
+
+
+def _sample(
+    solver: "Solver", answers: list["Answer"], verdicts: list["Verdict"], options: _SolveOptions
+) -> tuple[list["Verdict"], bool]:
+    """Add each number's uncertainty. Return the verdicts with their probabilities, and whether any falls short."""
+    from flowgraph.parallel import executor_for
+    from flowgraph.studies.assessment import assess
+    from flowgraph.studies.draws import Sampler
+
+    numbers = {answer.text: answer for answer in answers if answer.result}
+    with executor_for(options["workers"], options["scheduler"]) as executor:
+        sampler = Sampler(solver, options["samples"], options["seed"], executor)
+        found = assess(sampler, solver, list(numbers), verdicts, precision=options["precision"])
+    for answer in (answer for answer in answers if not answer.result):
+        click.echo(f"note: {answer.text} is a formula, so it has no uncertainty; give its names values", err=True)
+    for error in found.faults.values():
+        click.echo(str(error), err=True)
+    for text, uncertainty in found.uncertainties.items():
+        numbers[text].extras["uncertainty"] = uncertainty
+        for line in uncertainty.warnings:
+            warn(line)
+    return list(found.verdicts), bool(found.faults) or any(x.is_short for x in found.uncertainties.values())
+
+
 def _verify(solver: "Solver", answers: list["Answer"], runs: int | None, seed: int) -> bool:
     """Add the simulated values, and return whether any disagrees."""
-    from flowgraph.simulation import Verdict, simulate
+    from flowgraph import simulation
 
     numbers = [answer for answer in answers if answer.result]
     verdicts = [
-        Verdict(a.result, e)
-        for a, e in zip(numbers, simulate(solver, [a.text for a in numbers], runs=runs, seed=seed))
+        simulation.Verdict(a.result, e)
+        for a, e in zip(numbers, simulation.simulate(solver, [a.text for a in numbers], runs=runs, seed=seed))
         if a.result
     ]
     for answer, verdict in zip(numbers, verdicts):

@@ -57,9 +57,9 @@ class Evaluator:
         """Return the number at the model's values and these."""
         return self.lowered(expr)(values or {})[0]
 
-    def distribution(self, law: Law) -> Distribution:
+    def distribution(self, law: Law, values: Values | None = None) -> Distribution:
         function: Generated[Distribution] = self._function(self._program.prepared(law))
-        return function({})[0]
+        return function(values or {})[0]
 
     def validate_law(self, law: Law) -> None:
         """Raise the fault in a law's parameters, if they all have values."""

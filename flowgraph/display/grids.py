@@ -3,8 +3,9 @@
 import csv
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,42 +14,75 @@ from flowgraph.results import Json, earned_digits, json_number
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
+Point: TypeAlias = tuple[complex | str, ...]  # a text is the name of a case
+
+
+class Band(NamedTuple):
+    """The mean and the quantiles of an uncertain result at each point of a grid, with their standard errors."""
+
+    mean: np.ndarray
+    error: np.ndarray
+    quantiles: Mapping[float, np.ndarray]
+    quantile_errors: Mapping[float, np.ndarray]
+
+    def as_json(self) -> dict[str, Json]:
+        return {
+            "mean": _json_entries(self.mean.tolist()),
+            "error": _json_entries(self.error.tolist()),
+            "quantiles": {str(p): _json_entries(x.tolist()) for p, x in self.quantiles.items()},
+            "quantile_errors": {str(p): _json_entries(x.tolist()) for p, x in self.quantile_errors.items()},
+        }
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Grid:
     """Numbers on a grid. `values` and `errors` have an array for each expression, with an axis for each of `over`.
 
-    Where a point failed they hold NaN, and `failures` maps its coordinates to the reason.
+    Where a point failed they hold NaN, and `failures` maps its coordinates to the reason. `bands` has their
+    uncertainty, if that was asked for.
     """
 
     over: Mapping[str, np.ndarray]
     values: Mapping[str, np.ndarray]
     errors: Mapping[str, np.ndarray]
-    failures: Mapping[str, Mapping[tuple[complex, ...], str]]
+    failures: Mapping[str, Mapping[Point, str]]
+    bands: Mapping[str, Band] = field(default_factory=dict, kw_only=True)
 
-    def points(self) -> list[tuple[complex, ...]]:
+    def points(self) -> list[Point]:
         """Return the coordinates of all points. The last name changes fastest."""
         return list(product(*(values.tolist() for values in self.over.values())))
 
+    def _columns(self, text: str) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """Return the heading, the values and the errors of an expression, and then those of its band."""
+        columns = [(text, self.values[text], self.errors[text])]
+        if band := self.bands.get(text):
+            columns.append((f"{text} mean", band.mean, band.error))
+            columns += [(f"{text} {p:.0%}", x, band.quantile_errors[p]) for p, x in band.quantiles.items()]
+        return columns
+
     def __str__(self) -> str:
         """Return a row for each point. A value shows only the digits that its error leaves it, and at most ten."""
+        numbers = [column for text in self.values for column in self._columns(text)]
         columns = [
             [
                 "failed" if np.isnan(value) else earned_digits(value, max(error, _tenth_digit(value)))
-                for value, error in zip(values.ravel().tolist(), self.errors[text].ravel().tolist())
+                for value, error in zip(values.ravel().tolist(), errors.ravel().tolist())
             ]
-            for text, values in self.values.items()
+            for _, values, errors in numbers
         ]
         rows = [[*map(coordinate, point), *cells] for point, *cells in zip(self.points(), *columns)]
-        return text_table([[*self.over, *map(one_line, self.values)], *rows])
+        return text_table([[*self.over, *(one_line(heading) for heading, *_ in numbers)], *rows])
 
     def csv(self) -> str:
         """Return a row for each point, with all digits. A complex number takes two columns, and a failure is empty."""
         points = self.points()
         columns: list[tuple[str, list[str]]] = []
         for name, values in zip(self.over, np.meshgrid(*self.over.values(), indexing="ij")):
-            columns += _number_columns(name, values)
-        for text, values in self.values.items():
-            columns += _number_columns(text, values) + _number_columns(f"{text} error", self.errors[text])
+            is_text = values.dtype.kind == "U"
+            columns += [(name, [*map(_as_cell, values.flat)])] if is_text else _number_columns(name, values)
+        for text in self.values:
+            for heading, values, errors in self._columns(text):
+                columns += _number_columns(heading, values) + _number_columns(f"{heading} error", errors)
             if failures := self.failures[text]:
                 columns.append((f"{text} failure", [_as_cell(failures.get(point, "")) for point in points]))
         table = io.StringIO()
@@ -66,10 +100,11 @@ class Grid:
                     "values": _json_entries(values.tolist()),
                     "errors": _json_entries(self.errors[text].tolist()),
                     "failures": [
-                        {"at": dict(zip(self.over, map(json_number, point))), "reason": reason}
+                        {"at": dict(zip(self.over, map(_json_entries, point))), "reason": reason}
                         for point, reason in self.failures[text].items()
                     ],
                 }
+                | ({"uncertainty": self.bands[text].as_json()} if text in self.bands else {})
                 for text, values in self.values.items()
             },
         }
@@ -79,18 +114,20 @@ def one_line(text: str) -> str:
     return " ".join(text.split())
 
 
-def coordinate(x: complex) -> str:
+def coordinate(x: complex | str) -> str:
     """Return a value of a varied name, with no more digits than it has.
 
     >>> coordinate(3.0), coordinate(2.5j), coordinate(1 - 2j)
     ('3', '2.5j', '1-2j')
     """
+    if isinstance(x, str):
+        return one_line(x)
     if not x.imag:
         return f"{x.real:.10g}"
     return f"{x.real:.10g}{x.imag:+.10g}j" if x.real else f"{x.imag:.10g}j"
 
 
-def point_text(names: Sequence[str], point: Sequence[complex]) -> str:
+def point_text(names: Sequence[str], point: Sequence[complex | str]) -> str:
     return ", ".join(f"{name} = {coordinate(x)}" for name, x in zip(names, point))
 
 
@@ -118,7 +155,9 @@ def _as_cell(text: str) -> str:
     return "'" + text if text.startswith(_FORMULA_STARTS) else text
 
 
-def _json_entries(entry: complex | list[complex] | list[list[complex]]) -> Json:
+def _json_entries(entry: str | complex | list[complex] | list[list[complex]]) -> Json:
+    if isinstance(entry, str):
+        return entry
     if isinstance(entry, list):
         return [_json_entries(item) for item in entry]
     return None if np.isnan(entry) else json_number(entry)

@@ -1,4 +1,4 @@
-"""Numbers on a grid as a Matplotlib figure: curves, or a heat map."""
+"""Numbers on a grid as a Matplotlib figure: curves, a heat map, or cases side by side."""
 
 import io
 import textwrap
@@ -16,15 +16,19 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from flowgraph.display.grids import Grid, coordinate, one_line
 from flowgraph.language.names import printable
+from flowgraph.results import four_digits
 
 _WIDE_SPAN = 1000  # the ratio of the largest value to the smallest, from which a log scale shows more
-_FAILED, _GAP = "#c0392b", "#d9d9d9"
+_FAILED, _GAP, _BAR, _INK = "#c0392b", "#d9d9d9", "#8fb8de", "#1f2328"
 _DASHES = ("-", "--", "-.", ":")  # curves stay apart when printed in grey
 _HEADS = ("o", "s", "^", "D")  # and so do stems
 _STEMS_WIDTH, _MOST_LARGE_HEADS = 0.5, 70  # the share of a step in which several stems stand side by side
 _DECIBELS, _DEGREES = "(dB)", "(degrees)"
 _DECIMALS = 10  # of those two, so that the rounding in an all-pass filter's flat response is not drawn
 _PHASE_STEPS, _MOST_TICKS = np.array([5, 15, 30, 45, 90, 180, 360]), 7  # degrees between ticks
+_EDGES, _LAYERS, _BAND = (0.05, 0.95), ("", ", 5% quantile", ", 95% quantile"), "5% to 95%"
+_BAND_OPACITY = 0.18  # light enough for several to overlap
+_CASES_MARGIN, _CASE_HEIGHT = 0.75, 0.36  # inches, of a panel and of each case in it
 _MOST_CURVES = 8  # that can be told apart on one pair of axes
 _MOST_MARKERS = 25  # on one curve; more would hide it
 _WIDTH = 6.8  # inches, the text width of a page
@@ -32,7 +36,7 @@ _CURVES_MARGIN, _CURVES_HEIGHT = 1.6, 2.4  # inches
 _STACKING_POWER = 0.85  # panels get lower as there are more of them
 _MAPS_MARGIN, _MAP_HEIGHT = 0.6, 4.0  # inches
 _DPI = 160  # sharp at the width of a page
-_ACROSS, _UPRIGHT, _IN_LEGEND = 70, 45, 36  # characters on one line of a label
+_ACROSS, _UPRIGHT, _IN_LEGEND, _OF_CASE = 70, 45, 36, 28  # characters on one line of a label
 _BOTTOM, _TOP = 0.03, 0.97  # of the axes' height, where the points that have no finite value are marked
 # Heuristics for the scales.
 _EVEN_STEPS = 1e-6  # the relative spread of the steps in log x, below which they were meant to be equal
@@ -54,22 +58,29 @@ def figure(
     """Return curves for one name or for two of which one has few values, and else heat maps.
 
     Complex values are drawn as magnitude in dB and phase in degrees, and curves over one of the `steps` as stems.
+    Cases are bars, or against a second name curves. A band of uncertainty is shaded.
     """
-    names, panels = list(grid.over), _panels(grid.values)
-    if len(names) == 2 and len(grid.over[names[0]]) < min(len(grid.over[names[1]]), _MOST_CURVES + 1):
-        names, panels = names[::-1], {label: values.T for label, values in panels.items()}
-    axes = [
-        _axis(name, grid.over[name], (descriptions or {}).get(name))._replace(is_step=name in steps) for name in names
-    ]
-    if len(names) == 1:
+    names, panels = list(grid.over), _panels(grid)
+    of_cases = [values.dtype.kind == "U" for values in grid.over.values()]
+    sizes = [len(values) for values in grid.over.values()]
+    if len(names) == 2 and not of_cases[1] and (of_cases[0] or sizes[0] < min(sizes[1], _MOST_CURVES + 1)):
+        names, panels = names[::-1], {label: values.swapaxes(0, 1) for label, values in panels.items()}
+
+    def axis(name: str) -> _Axis:
+        return _axis(name, grid.over[name], (descriptions or {}).get(name))._replace(is_step=name in steps)
+
+    if of_cases == [True]:
+        drawn = _side_by_side(grid.over[names[0]].tolist(), panels)
+    elif len(names) == 1:
         is_complex = any(map(np.iscomplexobj, grid.values.values()))
         together = len(panels) > 1 and not is_complex and _are_alike(list(panels.values()))
-        drawn = _curves(axes[0], {"value": panels} if together else {k: {"": v} for k, v in panels.items()})
-    elif len(grid.over[names[1]]) <= _MOST_CURVES:
-        labels = [f"{names[1]} = {coordinate(x)}" for x in grid.over[names[1]].tolist()]
-        drawn = _curves(axes[0], {label: dict(zip(labels, values.T)) for label, values in panels.items()})
+        drawn = _curves(axis(names[0]), {"value": panels} if together else {k: {"": v} for k, v in panels.items()})
+    elif any(of_cases) or len(grid.over[names[1]]) <= _MOST_CURVES:
+        labels = [f"{names[1]} = " * (not any(of_cases)) + coordinate(x) for x in grid.over[names[1]].tolist()]
+        drawn = _curves(axis(names[0]), {k: dict(zip(labels, v.swapaxes(0, 1))) for k, v in panels.items()})
     else:
-        drawn = _heat_maps(axes[0], axes[1], panels)
+        layers = [(f"{k}{part}", v[..., n]) for k, v in panels.items() for n, part in enumerate(_LAYERS[: v.shape[-1]])]
+        drawn = _heat_maps(axis(names[0]), axis(names[1]), dict(layers))
     if title:
         drawn.suptitle(_plain(title, _ACROSS), fontsize="medium")
     return drawn
@@ -91,9 +102,10 @@ def _plain(text: str, width: int = _IN_LEGEND) -> str:
     return textwrap.fill(one_line(printable(text)), width, max_lines=3, placeholder=" …").replace("$", r"\$")
 
 
-def _panels(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _panels(grid: Grid) -> dict[str, np.ndarray]:
+    """Return real arrays with one more axis. It holds the value, and then any band's lower and upper edge."""
     panels = {}
-    for text, array in values.items():
+    for text, array in grid.values.items():
         if np.iscomplexobj(array):
             phase, known = np.angle(array, deg=True), np.isfinite(array)
             along = int(np.argmax(array.shape))
@@ -104,7 +116,8 @@ def _panels(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             panels[f"phase of {text} {_DEGREES}"] = np.where(known, shown.round(_DECIMALS), np.nan)
         else:
             panels[text] = array
-    return panels
+    edges = {text: [band.quantiles[p] for p in _EDGES] for text, band in grid.bands.items()}
+    return {label: np.stack([array, *edges.get(label, ())], axis=-1) for label, array in panels.items()}
 
 
 def _axis(name: str, values: np.ndarray, description: str | None) -> _Axis:
@@ -143,16 +156,21 @@ def _curves(x: _Axis, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
     order = np.argsort(x.positions)
     positions = x.positions[order]
     for axes, (label, curves) in zip(drawn.subplots(len(panels), sharex=True, squeeze=False).flat, panels.items()):
-        legend: dict[str, Line2D] = {}
-        for k, (name, values) in enumerate(curves.items()):
+        legend: dict[str, Line2D | Patch] = {}
+        table, *edges = np.moveaxis(np.array(list(curves.values())), -1, 0)[:, :, order]
+        for k, (name, values) in enumerate(zip(curves, table)):
             if x.is_step:
-                line = _stems(
-                    axes, positions + _STEMS_WIDTH * (k - (len(curves) - 1) / 2) / len(curves), values[order], k
-                )
+                line = _stems(axes, positions + _STEMS_WIDTH * (k - (len(curves) - 1) / 2) / len(curves), values, k)
             else:
-                line = _line(axes, positions, values[order], k)
+                line = _line(axes, positions, values, k)
             legend |= {name: line} if name else {}
-        table = np.array(list(curves.values()))[:, order]
+            if edges:
+                axes.fill_between(
+                    positions, edges[0][k], edges[1][k], color=line.get_color(), alpha=_BAND_OPACITY, lw=0
+                )
+        legend |= (
+            {_BAND: Patch(color="#606060" if legend else line.get_color(), alpha=_BAND_OPACITY, lw=0)} if edges else {}
+        )
         for name, where, height, marker in (
             ("failed", np.isnan(table), _BOTTOM, "x"),
             ("infinite", table == np.inf, _TOP, "^"),
@@ -168,6 +186,29 @@ def _curves(x: _Axis, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
         axes.grid(color="#e6e6e6")
         axes.spines[["top", "right"]].set_visible(False)
     _label(axes, "x", x)
+    return drawn
+
+
+def _side_by_side(cases: list[str], panels: Mapping[str, np.ndarray]) -> Figure:
+    """Return a bar for each case, with its value beside it and a line across any band."""
+    height = len(panels) * (_CASES_MARGIN + _CASE_HEIGHT * len(cases))
+    drawn, rows = Figure((_WIDTH, height + _CASES_MARGIN / 2), layout="constrained"), np.arange(len(cases))
+    for axes, (label, numbers) in zip(drawn.subplots(len(panels), squeeze=False).flat, panels.items()):
+        values, *edges = np.where(np.isfinite(numbers), numbers, np.nan).T
+        axes.barh(rows, np.nan_to_num(values), height=0.6, color=_BAR)
+        if edges:
+            axes.errorbar(edges[0], rows, xerr=[0 * rows, edges[1] - edges[0]], fmt="none", color=_INK, lw=1, capsize=3)
+        beside = axes.secondary_yaxis("right")
+        beside.set_yticks(rows, ["failed" if np.isnan(x) else four_digits(x) for x in numbers[:, 0]])
+        beside.tick_params(length=0)
+        beside.spines["right"].set_visible(False)
+        if _spans_decades(numbers):
+            axes.set_xscale("log")
+        axes.set_yticks(rows, [_plain(case, _OF_CASE) for case in cases])
+        axes.set(
+            xlabel=_plain(label + f"; the lines span {_BAND}" * bool(edges), _ACROSS), ylim=(len(cases) - 0.5, -0.5)
+        )
+        axes.spines[["top", "right"]].set_visible(False)
     return drawn
 
 

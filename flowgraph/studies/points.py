@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import sympy as sp
 
-from flowgraph.errors import FlowgraphError
+from flowgraph.errors import FlowgraphError, SolveError
 from flowgraph.language import ParsedExpression
 from flowgraph.language.settings import exact
 from flowgraph.solver import Solver
@@ -27,8 +27,14 @@ class StudiedExpression(NamedTuple):
 
     text: str
     side: int | None = None
+    is_required: bool = False  # the comparison is one of the model's requirements
 
     def read(self, solver: Solver) -> ParsedExpression:
+        if self.is_required:
+            for requirement in solver.model.requirements:
+                if requirement.text == self.text:
+                    return ParsedExpression(requirement.sides[self.side or 0], frozenset())
+            raise SolveError(f"at these values the model does not require {self.text}")
         return solver.query(self.text) if self.side is None else solver.reader.comparison(self.text)[0][self.side]
 
 

@@ -4,41 +4,38 @@ import cmath
 import json
 import math
 import os
-import pickle
 import re
-import threading
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowgraph.display.grids import Grid, point_text
+from flowgraph.display.grids import Band, Grid, Point, point_text
 from flowgraph.errors import AccuracyWarning, FlowgraphError, ModelError, ModelWarning, SolveError, UsageError
 from flowgraph.files import write_whole
 from flowgraph.language import Declarations
 from flowgraph.language.expressions import Builder
 from flowgraph.language.namespace import Namespace
 from flowgraph.language.settings import read_text_setting
-from flowgraph.parallel import run_jobs
-from flowgraph.progress import progress
 from flowgraph.results import Result
 from flowgraph.solver import Solver
-from flowgraph.studies.points import Columns, Numbers, StudiedExpression, numbers_at
+from flowgraph.studies.batches import evaluate
+from flowgraph.studies.draws import Sampler
+from flowgraph.studies.points import Numbers, StudiedExpression
+from flowgraph.studies.uncertainty import LEVELS, along
 from flowgraph.studies.variables import Variables, by_model_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".txt": "text", ".svg": "svg", ".png": "png", ".pdf": "pdf"}
-_MOST_JOBS = 256  # for points that each need a solve; enough to balance the workers and to show progress
-_ARRAY_JOBS = 64  # fewer for points that go in arrays, where each job repeats the setting up
-_SMALLEST_ARRAY, _LARGEST_ARRAY = 256, 20_000  # points; a smaller one is mostly overhead, and a larger takes memory
+CASE = "case"  # the name whose values may be design options
 MAX_POINTS = 1_000_000
 _FORMS = "write T=1..20, T=0.1..100:log, T=1..20:40 for 40 points, or n=1,2,5"
 _SAME_PHASE = 1e-12  # radians; the ends of a log scale lie on one ray from 0, but for rounding
@@ -49,8 +46,8 @@ _TIDY_DECIMALS = 14  # after the leading digit; one fewer than the digit that ro
 class Sweep(Grid):
     """The `values`, `errors` and `failures` by expression. It prints as a table.
 
-    `warnings` has a line for each expression that misses the accuracy that its method aims for. `steps` are the names
-    that number the terms of a sequence, which is drawn as stems.
+    `warnings` says where an expression misses the accuracy that its method aims for, or a band is in doubt. `steps` are
+    the names that number the terms of a sequence, which is drawn as stems.
     """
 
     warnings: Sequence[str]
@@ -92,44 +89,80 @@ def format_of(path: str | os.PathLike[str]) -> str:
 def sweep(
     solver: Solver,
     expressions: Sequence[str],
-    over: Mapping[str, Iterable[complex]],
+    over: Mapping[str, Iterable[complex] | Iterable[str]],
     *,
     executor: Executor | None = None,
+    sampler: Sampler | None = None,
 ) -> Sweep:
-    """Return the expressions, or every output that has a number, at each combination of the values in `over`."""
+    """Return the expressions, or every output that has a number, at each combination of the values in `over`.
+
+    The values of "case" may be the names of cases. A `sampler` adds each result's band of uncertainty.
+    """
     axes = _checked_axes(solver, over)
-    sample = {name: values[-1].item() for name, values in axes.items()}
-    terms = [StudiedExpression(text) for text in expressions or outputs_with_numbers(solver, sample)]
-    variables = Variables(solver, terms, sample)
-    variables.require_values()
-    variables.refuse_early(terms, {name: np.sort(values)[[0, -1]].tolist() for name, values in axes.items()})
-    for name in axes:
-        if not variables.is_used(name):
+    of_cases = [name for name, values in axes.items() if values.dtype.kind == "U"]
+    solvers = [solver.in_case(case) for case in axes[CASE].tolist()] if of_cases else [solver]
+    ranges = {name: values for name, values in axes.items() if name not in of_cases}
+    sample = {name: values[-1].item() for name, values in ranges.items()}
+    terms = [StudiedExpression(text) for text in expressions or outputs_with_numbers(solvers[0], sample)]
+    varied = [Variables(own, terms, sample) for own in solvers]
+    for variables in varied:
+        variables.require_values()
+        variables.refuse_early(terms, {name: np.sort(values)[[0, -1]].tolist() for name, values in ranges.items()})
+    for name in ranges:
+        if not any(variables.is_used(name) for variables in varied):
             warnings.warn(f"no result of this sweep depends on {name}", ModelWarning, stacklevel=3)
-    columns = {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"))}
-    found = _evaluate(variables, columns, executor)
+    columns = {name: grid.ravel() for name, grid in zip(ranges, np.meshgrid(*ranges.values(), indexing="ij"))}
+    count = math.prod(map(len, ranges.values()))
+    points = list(product(*(values.tolist() for values in axes.values())))
+
+    def gridded(by_case: Sequence[np.ndarray]) -> np.ndarray:
+        return np.stack(by_case, axis=list(axes).index(CASE) if of_cases else 0).reshape([*map(len, axes.values())])
+
+    parts = [evaluate(variables, columns, count, executor, "sweeping") for variables in varied]
+    found = {term.text: Numbers(*map(gridded, zip(*(part[term] for part in parts)))) for term in terms}
     if all(numbers.failures.all() for numbers in found.values()):
-        raise SolveError(f"no point of the sweep has a value: {found[terms[0].text].failures[0]}")
-
-    def point(index: np.intp) -> tuple[complex, ...]:
-        return tuple(column[index].item() for column in columns.values())
-
-    shape = [len(values) for values in axes.values()]
+        raise SolveError(f"no point of the sweep has a value: {found[terms[0].text].failures.flat[0]}")
     values, errors, failures, doubts = {}, {}, {}, []
     for text, numbers in found.items():
-        flat = numbers.values if numbers.values.imag.any() else numbers.values.real
-        values[text], errors[text] = flat.reshape(shape), numbers.errors.reshape(shape)
-        failures[text] = {point(k): numbers.failures[k] for k in np.flatnonzero(numbers.failures)}
+        values[text] = numbers.values if numbers.values.imag.any() else numbers.values.real
+        errors[text] = numbers.errors
+        failures[text] = {points[k]: numbers.failures.flat[k] for k in np.flatnonzero(numbers.failures)}
         if not numbers.is_accurate.all():
             worst = np.argmax(np.where(numbers.is_accurate, -1, numbers.errors))
             doubts.append(
-                f"{text} misses the accuracy that its method aims for: at {point_text(list(axes), point(worst))}"
-                f" it is only known as {Result(flat[worst].item(), numbers.errors[worst].item(), '')}"
+                f"{text} misses the accuracy that its method aims for: at {point_text(list(axes), points[worst])}"
+                f" it is only known as {Result(values[text].flat[worst].item(), numbers.errors.flat[worst].item(), '')}"
             )
-            warnings.warn(doubts[-1], AccuracyWarning, stacklevel=3)
-    descriptions = {x.name: words for x, words in solver.model.parameters.items() if x.name in axes}
-    steps = tuple(filter(variables.is_step, axes))
-    return Sweep(axes, values, errors, failures, doubts, solver.model.title, descriptions, steps)
+    bands = {}
+    spreads = [along(sampler, own, terms, columns) for own in solvers] if sampler else []
+    for term in terms if sampler else ():
+        bands[term.text], doubt = _band(gridded([spread[term] for spread in spreads]), list(axes), points)
+        doubts += doubt
+    for line in doubts:
+        warnings.warn(line, AccuracyWarning, stacklevel=3)
+    descriptions = {x.name: words for x, words in solver.model.parameters.items() if x.name in ranges}
+    steps = tuple(filter(varied[0].is_step, ranges))
+    return Sweep(axes, values, errors, failures, doubts, solver.model.title, descriptions, steps, bands=bands)
+
+
+def _band(spreads: np.ndarray, names: Sequence[str], points: Sequence[Point]) -> tuple[Band, list[str]]:
+    """Return the band from each point's `Uncertainty` or None, and the warnings at the point with most failed draws."""
+
+    def shaped(numbers: list[float | None]) -> np.ndarray:
+        return np.array(numbers, float).reshape(spreads.shape)
+
+    band = Band(
+        shaped([x and x.mean for x in spreads.flat]),
+        shaped([x and x.error for x in spreads.flat]),
+        {p: shaped([x and x.quantiles[p] for x in spreads.flat]) for p in LEVELS},
+        {p: shaped([x and x.quantile_errors[p] for x in spreads.flat]) for p in LEVELS},
+    )
+    doubtful = [(x, point) for x, point in zip(spreads.flat, points) if x and x.warnings]
+    if not doubtful:
+        return band, []
+    worst, point = max(doubtful, key=lambda pair: pair[0].failed)
+    others = f" and {len(doubtful) - 1} more points" * (len(doubtful) > 1)
+    return band, [f"at {point_text(names, point)}{others}, {line}" for line in worst.warnings]
 
 
 def outputs_with_numbers(solver: Solver, sample: Mapping[str, complex]) -> list[str]:
@@ -143,13 +176,19 @@ def outputs_with_numbers(solver: Solver, sample: Mapping[str, complex]) -> list[
     return [name for name, missing in lacking.items() if not missing] or list(solver.model.outputs)
 
 
-def _checked_axes(solver: Solver, over: Mapping[str, Iterable[complex]]) -> dict[str, np.ndarray]:
+def _checked_axes(solver: Solver, over: Mapping[str, Iterable[complex] | Iterable[str]]) -> dict[str, np.ndarray]:
     if not isinstance(over, Mapping) or len(over) not in (1, 2):
         raise UsageError("a sweep varies one name or two", hint="give the others a value with --set")
     axes = {}
     for name, given in by_model_name(solver, over).items():
+        items = list(given) if isinstance(given, Iterable) and not isinstance(given, str | np.ndarray) else given
+        if name == CASE and isinstance(items, list | np.ndarray) and all(isinstance(item, str) for item in items):
+            if not len(items):
+                raise UsageError("the model has no cases", hint='add one, as in: case "Two crews" set crews = 2')
+            axes[name] = np.array(items)
+            continue
         try:
-            values = np.array(given if isinstance(given, (str, np.ndarray)) else list(given), complex)
+            values = np.array(items, complex)
         except (TypeError, ValueError):
             values = np.empty(0)
         if values.ndim != 1 or not values.size or np.isnan(values).any():
@@ -158,49 +197,6 @@ def _checked_axes(solver: Solver, over: Mapping[str, Iterable[complex]]) -> dict
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise UsageError(f"a sweep takes at most {MAX_POINTS:,} points, and this has {count:,}")
     return axes
-
-
-def _evaluate(variables: Variables, columns: Columns, executor: Executor | None) -> dict[str, Numbers]:
-    count = len(columns[variables.names[0]])
-    batches = list(_batches(variables, columns, count))
-    run = partial(_run, pickle.dumps(variables.solver) if executor else variables.solver, variables.terms)
-    jobs = ({name: c[batch] for name, c in columns.items()} for batch in batches)
-    found, done = {term.text: Numbers.failed(count) for term in variables.terms}, 0
-    with progress("sweeping", count) as report:
-        for batch, parts in zip(batches, run_jobs(run, jobs, len(batches), executor)):
-            for numbers, part in zip(found.values(), parts):
-                numbers.put(batch, part)
-            report(done := done + len(batch))
-    return found
-
-
-def _batches(variables: Variables, columns: Columns, count: int) -> Iterator[np.ndarray]:
-    """Yield the points of each job. The split ignores the workers, since an array's last digits may depend on it."""
-    costly = [name for name in columns if variables.is_costly([name])]
-    everything = np.arange(count)
-    if len(costly) == len(columns):
-        shaping = [columns[name].real for name in costly if variables.shapes(name)]
-        yield from np.array_split(np.lexsort([everything, *shaping]), min(count, _MOST_JOBS))
-    elif costly:
-        order = np.argsort(columns[costly[0]], kind="stable")
-        ranked = columns[costly[0]][order]
-        yield from np.split(order, np.flatnonzero(ranked[1:] != ranked[:-1]) + 1)
-    else:
-        is_one_process = not any(map(variables.is_in_branches, columns))
-        is_cheap = is_one_process or variables.has_formulas
-        size = _LARGEST_ARRAY if is_cheap else max(_SMALLEST_ARRAY, count // _ARRAY_JOBS)
-        yield from np.array_split(everything, math.ceil(count / size))
-
-
-def _run(sent: Solver | bytes, terms: Sequence[StudiedExpression], columns: Columns) -> list[Numbers]:
-    solver = _unpickle(sent, threading.get_ident()) if isinstance(sent, bytes) else sent
-    return [numbers_at(solver, term, columns, len(next(iter(columns.values())))) for term in terms]
-
-
-@lru_cache(maxsize=32)
-def _unpickle(solver: bytes, thread: int) -> Solver:
-    """Return the solver, read once in each thread of each worker, since its caches are not safe to share."""
-    return pickle.loads(solver)
 
 
 @dataclass(frozen=True)
@@ -262,7 +258,8 @@ def read_range(text: str) -> Range:
 def _number(name: str, text: str) -> complex:
     try:
         tree, scope = read_text_setting(name, text)
-        number = complex(Builder(Namespace(Declarations())).build(tree, scope))
+        exact = Builder(Namespace(Declarations())).build(tree, scope)
+        number = complex(*map(float, exact.as_real_imag()))  # complex(exact) would round twice
     except (FlowgraphError, TypeError):
         raise UsageError(f"'{text.strip()}' in the values of {name} is not a number", hint=_FORMS) from None
     return number if number.imag else number.real

@@ -1,0 +1,47 @@
+"""Results and requirements of one model, over the same draws of its uncertain parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from flowgraph.errors import FlowgraphError, SolveError
+from flowgraph.solver import Solver
+from flowgraph.studies.draws import Sampler
+from flowgraph.studies.requirements import Verdict, terms_of, with_probability
+from flowgraph.studies.uncertainty import Study, Uncertainty
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`faults` says why a result is not in `uncertainties`."""
+
+    uncertainties: Mapping[str, Uncertainty]
+    faults: Mapping[str, FlowgraphError]
+    verdicts: Sequence[Verdict]
+
+
+def assess(
+    sampler: Sampler,
+    solver: Solver,
+    texts: Sequence[str],
+    verdicts: Sequence[Verdict] = (),
+    *,
+    precision: float | str | None = None,
+    with_indices: bool = True,
+) -> Assessment:
+    """Return the uncertainty of each result, and the verdicts on the model's requirements with their probabilities."""
+    pairs = list(zip(verdicts, solver.model.requirements))
+    sides = [term for found, requirement in pairs if not found.fault for term in terms_of(requirement)]
+    if not (texts or sides):
+        return Assessment({}, {}, verdicts)
+    study = Study(sampler, solver, texts, sides, precision)
+    uncertainties, faults = {}, {}
+    for text in texts:
+        try:
+            uncertainties[text] = study.with_indices(text) if with_indices else study.uncertainty(text)
+        except SolveError as error:
+            faults[text] = error
+    verdicts = [
+        found if found.fault else with_probability(found, own, [study.samples[term] for term in terms_of(own)])
+        for found, own in pairs
+    ]
+    return Assessment(uncertainties, faults, verdicts)
