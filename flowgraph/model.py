@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from scipy import signal
 
     from flowgraph.display.explain import Explanation
-    from flowgraph.simulation import Estimate
+    from flowgraph.simulation import Estimate, Run, Sample, Trace
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.requirements import Verdict
     from flowgraph.studies.sensitivity import Sensitivity
@@ -316,6 +316,38 @@ class Model:
         if estimate.shortfall:
             warnings.warn(f"{expression} {estimate.shortfall}", AccuracyWarning, stacklevel=2)
         return estimate.or_raise()
+
+    def sample(
+        self,
+        amount: str,
+        /,
+        *,
+        runs: int | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        **values: Setting,
+    ) -> "Sample":
+        """Return the `values` that a total, a time_in or a count takes in simulated runs, and their histogram.
+
+        >>> loads("dist D = fixed(2); a -> a after D as tick").sample("count(tick, 7)", runs=3).values
+        array([3., 3., 3.])
+        """
+        from flowgraph.simulation import sample
+
+        _warn(self._solver.slips_in([amount]))
+        return sample(self._solver.setting(values, [amount]), amount, runs=runs, seed=seed, executor=executor)
+
+    def trace(self, until: float, /, *, seed: int = 0, **values: Setting) -> "Trace":
+        """Return the moves of one simulated run up to a time, which print as a table."""
+        run = self.start(seed=seed, **values)
+        run.advance(until)
+        return run.trace
+
+    def start(self, /, *, seed: int = 0, **values: Setting) -> "Run":
+        """Return a run at time 0, to be taken on move by move: by chance, or by a choice among the possible arrows."""
+        from flowgraph.simulation import Run
+
+        return Run(self._solver.setting(values), seed)
 
     def sweep(
         self,

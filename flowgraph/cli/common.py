@@ -122,6 +122,17 @@ def deliver(content: str | bytes, output: str | None, source: str) -> None:
     write_whole(Path(str(output)), content)
 
 
+def check_target(output: str | None, model: str) -> None:
+    """Refuse now what could not be written after the work."""
+    if output is None or output == "-":
+        return
+    target = Path(output)
+    if target.is_dir() or not target.parent.is_dir():
+        reason = "it is a folder" if target.is_dir() else f"there is no folder {target.parent}"
+        raise UsageError(f"cannot write {output}: {reason}")
+    protect_input(output, model)
+
+
 def protect_input(output: str, source: str) -> None:
     for path in (source, *click.get_current_context().meta.get(_FILES, ())):
         if path != "-" and Path(output).exists() and Path(path).exists() and Path(output).samefile(path):

@@ -11,12 +11,12 @@ import click
 
 from flowgraph.cli.common import (
     TakesExpressions,
+    check_target,
     deliver,
     format_option,
     method_option,
     open_model,
     parallel_options,
-    protect_input,
     sampling_options,
     settings_option,
     warn,
@@ -78,16 +78,16 @@ def sweep(
     """Tabulate or plot each EXPR, or each output, over one or two names, or for each case."""
     import numpy as np
 
-    from flowgraph.display.grids import point_text
+    from flowgraph.display.grids import format_of, point_text
     from flowgraph.parallel import executor_for
     from flowgraph.studies.draws import Sampler
-    from flowgraph.studies.sweep import CASE, format_of, sweep
+    from flowgraph.studies.sweep import CASE, sweep
 
     if output not in (None, "-") and (Path(output).suffix or not format_):
         if format_ not in (None, format_of(output)):
             raise UsageError(f"--format {format_} does not go with the name {output}")
         format_ = format_of(output)
-    _check_target(output, model)
+    check_target(output, model)
     if options["samples"] is not None and not options["uncertainty"]:
         raise UsageError("--samples goes with --uncertainty")
     asked = [text.strip() for text in options["over"]]
@@ -157,23 +157,12 @@ def report(model: str, output: str | None, settings: tuple[str, ...]) -> None:
     """Write one HTML page with the diagram, formulas, values and curves."""
     if output and Path(output).suffix.lower() not in ("", ".html", ".htm"):
         raise UsageError(f"a report is an HTML page, so it cannot be {output}", hint="end its name with .html")
-    _check_target(output, model)
+    check_target(output, model)
     solver = open_model(model, settings)
 
     from flowgraph.studies.report import report
 
     deliver(report(solver), output, model)
-
-
-def _check_target(output: str | None, model: str) -> None:
-    """Refuse now what could not be written after the work."""
-    if output is None or output == "-":
-        return
-    target = Path(output)
-    if target.is_dir() or not target.parent.is_dir():
-        reason = "it is a folder" if target.is_dir() else f"there is no folder {target.parent}"
-        raise UsageError(f"cannot write {output}: {reason}")
-    protect_input(output, model)
 
 
 def _ranges(texts: Sequence[str]) -> list["Range"]:

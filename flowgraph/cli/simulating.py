@@ -5,8 +5,16 @@ from typing import TYPE_CHECKING
 
 import click
 
-from flowgraph.cli.common import TakesExpressions, format_option, open_model, parallel_options, settings_option
-from flowgraph.errors import UsageError
+from flowgraph.cli.common import (
+    TakesExpressions,
+    check_target,
+    deliver,
+    format_option,
+    open_model,
+    parallel_options,
+    settings_option,
+)
+from flowgraph.errors import SolveError, UsageError
 
 if TYPE_CHECKING:
     from flowgraph.solver import Solver
@@ -19,6 +27,10 @@ if TYPE_CHECKING:
 @click.option("--runs", type=click.IntRange(2), help="The number of runs. By default up to 100,000, fewer if long.")
 @click.option("--precision", metavar="SHARE", help="Run until the 95% interval is the value ± this share, such as 1%.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="A seed repeats its result.")
+@click.option("--trace", "until", type=float, metavar="T", help="List the moves of one run up to this time.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="The trace, or each amount's values: a .csv table, or a .svg, .png or .pdf."
+)
 @format_option("text", "json")
 @parallel_options
 def simulate(
@@ -28,20 +40,32 @@ def simulate(
     runs: int | None,
     precision: str | None,
     seed: int,
+    until: float | None,
+    output: str | None,
     format_: str,
     workers: int | None,
     scheduler: str | None,
 ) -> None:
     """Estimate each EXPR, or each output, from runs of a clock model, with its standard error."""
+    if until is not None and (expressions or runs or precision):
+        raise UsageError("--trace lists one run, so it does not go with an expression, --runs or --precision")
     solver = open_model(model, settings, expressions)
+    check_target(output, model)
+    if until is not None:
+        return _trace(solver, until, seed, format_, output, model)
 
     from flowgraph import simulation
+    from flowgraph.display.grids import format_of
     from flowgraph.parallel import executor_for
+    from flowgraph.simulation.samples import SAMPLE_FORMATS, rendered
 
     simulation.require_clocks(solver)
+    file_format = output and format_of(output, SAMPLE_FORMATS)
     texts = list(dict.fromkeys(expressions)) or _outputs_with_values(solver)
     with executor_for(workers, scheduler) as executor:
-        results = simulation.simulate(solver, texts, runs=runs, precision=precision, seed=seed, executor=executor)
+        results = simulation.simulate(
+            solver, texts, runs=runs, precision=precision, seed=seed, executor=executor, keeps_values=bool(output)
+        )
     estimates = dict(zip(texts, results))
     if len(texts) == 1:
         estimates[texts[0]].or_raise()
@@ -55,7 +79,25 @@ def simulate(
     found = {text: estimate.as_json() for text, estimate in estimates.items() if not estimate.fault}
     if format_ == "json":
         click.echo(json.dumps(found, indent=2, ensure_ascii=False))
+    if file_format and (samples := [sample for estimate in results for sample in estimate.samples]):
+        deliver(rendered(samples, file_format), output, model)
     click.get_current_context().exit(int(any(estimate.fault or estimate.shortfall for estimate in results)))
+
+
+def _trace(solver: "Solver", until: float, seed: int, format_: str, output: str | None, model: str) -> None:
+    """Deliver the moves of one run. If it meets a fault, they are those that led to it."""
+    from flowgraph.display.grids import format_of
+    from flowgraph.simulation import Run
+    from flowgraph.simulation.refusals import TooLong
+
+    format_, run = format_ if output in (None, "-") else format_of(str(output)), Run(solver, seed)
+    try:
+        run.advance(until)
+    except SolveError as fault:
+        if not isinstance(fault, TooLong):
+            deliver(run.trace.rendered(format_), output, model)
+        raise
+    deliver(run.trace.rendered(format_), output, model)
 
 
 def _outputs_with_values(solver: "Solver") -> list[str]:

@@ -17,7 +17,7 @@ from flowgraph.codegen.definitions import ModelProgram
 from flowgraph.codegen.direct import algebra_code, is_direct, shortcut_code
 from flowgraph.codegen.shortcuts import Shortcut
 from flowgraph.errors import SolveError, SolveLimitError
-from flowgraph.expressions import Node, contains, s, size_of, symbols_in
+from flowgraph.expressions import Node, Spread, contains, s, size_of, symbols_in
 from flowgraph.expressions.names import list_of
 from flowgraph.expressions.printing import to_text
 from flowgraph.language import Declarations, ParsedExpression
@@ -51,7 +51,7 @@ class Export(NamedTuple):
 
 
 def exports_of(model: Declarations) -> list[Export]:
-    """Return a function for each output."""
+    """Return a function for each output, but for the spreads of amounts, which only runs can show."""
     exports = []
     for output in model.outputs.values():
         if output.expression is None:
@@ -61,7 +61,8 @@ def exports_of(model: Declarations) -> list[Export]:
                 output.place,
                 f"write one output for each index: for i in 1..n {{ output {output.name}[i] = ... }}",
             )
-        exports.append(Export(output.name, output.arguments, output.expression))
+        if not contains(output.expression, Spread):
+            exports.append(Export(output.name, output.arguments, output.expression))
     if not exports:
         raise SolveError(f"{model.file} has no output to compile", hint="add one, such as: output T = gain(a, b)")
     return exports

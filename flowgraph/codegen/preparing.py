@@ -5,7 +5,7 @@ from contextlib import suppress
 import networkx as nx
 import sympy as sp
 
-from flowgraph.errors import LimitError
+from flowgraph.errors import LimitError, SolveError
 from flowgraph.expressions import (
     AllOf,
     AtPoint,
@@ -15,6 +15,7 @@ from flowgraph.expressions import (
     Diff,
     Limit,
     Measure,
+    Spread,
     contains,
     depends,
     outer_parts,
@@ -42,6 +43,11 @@ _JUST_ABOVE_ZERO = sp.Rational(1, 10**40)  # below any rate or time of a model
 
 def prepared(expr: sp.Expr, model: Declarations) -> sp.Expr:
     def rule(node: sp.Basic) -> sp.Basic:
+        if isinstance(node, Spread):
+            raise SolveError(
+                f"the {node.kind} of {node.label} is not solved, since the engines give only the mean of an amount",
+                hint="flowgraph simulate estimates it from runs",
+            )
         if isinstance(node, Measure) and is_gain(node) and not model.has_clocks:
             return _small(node, transfer_of(node, model), model)
         if isinstance(node, AtPoint):

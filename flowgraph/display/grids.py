@@ -2,15 +2,20 @@
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from flowgraph.errors import UsageError
 from flowgraph.results import Json, earned_digits, json_number
 
+PICTURES = ("svg", "png", "pdf")
+_SUFFIXES = {".csv": "csv", ".json": "json", ".txt": "text"} | {f".{format}": format for format in PICTURES}
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -108,6 +113,22 @@ class Grid:
                 for text, values in self.values.items()
             },
         }
+
+
+def format_of(path: str | os.PathLike[str], formats: Collection[str] | None = None) -> str:
+    """Return the format that a file's suffix stands for, if it is one of these."""
+    known = {suffix: format for suffix, format in _SUFFIXES.items() if formats is None or format in formats}
+    if (suffix := Path(path).suffix.lower()) not in known:
+        raise UsageError(f"cannot tell what to write to {path}", hint=f"end its name with one of {' '.join(known)}")
+    return known[suffix]
+
+
+def csv_table(rows: Iterable[Iterable[str | float]]) -> str:
+    """Return the rows as CSV, with all digits of the numbers."""
+    table = io.StringIO()
+    cells = ([_as_cell(x) if isinstance(x, str) else repr(x).removesuffix(".0") for x in row] for row in rows)
+    csv.writer(table, lineterminator="\n").writerows(cells)
+    return table.getvalue()
 
 
 def one_line(text: str) -> str:

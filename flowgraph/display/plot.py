@@ -31,7 +31,7 @@ _BAND_OPACITY = 0.18  # light enough for several to overlap
 _CASES_MARGIN, _CASE_HEIGHT = 0.75, 0.36  # inches, of a panel and of each case in it
 _MOST_CURVES = 8  # that can be told apart on one pair of axes
 _MOST_MARKERS = 25  # on one curve; more would hide it
-_WIDTH = 6.8  # inches, the text width of a page
+PAGE_WIDTH = 6.8  # inches, the text width of a page
 _CURVES_MARGIN, _CURVES_HEIGHT = 1.6, 2.4  # inches
 _STACKING_POWER = 0.85  # panels get lower as there are more of them
 _MAPS_MARGIN, _MAP_HEIGHT = 0.6, 4.0  # inches
@@ -82,7 +82,7 @@ def figure(
         layers = [(f"{k}{part}", v[..., n]) for k, v in panels.items() for n, part in enumerate(_LAYERS[: v.shape[-1]])]
         drawn = _heat_maps(axis(names[0]), axis(names[1]), dict(layers))
     if title:
-        drawn.suptitle(_plain(title, _ACROSS), fontsize="medium")
+        drawn.suptitle(plain_label(title, _ACROSS), fontsize="medium")
     return drawn
 
 
@@ -97,7 +97,7 @@ def picture(drawn: Figure, format: str) -> bytes:
     return file.getvalue()
 
 
-def _plain(text: str, width: int = _IN_LEGEND) -> str:
+def plain_label(text: str, width: int = _IN_LEGEND) -> str:
     """Return a label in a few lines, which Matplotlib will not read as mathematics."""
     return textwrap.fill(one_line(printable(text)), width, max_lines=3, placeholder=" …").replace("$", r"\$")
 
@@ -152,7 +152,7 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 
 def _curves(x: _Axis, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
-    drawn = Figure((_WIDTH, _CURVES_MARGIN + _CURVES_HEIGHT * len(panels) ** _STACKING_POWER), layout="constrained")
+    drawn = Figure((PAGE_WIDTH, _CURVES_MARGIN + _CURVES_HEIGHT * len(panels) ** _STACKING_POWER), layout="constrained")
     order = np.argsort(x.positions)
     positions = x.positions[order]
     for axes, (label, curves) in zip(drawn.subplots(len(panels), sharex=True, squeeze=False).flat, panels.items()):
@@ -180,9 +180,9 @@ def _curves(x: _Axis, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
                 edge = axes.get_xaxis_transform()
                 (legend[name],) = axes.plot(places, [height] * len(places), marker, color=_FAILED, ms=5, transform=edge)
         if legend:
-            axes.legend(legend.values(), map(_plain, legend), fontsize="small")
+            axes.legend(legend.values(), map(plain_label, legend), fontsize="small")
         _scale(axes, label, table, x)
-        axes.set_ylabel(_plain(label))
+        axes.set_ylabel(plain_label(label))
         axes.grid(color="#e6e6e6")
         axes.spines[["top", "right"]].set_visible(False)
     _label(axes, "x", x)
@@ -192,7 +192,7 @@ def _curves(x: _Axis, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
 def _side_by_side(cases: list[str], panels: Mapping[str, np.ndarray]) -> Figure:
     """Return a bar for each case, with its value beside it and a line across any band."""
     height = len(panels) * (_CASES_MARGIN + _CASE_HEIGHT * len(cases))
-    drawn, rows = Figure((_WIDTH, height + _CASES_MARGIN / 2), layout="constrained"), np.arange(len(cases))
+    drawn, rows = Figure((PAGE_WIDTH, height + _CASES_MARGIN / 2), layout="constrained"), np.arange(len(cases))
     for axes, (label, numbers) in zip(drawn.subplots(len(panels), squeeze=False).flat, panels.items()):
         values, *edges = np.where(np.isfinite(numbers), numbers, np.nan).T
         axes.barh(rows, np.nan_to_num(values), height=0.6, color=_BAR)
@@ -204,9 +204,10 @@ def _side_by_side(cases: list[str], panels: Mapping[str, np.ndarray]) -> Figure:
         beside.spines["right"].set_visible(False)
         if _spans_decades(numbers):
             axes.set_xscale("log")
-        axes.set_yticks(rows, [_plain(case, _OF_CASE) for case in cases])
+        axes.set_yticks(rows, [plain_label(case, _OF_CASE) for case in cases])
         axes.set(
-            xlabel=_plain(label + f"; the lines span {_BAND}" * bool(edges), _ACROSS), ylim=(len(cases) - 0.5, -0.5)
+            xlabel=plain_label(label + f"; the lines span {_BAND}" * bool(edges), _ACROSS),
+            ylim=(len(cases) - 0.5, -0.5),
         )
         axes.spines[["top", "right"]].set_visible(False)
     return drawn
@@ -246,14 +247,14 @@ def _scale(axes: Axes, label: str, values: np.ndarray, x: _Axis) -> None:
 
 
 def _heat_maps(x: _Axis, y: _Axis, panels: Mapping[str, np.ndarray]) -> Figure:
-    drawn = Figure((_WIDTH, _MAPS_MARGIN + _MAP_HEIGHT * len(panels)), layout="constrained")
+    drawn = Figure((PAGE_WIDTH, _MAPS_MARGIN + _MAP_HEIGHT * len(panels)), layout="constrained")
     (across, columns), (up, rows) = _cells(x), _cells(y)
     colours = mpl.colormaps["viridis"].with_extremes(bad=_GAP)
     for axes, (label, values) in zip(drawn.subplots(len(panels), squeeze=False).flat, panels.items()):
         shown = np.ma.masked_invalid(values[np.ix_(columns, rows)].T)
         norm = "log" if _spans_decades(values) and not label.endswith((_DECIBELS, _DEGREES)) else "linear"
         mesh = axes.pcolormesh(across, up, shown, cmap=colours, norm=norm, rasterized=True)
-        drawn.colorbar(mesh, label=_plain(label))
+        drawn.colorbar(mesh, label=plain_label(label))
         if np.ma.is_masked(shown):
             gap = "failed or infinite" if np.isinf(values).any() else "failed"
             axes.legend([Patch(color=_GAP)], [gap], fontsize="small", loc="upper right")
@@ -272,7 +273,7 @@ def _cells(axis: _Axis) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _label(axes: Axes, direction: str, axis: _Axis) -> None:
-    axes.set(**{f"{direction}label": _plain(axis.label, _ACROSS if direction == "x" else _UPRIGHT)})
+    axes.set(**{f"{direction}label": plain_label(axis.label, _ACROSS if direction == "x" else _UPRIGHT)})
     if axis.is_log:
         axes.set(**{f"{direction}scale": "log"})
     elif np.all(axis.positions == np.round(axis.positions)):

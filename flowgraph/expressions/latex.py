@@ -20,7 +20,6 @@ from flowgraph.expressions.nodes import (
     InvertZ,
     LawValue,
     Limit,
-    Measure,
     as_transform,
     s,
     z,
@@ -309,8 +308,10 @@ class _LatexPrinter(NodePrinter, LatexPrinter):
         body = self._print(substitute(node.body, {node.variable: z}))
         return r"\mathcal{Z}^{-1}" + in_brackets(body, "[]") + self._in_brackets(node.point)
 
-    def _show_measure(self, node: Measure) -> str:
+    def _show_measure(self, node: Node) -> str:
         return latex_words(to_text(node))
+
+    _show_spread = _show_measure
 
 
 # SymPy's own LaTeX printer, and so a notebook, hands our nodes to the one above.

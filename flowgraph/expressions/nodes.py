@@ -12,7 +12,7 @@ from sympy.printing.printer import Printer
 
 from flowgraph.expressions.guarded import LONGEST_SPELLED, written_size
 from flowgraph.expressions.laws import LEBESGUE, Law
-from flowgraph.expressions.traversal import Binder, Node, as_line, digest_of, substitute
+from flowgraph.expressions.traversal import Binder, Node, as_line, contains, digest_of, outer_parts, substitute
 from flowgraph.measures import MEASURES, RATE, Meaning, MeasureKind
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.trees import walk
@@ -202,6 +202,35 @@ class Measure(Node):
     def bindings(self) -> dict[sp.Symbol, sp.Expr]:
         """The model's symbols that stand for something else in this measure."""
         return {symbol: value for symbol, value in zip(self.question.symbols, self.args[1]) if symbol != value}
+
+
+class Spread(Node):
+    """`(kind, label, amount, *arguments)`: the quantile, cdf or variance of a random amount, which only runs can show.
+
+    The amount is linear in totals, times in states and counts, which here stand for what one run gives them.
+    """
+
+    kind = property(lambda self: self.args[0].name)
+    label = property(lambda self: self.args[1].name)  # the amount as it was written
+    amount = property(lambda self: self.args[2])
+    arguments = property(lambda self: self.args[3:])
+
+    @classmethod
+    def of(cls, kind: str, label: str, amount: sp.Expr, *arguments: sp.Expr) -> "Spread":
+        return cls(Str(kind), Str(label), amount, *arguments)
+
+
+def as_amount(expr: sp.Expr) -> tuple[sp.Expr, dict[Measure, sp.Expr]] | None:
+    """Return the constant and the coefficients, if the expression is linear in measures that each run adds up."""
+    measures = [node for node in outer_parts(expr) if isinstance(node, Measure) and node.kind.takes(Meaning.DISCOUNT)]
+    symbols = {node: sp.Dummy() for node in sorted(measures, key=lambda x: (x.args[0].key, str(x.args[1:])))}
+    rest, coefficients = substitute(expr, symbols), {}
+    for node, symbol in symbols.items():
+        if (line := as_line(rest, symbol)) is None or line[0].has(*symbols.values()):
+            return None
+        coefficients[node], rest = line
+    is_plain = not any(contains(part, Measure) for part in (rest, *coefficients.values()))
+    return (rest, coefficients) if coefficients and is_plain else None
 
 
 def integral(body: sp.Expr, time: sp.Symbol, law: Law, low: sp.Expr = -sp.oo, high: sp.Expr = sp.oo) -> sp.Expr:

@@ -23,6 +23,7 @@ from flowgraph.expressions.nodes import (
     LawValue,
     Limit,
     Measure,
+    Spread,
     as_integral,
     as_transform,
     s,
@@ -265,6 +266,9 @@ class _TextPrinter(NodePrinter, StrPrinter):
 
     def _show_invertz(self, node: InvertZ) -> str:
         return self._call("invert_z", substitute(node.body, {node.variable: z}), node.point)
+
+    def _show_spread(self, node: Spread) -> str:
+        return self._call(node.kind, node.amount, *node.arguments)
 
     def _show_measure(self, node: Measure) -> str:
         question, bindings = node.question, node.bindings

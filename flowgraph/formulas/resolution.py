@@ -22,6 +22,7 @@ from flowgraph.expressions import (
     Limit,
     Measure,
     Node,
+    Spread,
     contains,
     depends,
     outer_parts,
@@ -228,6 +229,8 @@ class Formulas:
                     return self._measure(node)
             if isinstance(node, Binder):
                 return self._binder(node)
+            if isinstance(node, Spread):
+                raise NoFormula("only simulate gives the spread of an amount")
         except NoFormula as reason:
             return self._leave(node, reason)
         return node.func(*(self._resolve(arg) if isinstance(arg, sp.Expr) else arg for arg in node.args))

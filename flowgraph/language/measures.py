@@ -6,7 +6,7 @@ from dataclasses import replace
 import sympy as sp
 
 from flowgraph.errors import ModelError
-from flowgraph.expressions import Measure, Question, depends, s, state_symbols, to_text
+from flowgraph.expressions import Measure, Question, Spread, as_amount, contains, depends, s, state_symbols, to_text
 from flowgraph.language.arguments import Call
 from flowgraph.language.blocks import SUBJECTS, stem_of
 from flowgraph.language.dependence import function_of_state, refuse_s, split_reward, with_pure_conditions
@@ -26,8 +26,40 @@ from flowgraph.language.syntax import CallExpr, Expr, NumberExpr, RefExpr, SetEx
 from flowgraph.measures import MAX_MOMENT, MEASURES, Argument, Meaning
 from flowgraph.numeric.engines.questions import Watch
 
+_OF_AMOUNTS = {"mean": (), "variance": (), "cdf": ("x",), "quantile": ("p",)}  # with their further arguments
+
 
 def read_measure(call: Call) -> sp.Expr:
+    """Return a measure of an event or of states, or else the spread of an amount such as `total(gas, 8760)`."""
+    if call.name not in _OF_AMOUNTS or not call.positional or call.builder.names.states is None:
+        return _measure(call)
+    first, scope = call.positional[0], call.scope.reading_state(False)
+    if isinstance(first, CallExpr) and call.builder.name(first.function, scope) in ("total", "time_in", "count"):
+        return _spread(call, call.build(first, scope))
+    try:
+        return _measure(call)  # a name may be both an output's and a state's, and is then the state's
+    except ModelError as fault:
+        try:
+            amount = call.build(first, scope)
+        except ModelError:
+            raise fault from None
+        if not contains(amount, Measure):
+            raise
+    return _spread(call, amount)
+
+
+def _spread(call: Call, amount: sp.Expr) -> sp.Expr:
+    (first, *rest), further = call.positional, _OF_AMOUNTS[call.name]
+    call.expect((1 + len(further),), f"{call.name}({', '.join(['AMOUNT', *further])})")
+    if as_amount(amount) is None:
+        hint = "an amount is a total, a time_in or a count, or a sum of them with fixed coefficients"
+        raise call.scope.fault(first, f"'{call.name}' takes an event or a random amount, and this is neither", hint)
+    label = " ".join(call.scope.source.text[first.start : first.end].split())
+    arguments = [call.build(part, call.scope.reading_state(False)) for part in rest]
+    return amount if call.name == "mean" else Spread.of(call.name, label, amount, *arguments)
+
+
+def _measure(call: Call) -> sp.Expr:
     names, name, kind = call.builder.names, call.name, MEASURES[call.name]
     scope = call.scope = call.scope.reading_state(False)  # also where it stands in another's reward
     if (states := names.states) is None:

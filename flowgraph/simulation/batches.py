@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from flowgraph.errors import UsageError
+from flowgraph.errors import LimitError, UsageError
 from flowgraph.expressions import substitute
 from flowgraph.language.settings import Setting
 from flowgraph.parallel import run_jobs
@@ -106,13 +106,15 @@ def usual_runs(system: Simulable, experiment: Experiment) -> int:
 def _batch(job: tuple[Recipe, Experiment, Stream, int]) -> Averages:
     recipe, experiment, stream, size = job
     with np.errstate(all="ignore"):
-        return Averages(*experiment.batch(recipe.system, stream.generator(), size))
+        return experiment.summary(*experiment.batch(recipe.system, stream.generator(), size))
 
 
 def averages_of(
     recipe: Recipe, experiment: Experiment, runs: int, stream: Stream, executor: Executor | None, label: str
 ) -> Averages:
     """Return the averages over all runs. The batches are merged in order, so the workers do not affect the result."""
+    if runs > experiment.most_runs:
+        raise LimitError(f"a spread keeps the value of each run, so it takes at most {experiment.most_runs:,} runs")
     size = min(BATCH, recipe.system.most_runs)
     firsts = range(0, runs, size)
     jobs = ((recipe, experiment, stream.branch(k), min(size, runs - first)) for k, first in enumerate(firsts))

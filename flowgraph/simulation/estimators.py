@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import cast
 
 import sympy as sp
 
 from flowgraph.errors import SolveError
-from flowgraph.expressions import Bound, Measure, Question, contains, symbols_in, walk
+from flowgraph.expressions import Bound, Measure, Question, Spread, as_amount, contains, symbols_in, walk
 from flowgraph.measures import MEASURES, Argument, Meaning
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation import statistics
 from flowgraph.simulation.simulable import Simulable, number_of
-from flowgraph.simulation.statistics import NamedSubject, RunQuery, Statistic
+from flowgraph.simulation.statistics import Amount, AmountStatistic, NamedSubject, RunQuery, Statistic, TotalReward
 from flowgraph.solver import Solver
 
 
@@ -82,11 +83,10 @@ class RunStatistics:
         return symbol
 
 
-def measures_in(expr: sp.Expr) -> list[Measure]:
-    """Return the measures of an expression in a reproducible order, or refuse one that runs cannot estimate."""
-    measures = {node for node in walk(expr) if isinstance(node, Measure)}
-    for measure in measures:
-        if measure.kind.watch is Watch.NODE:
+def measures_in(expr: sp.Expr) -> list[Measure | Spread]:
+    """Return an expression's measures and spreads in a reproducible order, or refuse what runs cannot estimate."""
+    for measure in (node for node in walk(expr) if isinstance(node, Measure | Spread)):
+        if isinstance(measure, Measure) and measure.kind.watch is Watch.NODE:
             raise SolveError(
                 f"{measure.question.kind} belongs to the derived graph, so it cannot be simulated",
                 hint="passage(EVENT) can",
@@ -96,17 +96,33 @@ def measures_in(expr: sp.Expr) -> list[Measure]:
                 "a measure under diff, limit, integral, coefficient or invert cannot be simulated",
                 hint="simulate it at a few values instead",
             )
-        if any(contains(part, Measure) for part in measure.args[1:]):
+        if any(contains(part, Measure) for part in (measure.args[1], *measure.arguments)):
             raise SolveError(
                 "a measure that depends on another cannot be simulated", hint="put in a number for the inner one"
             )
-    return sorted(measures, key=lambda measure: (measure.args[0].key, str(measure.args[1:])))
+    found = [
+        node for node in walk(expr, lambda node: not isinstance(node, Spread)) if isinstance(node, Measure | Spread)
+    ]
+    return sorted(found, key=lambda measure: (str(measure.args[0]), str(measure.args[1:])))
+
+
+def setting_of(measure: Measure | Spread) -> tuple[frozenset[tuple[sp.Symbol, sp.Expr]], str | None]:
+    """Return the other values for parameters at which the measure's runs are made, and the state that they are from."""
+    own = [node for node in walk(measure) if isinstance(node, Measure)]
+    settings = {(frozenset(node.bindings.items()), node.question.origin) for node in own}
+    if len(settings) != 1 or len({node.question.until and node.question.until.key for node in own}) > 1:
+        raise SolveError(
+            f"the terms of {measure.label} must come from one run", hint="give all the same 'from' and 'until'"
+        )
+    return settings.pop()
 
 
 def estimator_of(
-    solver: Solver, system: Simulable, measure: Measure, symbols: Iterator[sp.Symbol]
+    solver: Solver, system: Simulable, measure: Measure | Spread, symbols: Iterator[sp.Symbol]
 ) -> tuple[sp.Expr, dict[sp.Symbol, RunQuery[Statistic]]]:
     """Return the measure as a formula in statistics, and the query that each of its symbols stands for."""
+    if isinstance(measure, Spread):
+        return (symbol := next(symbols)), {symbol: _spread_query(solver, system, measure, symbols)}
     question, kind = measure.question, measure.kind
     if kind.estimator is None:
         raise SolveError(f"{question.kind} has no estimator, so it cannot be simulated", hint="use solve")
@@ -116,6 +132,23 @@ def estimator_of(
     until = question.until and _subject(question.until, question.until.includes_start)
     runs = RunStatistics(system, question.kind, subject, until, symbols)
     return kind.estimator(runs, *arguments), runs.queries
+
+
+def _spread_query(
+    solver: Solver, system: Simulable, spread: Spread, symbols: Iterator[sp.Symbol]
+) -> RunQuery[Statistic]:
+    if (line := as_amount(spread.amount)) is None:
+        raise SolveError(f"{spread.label} is no random amount at these arguments")
+    numbers = [number_of(solver, value) for value in (line[0], *line[1].values(), *spread.arguments)]
+    if any(number.imag or not math.isfinite(number.real) for number in numbers):
+        raise SolveError(f"the {spread.kind} of {spread.label} needs finite real coefficients and arguments")
+    constant, *others = (number.real for number in numbers)
+    totals = [query for x in line[1] for query in estimator_of(solver, system, x, symbols)[1].values()]
+    amount = Amount(spread.label, constant, tuple(zip(others, cast(list[RunQuery[TotalReward]], totals))))
+    if spread.kind == "quantile":
+        _check_argument(spread.kind, MEASURES[spread.kind].arguments[0], others[-1])
+    statistic = AmountStatistic(spread.kind, amount, *others[len(totals) :])
+    return RunQuery(spread.kind, NamedSubject(spread.label, (), ()), statistic, totals[0].until)
 
 
 def _subject(question: Question, includes_start: bool) -> NamedSubject:

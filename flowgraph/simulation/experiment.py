@@ -1,5 +1,6 @@
 """What the three kinds of experiment share: their duties, and the readings that they give."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from flowgraph.simulation.statistics import RunQuery, Statistic, StatisticT
 TRIAL_RUNS = 256  # enough to judge the length of a run, and cheap beside a batch
 FEWEST_EFFECTIVE_RUNS = 10  # the usual rule of thumb for taking a count as normal
 _RULE_OF_THREE = 3  # what none of n runs shows has a probability below 3/n, at 95%
-_UNSEEN_RUNS = 2  # the error allows for this many runs of a kind that did not turn up
+UNSEEN_RUNS = 2  # the error allows for this many runs of a kind that did not turn up
 
 
 class TooRare(SolveError):
@@ -38,6 +39,8 @@ class Experiment(ABC, Generic[StatisticT]):
     """A way to run a system for some queries. It holds plain numbers only, so that it can go to a worker."""
 
     events_per_run: float
+    summary: type[Averages] = Averages  # what is kept of the runs
+    most_runs = math.inf
 
     def __init__(self, system: Simulable, queries: Sequence[RunQuery[StatisticT]], rng: np.random.Generator) -> None:
         """A subclass also plans the experiment here, with trial runs."""
@@ -66,7 +69,7 @@ def mean_reading(system: Simulable, query: RunQuery[Statistic], averages: Averag
     if not system.is_random:
         return Reading(averages[query])
     sizes = (query, "size") if query.subject.is_reward else query
-    unseen = _UNSEEN_RUNS * (averages.typical_size(sizes) or full_size) / averages.runs
+    unseen = UNSEEN_RUNS * (averages.typical_size(sizes) or full_size) / averages.runs
     effective = averages.effective_runs(sizes)
     doubt = too_rare(query, effective, averages.runs) if round(effective) < FEWEST_EFFECTIVE_RUNS else None
     return Reading(averages[query], unseen, doubt)

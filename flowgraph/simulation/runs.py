@@ -16,12 +16,12 @@ from flowgraph.expressions import state_symbols
 from flowgraph.language.declarations import Trigger
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.simulation.kernel import loop, records
-from flowgraph.simulation.kernel.records import EXPONENTIAL, INSTANT, UNIFORM, Arrays, Request, Stage, Status
+from flowgraph.simulation.kernel.records import CLOCKS, EXPONENTIAL, INSTANT, UNIFORM, Arrays, Request, Stage, Status
 from flowgraph.simulation.layout import Layout
 from flowgraph.simulation.refusals import TooLong, no_density
 from flowgraph.simulation.statistics import NamedSubject, Tally
 from flowgraph.simulation.tables import Tables, table
-from flowgraph.simulation.timing import snap_to_whole
+from flowgraph.simulation.timing import FOREVER, snap_to_whole
 
 MOST_TRIAL_STEPS = 200_000  # so that a hopeless case is refused early, and 1,000 runs take well under a minute
 _LONGER_THAN_TRIAL = 20  # the longest of many runs is far longer than that of a trial
@@ -133,6 +133,11 @@ class Runs:
         head, clocks = self.arrays.head, self.arrays.clocks
         elapsed = (head["now"] - clocks["since"]) + (head["now_low"] - clocks["since_low"])
         return clocks["age"] + elapsed * clocks["speed"].clip(0)
+
+    def has_next_move(self) -> np.ndarray:
+        """Return whether anything is due in each paused run, now or later."""
+        roots = 2 * self.arrays.tournaments["first"][[CLOCKS, INSTANT]] + 1
+        return (np.take_along_axis(self.arrays.keys["major"], self.arrays.winners[:, roots], 1) < FOREVER).any(axis=1)
 
     def take(self, runs: np.ndarray) -> "Runs":
         """Return copies of these runs, which share the random stream. Until `redraw`, their clocks are set alike."""

@@ -11,6 +11,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cache, partial, reduce
 from numbers import Integral
 from operator import add
@@ -19,15 +20,18 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.errors import FlowgraphError, SolveError, UsageError
-from flowgraph.expressions import substitute
+from flowgraph.expressions import Spread, as_amount, contains, substitute
 from flowgraph.simulation.averages import Averages
-from flowgraph.simulation.batches import Recipe, Stream, averages_of, share_of, to_precision, usual_runs
+from flowgraph.simulation.batches import MOST_WORK, Recipe, Stream, averages_of, share_of, to_precision, usual_runs
 from flowgraph.simulation.estimates import Estimate
-from flowgraph.simulation.estimators import estimator_of, measures_in
+from flowgraph.simulation.estimators import estimator_of, measures_in, setting_of
 from flowgraph.simulation.experiment import Experiment, Reading
 from flowgraph.simulation.long_run import LongRunExperiment
 from flowgraph.simulation.passage import PassageExperiment
+from flowgraph.simulation.samples import Sample
+from flowgraph.simulation.spreads import SpreadExperiment
 from flowgraph.simulation.statistics import (
+    AmountStatistic,
     IntervalRisk,
     PassageStatistic,
     RunQuery,
@@ -47,6 +51,8 @@ _Outcome = tuple[Averages, dict[sp.Symbol, Reading]]  # only the readings of one
 
 
 def _experiment_for(statistic: Statistic) -> type[Experiment]:
+    if isinstance(statistic, AmountStatistic):
+        return SpreadExperiment
     if isinstance(statistic, PassageStatistic):
         return PassageExperiment
     if isinstance(statistic, IntervalRisk) and statistic.age == math.inf:
@@ -68,20 +74,21 @@ def simulate(
     precision: float | str | None = None,
     seed: int = 0,
     executor: Executor | None = None,
+    keeps_values: bool = False,
 ) -> list[Estimate]:
     """Return an estimate of each expression, which depends neither on the other expressions nor on the workers.
 
-    With a `precision`, `runs` is the most that may be made.
+    With a `precision`, `runs` is the most that may be made. An estimate has the `samples` of its spreads' amounts.
+    With `keeps_values`, so has that of a plain amount, and at least one expression must have some.
     """
     if runs is not None and not (isinstance(runs, Integral) and runs >= 2):
         raise UsageError(f"the number of runs must be a whole number from 2 up, not {runs!r}")
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise UsageError(f"the seed must be a whole number from 0 up, not {seed!r}")
+    require_seed(seed)
     share = None if precision is None else share_of(precision)
     simulation = _Simulation(solver, Stream(seed), executor)
     estimates = []
-    for text in texts:
-        expr = solver.query(text).expression
+    expressions = [solver.query(text).expression for text in texts]
+    for text, expr in zip(texts, _with_samples(texts, expressions) if keeps_values else expressions):
         try:
             with solver.blaming(text), np.errstate(all="ignore"):
                 attempt = partial(simulation.estimate, expr, text)
@@ -92,6 +99,28 @@ def simulate(
         except FlowgraphError as error:
             estimates.append(Estimate(fault=error))
     return estimates
+
+
+def sample(solver: Solver, text: str, *, runs: int | None, seed: int, executor: Executor | None) -> Sample:
+    """Return the values of the one random amount in an expression."""
+    (estimate,) = simulate(solver, [text], runs=runs, seed=seed, executor=executor, keeps_values=True)
+    if len(samples := estimate.or_raise().samples) > 1:
+        raise UsageError(f"{text} has several amounts", hint="simulate(...).samples has them all")
+    return samples[0]
+
+
+def _with_samples(texts: Sequence[str], expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Return the expressions with each plain amount as the mean of its spread, for which the runs' values are kept."""
+    kept = [Spread.of("mean", " ".join(text.split()), x) if as_amount(x) else x for text, x in zip(texts, expressions)]
+    if not any(contains(expr, Spread) for expr in kept):
+        hint = "give a total, a time_in or a count, or the quantile, cdf or variance of one"
+        raise UsageError(f"there is no amount in {', '.join(texts)} of which each run has a value", hint=hint)
+    return kept
+
+
+def require_seed(seed: int) -> None:
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise UsageError(f"the seed must be a whole number from 0 up, not {seed!r}")
 
 
 def require_clocks(solver: Solver) -> None:
@@ -116,17 +145,17 @@ class _Simulation:
         values: dict[sp.Symbol, float] = {}
         groups: dict[_Sharing, dict[sp.Symbol, RunQuery[Statistic]]] = defaultdict(dict)
         for measure in measures_in(expr):
-            start = measure.question.origin or self._solver.model.start or ""
-            recipe = self._recipe(frozenset(measure.bindings.items()), start)
+            bindings, origin = setting_of(measure)
+            recipe = self._recipe(bindings, origin or self._solver.model.start or "")
             estimators[measure], queries = estimator_of(self._solver, recipe.system, measure, symbols)
             for symbol, query in queries.items():
-                if (known := recipe.system.known_value(query)) is None:
+                if isinstance(measure, Spread) or (known := recipe.system.known_value(query)) is None:
                     groups[recipe, _experiment_for(query.statistic), _ending(query)][symbol] = query
                 else:
                     values[symbol] = known
         formula = substitute(expr, estimators)
 
-        outcomes = []
+        outcomes, samples = [], []
         for index, ((recipe, kind, _), queries) in enumerate(groups.items()):
             stream = self._stream.branch(index)
             experiment = kind(recipe.system, list(queries.values()), stream.generator())
@@ -135,7 +164,10 @@ class _Simulation:
             found = {symbol: experiment.read(recipe.system, query, averages) for symbol, query in queries.items()}
             values |= {symbol: x.quantity.value if isinstance(x, Reading) else x for symbol, x in found.items()}
             outcomes.append((averages, {symbol: x for symbol, x in found.items() if isinstance(x, Reading)}))
-        return self._combine(formula, values, outcomes, text)
+            if isinstance(experiment, SpreadExperiment):
+                samples += experiment.samples(averages, {query.statistic: values[x] for x, query in queries.items()})
+                self.work_per_run = max(self.work_per_run, MOST_WORK / experiment.most_runs)
+        return replace(self._combine(formula, values, outcomes, text), samples=tuple(samples))
 
     def _run(
         self, recipe: Recipe, experiment: Experiment, runs: int | None, stream: Stream, text: str

@@ -107,10 +107,27 @@ class VarianceRate:
     """The limit of Var N(t) / t."""
 
 
+class Amount(NamedTuple):
+    """A random amount: a constant, plus coefficients times the rewards R(time) of one run."""
+
+    text: str
+    constant: float
+    terms: tuple[tuple[float, "RunQuery[TotalReward]"], ...]
+
+
+@dataclass(frozen=True)
+class AmountStatistic:
+    """The mean, variance, cdf or quantile of an amount. The last two have an argument."""
+
+    kind: str
+    amount: Amount
+    argument: float = 0.0
+
+
 PassageStatistic = PassageExpectation | PassageMoment | PassageVariance | PassageDensity | PassageQuantile
 TimelineStatistic = Occupancy | TotalReward | IntervalRisk
 LongRunStatistic = RewardRate | VarianceRate | IntervalRisk
-Statistic = PassageStatistic | TimelineStatistic | LongRunStatistic
+Statistic = PassageStatistic | TimelineStatistic | LongRunStatistic | AmountStatistic
 
 StatisticT = TypeVar("StatisticT", bound=Statistic, covariant=True)
 

@@ -66,8 +66,9 @@ class Clock:
         self.has_atoms = bool(np.isfinite(self._atoms).any())
         self.is_random = bool(self._parts) or len(self._atoms) > 1
         self.may_take_no_time = bool((self._atoms == 0).any())
-        self.shortest = float(min([*self._atoms, *(part.low / unit for part in self._parts)]))
-        self.longest = float(max([*self._atoms, *(part.high / unit for part in self._parts)]))
+        ends = [*((atom, atom) for atom in self._atoms), *((x.low / unit, x.high / unit) for x in self._parts)]
+        self.supports = [(float(low), float(high)) for low, high in ends]  # an atom has two equal ends
+        self.shortest, self.longest = min(low for low, _ in self.supports), max(high for _, high in self.supports)
         endless = float(law.tail(np.float64(FOREVER)))
         self.defect = endless if endless > _DEFECT_ROUNDING else 0.0  # the probability that it never runs out
         middles = [*self._atoms, *(float(part.isf(0.5)) / unit for part in self._parts)]

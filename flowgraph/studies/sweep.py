@@ -11,12 +11,11 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowgraph.display.grids import Band, Grid, Point, point_text
+from flowgraph.display.grids import Band, Grid, Point, format_of, point_text
 from flowgraph.errors import AccuracyWarning, FlowgraphError, ModelError, ModelWarning, SolveError, UsageError
 from flowgraph.files import write_whole
 from flowgraph.language import Declarations
@@ -34,7 +33,6 @@ from flowgraph.studies.variables import Variables, by_model_name
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SUFFIXES = {".csv": "csv", ".json": "json", ".txt": "text", ".svg": "svg", ".png": "png", ".pdf": "pdf"}
 CASE = "case"  # the name whose values may be design options
 MAX_POINTS = 1_000_000
 _FORMS = "write T=1..20, T=0.1..100:log, T=1..20:40 for 40 points, or n=1,2,5"
@@ -78,12 +76,6 @@ class Sweep(Grid):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a table or a plot, whole or not at all. The file's suffix says which."""
         write_whole(path, self.rendered(format_of(path)))
-
-
-def format_of(path: str | os.PathLike[str]) -> str:
-    if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
-        raise UsageError(f"cannot tell what to write to {path}", hint=f"end its name with one of {' '.join(_SUFFIXES)}")
-    return _SUFFIXES[suffix]
 
 
 def sweep(

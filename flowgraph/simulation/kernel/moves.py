@@ -27,7 +27,7 @@ def _sort(s: Arrays, first: int, stop: int) -> None:
             while k - gap >= first:
                 a, b = s.taken[k - gap], s.taken[k]
                 if a.arrow < b.arrow or (
-                    a.arrow == b.arrow and s.positions[a.mover].entered < s.positions[b.mover].entered
+                    a.arrow == b.arrow and s.positions[a.mover].entered <= s.positions[b.mover].entered
                 ):
                     break
                 a.mover, a.arrow, b.mover, b.arrow = b.mover, b.arrow, a.mover, a.arrow
