@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from flowgraph.model import Model, convert_file, from_networkx, load, loads
     from flowgraph.policies.general import GeneralPolicy, general_policy
     from flowgraph.results import Plan, PlanStep, Result
-    from flowgraph.simulation import Estimate, Run, Sample, Trace
+    from flowgraph.simulation import AmountSample, Estimate, SteppedRun, Trace
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.requirements import Verdict
     from flowgraph.studies.sensitivity import Effect, Sensitivity
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccuracyWarning",
+    "AmountSample",
     "ConditionWarning",
     "Effect",
     "Estimate",
@@ -50,11 +51,10 @@ __all__ = [
     "Poles",
     "Result",
     "Route",
-    "Run",
-    "Sample",
     "Sensitivity",
     "SolveError",
     "Stability",
+    "SteppedRun",
     "Sweep",
     "Trace",
     "Uncertainty",
@@ -74,7 +74,7 @@ _MODULE_OF = {
     **dict.fromkeys(("Plan", "Result", "PlanStep"), "results"),
     **dict.fromkeys(("Poles", "Stability"), "studies.stability"),
     "Effect": "studies.sensitivity",
-    **dict.fromkeys(("Estimate", "Run", "Sample", "Trace"), "simulation"),
+    **dict.fromkeys(("Estimate", "SteppedRun", "AmountSample", "Trace"), "simulation"),
     "Explanation": "display.explain",
     "Formula": "graph",
     "Optimum": "studies.optimum",

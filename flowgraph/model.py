@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from scipy import signal
 
     from flowgraph.display.explain import Explanation
-    from flowgraph.simulation import Estimate, Run, Sample, Trace
+    from flowgraph.simulation import AmountSample, Estimate, SteppedRun, Trace
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.requirements import Verdict
     from flowgraph.studies.sensitivity import Sensitivity
@@ -326,7 +326,7 @@ class Model:
         seed: int = 0,
         executor: Executor | None = None,
         **values: Setting,
-    ) -> "Sample":
+    ) -> "AmountSample":
         """Return the `values` that a total, a time_in or a count takes in simulated runs, and their histogram.
 
         >>> loads("dist D = fixed(2); a -> a after D as tick").sample("count(tick, 7)", runs=3).values
@@ -343,11 +343,11 @@ class Model:
         run.advance(until)
         return run.trace
 
-    def start(self, /, *, seed: int = 0, **values: Setting) -> "Run":
+    def start(self, /, *, seed: int = 0, **values: Setting) -> "SteppedRun":
         """Return a run at time 0, to be taken on move by move: by chance, or by a choice among the possible arrows."""
-        from flowgraph.simulation import Run
+        from flowgraph.simulation import SteppedRun
 
-        return Run(self._solver.setting(values), seed)
+        return SteppedRun(self._solver.setting(values), seed)
 
     def sweep(
         self,

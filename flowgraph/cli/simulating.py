@@ -87,10 +87,10 @@ def simulate(
 def _trace(solver: "Solver", until: float, seed: int, format_: str, output: str | None, model: str) -> None:
     """Deliver the moves of one run. If it meets a fault, they are those that led to it."""
     from flowgraph.display.grids import format_of
-    from flowgraph.simulation import Run
+    from flowgraph.simulation import SteppedRun
     from flowgraph.simulation.refusals import TooLong
 
-    format_, run = format_ if output in (None, "-") else format_of(str(output)), Run(solver, seed)
+    format_, run = format_ if output in (None, "-") else format_of(str(output)), SteppedRun(solver, seed)
     try:
         run.advance(until)
     except SolveError as fault:

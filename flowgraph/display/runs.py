@@ -101,7 +101,7 @@ def state_chart(
     drawn = Figure((PAGE_WIDTH, sum(heights) + _MARGIN + _LEGEND_ROW * legend_rows), layout="constrained")
     panels = drawn.subplots(len(heights) or 1, sharex=True, squeeze=False, height_ratios=heights or None)[:, 0]
     if is_alone:
-        _path(panels[0], *shown.values(), end)
+        _path(panels[0], next(iter(shown.values())), end)
     elif shown:
         _lanes(panels[0], shown, colours, end)
         named = {state: colour for state, colour in colours.items() if colour != _OTHER}

@@ -5,9 +5,19 @@ The runs follow the declarations and use nothing of the derivation, so they chec
 
 from flowgraph.simulation.batches import split_precision
 from flowgraph.simulation.estimates import Estimate, Verdict
-from flowgraph.simulation.samples import Sample
+from flowgraph.simulation.samples import AmountSample
 from flowgraph.simulation.simulator import require_clocks, sample, simulate
-from flowgraph.simulation.stepping import Run
+from flowgraph.simulation.stepping import SteppedRun
 from flowgraph.simulation.traces import Trace
 
-__all__ = ["Estimate", "Run", "Sample", "Trace", "Verdict", "require_clocks", "sample", "simulate", "split_precision"]
+__all__ = [
+    "AmountSample",
+    "Estimate",
+    "SteppedRun",
+    "Trace",
+    "Verdict",
+    "require_clocks",
+    "sample",
+    "simulate",
+    "split_precision",
+]

@@ -142,7 +142,7 @@ def _on_clock(run: Runs, slot: int) -> Iterator[int]:
 def _immediate(run: Runs, state: int, arrow: int) -> list[Lead]:
     """Return the `now` arrow that is due, or those that share with it, for the copy that is longest in the state."""
     arrays, positions = run.arrays, run.arrays.positions[0]
-    copies = (int(copy) for copy in np.flatnonzero(positions["state"] == state) if _exists(run, arrow, copy))
+    copies = (copy for copy in np.flatnonzero(positions["state"] == state).tolist() if _exists(run, arrow, copy))
     copy = min(copies, key=positions["entered"].__getitem__)
     links = arrays.links[slice(*arrays.states["immediate"][state].item())]
     cause = int(links["other"][links["index"] == arrow][0])

@@ -7,7 +7,7 @@ from scipy import special
 
 from flowgraph.errors import FlowgraphError
 from flowgraph.results import Json, Result, earned_digits, json_number
-from flowgraph.simulation.samples import Sample
+from flowgraph.simulation.samples import AmountSample
 
 _DISAGREEMENT = 4.5  # standard errors; noise alone goes that far once in 150,000 times
 _ROUNDING = 1e-9  # relative; what sums of many times may lose, in runs that are all alike and so show no error
@@ -26,7 +26,7 @@ class Estimate:
     events: int = 0
     fault: FlowgraphError | None = None
     shortfall: str | None = None  # says so, if it is less precise than was asked
-    samples: tuple[Sample, ...] = field(default=(), repr=False, compare=False)  # of the amounts in its spreads
+    samples: tuple[AmountSample, ...] = field(default=(), repr=False, compare=False)  # of the amounts in its spreads
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -137,7 +137,7 @@ class Runs:
     def has_next_move(self) -> np.ndarray:
         """Return whether anything is due in each paused run, now or later."""
         roots = 2 * self.arrays.tournaments["first"][[CLOCKS, INSTANT]] + 1
-        return (np.take_along_axis(self.arrays.keys["major"], self.arrays.winners[:, roots], 1) < FOREVER).any(axis=1)
+        return np.take_along_axis(self.arrays.keys["major"], self.arrays.winners[:, roots], 1).min(axis=1) < FOREVER
 
     def take(self, runs: np.ndarray) -> "Runs":
         """Return copies of these runs, which share the random stream. Until `redraw`, their clocks are set alike."""

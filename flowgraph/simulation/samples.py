@@ -18,7 +18,7 @@ SAMPLE_FORMATS = ("csv", *PICTURES)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sample:
+class AmountSample:
     """The `values` of an `amount`, one from each run. `marks` are the quantiles and limits that were asked about."""
 
     amount: str
@@ -37,12 +37,12 @@ class Sample:
         write_whole(path, rendered([self], format_of(path, SAMPLE_FORMATS)))
 
 
-def rendered(samples: Sequence[Sample], format: str) -> str | bytes:
+def rendered(samples: Sequence[AmountSample], format: str) -> str | bytes:
     """Return the content of a file with a column or a histogram for each amount."""
-    joined: dict[str, Sample] = {}
+    joined: dict[str, AmountSample] = {}
     for sample in samples:
         first = joined.get(sample.amount, sample)
-        joined[sample.amount] = Sample(sample.amount, first.values, {**first.marks, **sample.marks})
+        joined[sample.amount] = AmountSample(sample.amount, first.values, {**first.marks, **sample.marks})
     if format in PICTURES:
         from flowgraph.display.plot import picture
 
@@ -53,7 +53,7 @@ def rendered(samples: Sequence[Sample], format: str) -> str | bytes:
     return csv_table([[sample.amount], *([value] for value in sample.values.tolist())])
 
 
-def _figure(samples: Sequence[Sample]) -> "Figure":
+def _figure(samples: Sequence[AmountSample]) -> "Figure":
     from flowgraph.display.runs import histograms
 
     return histograms([(sample.amount, sample.values, sample.marks) for sample in samples])

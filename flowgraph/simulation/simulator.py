@@ -28,7 +28,7 @@ from flowgraph.simulation.estimators import estimator_of, measures_in, setting_o
 from flowgraph.simulation.experiment import Experiment, Reading
 from flowgraph.simulation.long_run import LongRunExperiment
 from flowgraph.simulation.passage import PassageExperiment
-from flowgraph.simulation.samples import Sample
+from flowgraph.simulation.samples import AmountSample
 from flowgraph.simulation.spreads import SpreadExperiment
 from flowgraph.simulation.statistics import (
     AmountStatistic,
@@ -101,7 +101,7 @@ def simulate(
     return estimates
 
 
-def sample(solver: Solver, text: str, *, runs: int | None, seed: int, executor: Executor | None) -> Sample:
+def sample(solver: Solver, text: str, *, runs: int | None, seed: int, executor: Executor | None) -> AmountSample:
     """Return the values of the one random amount in an expression."""
     (estimate,) = simulate(solver, [text], runs=runs, seed=seed, executor=executor, keeps_values=True)
     if len(samples := estimate.or_raise().samples) > 1:

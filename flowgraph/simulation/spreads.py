@@ -18,7 +18,7 @@ from flowgraph.errors import SolveError
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.averages import Averages, Columns, Linear
 from flowgraph.simulation.experiment import FEWEST_EFFECTIVE_RUNS, UNSEEN_RUNS, Experiment, Reading, too_rare
-from flowgraph.simulation.samples import Sample
+from flowgraph.simulation.samples import AmountSample
 from flowgraph.simulation.simulable import Simulable
 from flowgraph.simulation.statistics import Amount, AmountStatistic, RunQuery, Statistic
 from flowgraph.simulation.timeline import TimelineExperiment
@@ -89,7 +89,7 @@ class SpreadExperiment(Experiment[AmountStatistic]):
             return 0.0 if kind == "variance" else float(values[0])
         return _moment(query, values)
 
-    def samples(self, averages: Averages, found: Mapping[Statistic, float]) -> list[Sample]:
+    def samples(self, averages: Averages, found: Mapping[Statistic, float]) -> list[AmountSample]:
         """Return each amount's values, marked with what was found of its quantiles and its cdf."""
         assert isinstance(averages, KeptRuns)
         marks: dict[Amount, dict[str, float]] = {amount: {} for amount in self._amounts}
@@ -99,7 +99,7 @@ class SpreadExperiment(Experiment[AmountStatistic]):
                     marks[amount][f"{100 * p:.10g}% quantile {value:.6g}"] = value
                 case AmountStatistic("cdf", amount, limit):
                     marks[amount][f"{100 * value:.4g}% at or below {limit:.6g}"] = limit
-        return [Sample(amount.text, averages.values[amount], own) for amount, own in marks.items()]
+        return [AmountSample(amount.text, averages.values[amount], own) for amount, own in marks.items()]
 
 
 def _values_of(amount: Amount, columns: Columns, unit: float) -> np.ndarray:

@@ -23,7 +23,7 @@ from flowgraph.solver import Solver
 _NO_LIMIT = np.iinfo(np.int64).max  # on the number of moves
 
 
-class Run:
+class SteppedRun:
     """A run that stands between two moves. Make one with `Model.start`.
 
     It begins at time 0, before any `now` arrow. After a fault, its trace shows what led to it, and `back` undoes it.

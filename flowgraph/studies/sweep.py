@@ -17,6 +17,7 @@ import numpy as np
 
 from flowgraph.display.grids import Band, Grid, Point, format_of, point_text
 from flowgraph.errors import AccuracyWarning, FlowgraphError, ModelError, ModelWarning, SolveError, UsageError
+from flowgraph.expressions import Spread, contains
 from flowgraph.files import write_whole
 from flowgraph.language import Declarations
 from flowgraph.language.expressions import Builder
@@ -162,7 +163,9 @@ def outputs_with_numbers(solver: Solver, sample: Mapping[str, complex]) -> list[
     if not solver.model.outputs:
         return solver.plain_outputs()
     lacking = {}
-    for name in solver.model.outputs:
+    for name, output in solver.model.outputs.items():
+        if output.expression is not None and contains(output.expression, Spread):
+            continue
         with suppress(ModelError):  # an argument is an index, and has no value
             lacking[name] = Variables(solver, [StudiedExpression(name)], sample).missing(StudiedExpression(name))
     return [name for name, missing in lacking.items() if not missing] or list(solver.model.outputs)
