@@ -52,6 +52,7 @@ class Separation(NamedTuple):
     terms: Sequence["PlanTerm"]
     reason: str
     joint: "ModelTerm | None" = None
+    method: str = "independent subsystems"
 
 
 def by_subsystems(model: Declarations, node: Measure, most_joint: int | None = None) -> Separation | None:
@@ -70,6 +71,18 @@ def _separations(model: Declarations) -> Callable[[Question, bool, int], Separat
 
 
 def _separation(model: Declarations, asked: Question, has_age: bool, most_joint: int) -> Separation | None:
+    from flowgraph.systems.separation import ModelTerm
+    from flowgraph.systems.settling import settling
+
+    is_about_set = asked.condition is not None and asked.reward is None and not (asked.events or asked.until)
+    smaller = settling(model, asked.condition) if is_about_set else model
+    if (apart := _taken_apart(smaller, asked, has_age, most_joint)) or smaller is model:
+        return apart
+    reason = "the system is large, and some failures settle the set for good"
+    return Separation([ModelTerm(sp.S.One, smaller, asked)], reason, method="only the states that still matter")
+
+
+def _taken_apart(model: Declarations, asked: Question, has_age: bool, most_joint: int) -> Separation | None:
     from flowgraph.systems.separation import is_markov, joint_states, subsystems_of
 
     system = subsystems_of(model)

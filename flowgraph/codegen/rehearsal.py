@@ -63,7 +63,7 @@ def steps_for(evaluator: Evaluator, expr: sp.Expr, values: Values) -> dict[str, 
 def separation_steps(model: Declarations, expr: sp.Expr) -> list[PlanStep]:
     """Return the steps that take the measures of an expression apart."""
     found = (by_subsystems(model, node) for node in walk(expr) if isinstance(node, Measure))
-    return [PlanStep("independent subsystems", separation.reason) for separation in found if separation]
+    return [PlanStep(separation.method, separation.reason) for separation in found if separation]
 
 
 def refuse_early(evaluator: Evaluator, expr: sp.Expr, values: Values) -> None:

@@ -89,8 +89,8 @@ class Subsystems:
     """`all` lists a system's independent subsystems, or none if it does not fall apart."""
 
     def __init__(self, model: Declarations) -> None:
-        self._partition = Partition(model)
-        subsystems = self._partition.subsystems
+        self.partition = Partition(model)
+        subsystems = self.partition.subsystems
         self.all = subsystems if sum(own.copies for own in subsystems) > 1 else []
         self._owners = {symbol: own for own in self.all for symbol in own.written.state_symbols()}
         self._function = cache(lambda expr: structure_function(expr, self._owners))
@@ -99,11 +99,11 @@ class Subsystems:
         """Return the subsystems that a question involves, and the same question to their joint model."""
         question = self._simplified(asked)
         involved = frozenset(self._involved(question)) or frozenset(self.all[:1])
-        return involved, ModelTerm(sp.S.One, self._partition.together(involved), question)
+        return involved, ModelTerm(sp.S.One, self.partition.together(involved), question)
 
     def _simplified(self, question: Question) -> Question:
         condition, reward = (
-            None if expr is None else self._partition.simplified(expr) for expr in (question.condition, question.reward)
+            None if expr is None else self.partition.simplified(expr) for expr in (question.condition, question.reward)
         )
         until = question.until and self._simplified(question.until)
         return replace(question, condition=condition, reward=reward, until=until)
