@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -26,6 +27,26 @@ REPLICATES = 16  # at least; an error from so many is itself known to about a fi
 MOST_SAMPLES = 2**22
 CHUNK = 2**22  # the most coordinates that are held at a time
 _HALF_STEP = 2.0**-31  # SciPy's points are multiples of 2^-30, and at 0 a quantile would be the end of its law's range
+
+
+class Effort(NamedTuple):
+    """The draws that a study takes unasked. They follow from the model and not the clock, so that a seed repeats."""
+
+    usual: int
+    in_band: int  # at each point of a sweep
+    for_indices: int  # at least; with fewer, Sobol' indices are mostly noise
+    most: int  # in search of a precision
+
+
+_FOR_ARITHMETIC = Effort(2**19, 2**12, 2**10, MOST_SAMPLES)  # three digits of a 95% quantile, within a second
+_FOR_ARRAYS = Effort(2**12, 2**9, 2**9, 2**18)  # where arrays of draws go through integrals
+_FOR_SOLVES = Effort(2**8, 2**7, 2**6, 2**14)  # where each draw is solved by itself; about a percent of a mean
+_USUAL_COORDINATES = 2**21  # a formula grows with its parameters, so one with many gets fewer draws
+
+
+def power_below(x: float) -> int:
+    """Return the largest power of 2 up to x, or 1."""
+    return 2 ** int(math.log2(max(x, 1)))
 
 
 class Sampler:
@@ -52,7 +73,7 @@ class Sampler:
     def shape(self, usual: int) -> tuple[int, int]:
         """Return the replicates, and the points in each. Those are a power of 2, for only then are they even."""
         samples = self.samples or usual
-        size = 2 ** int(math.log2(samples / REPLICATES))
+        size = power_below(samples / REPLICATES)
         return math.ceil(samples / size), size
 
     def points(self, replicates: int, start: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +123,13 @@ class Drawn:
         self.inputs = [x.name for x in self._in_order(used, ())]
         means = {x.name: self._solver.evaluate(x, {}).scalars()[0] for x in used}
         self.variables = Variables(self._solver, terms, fixed | means)
-        self.is_costly = self.variables.is_costly(list(means))
+        if self.variables.is_costly(list(means)):
+            self.effort = _FOR_SOLVES
+        elif self.variables.is_arithmetic:
+            usual = min(_FOR_ARITHMETIC.usual, power_below(_USUAL_COORDINATES / max(len(means), 1)))
+            self.effort = _FOR_ARITHMETIC._replace(usual=max(usual, _FOR_ARRAYS.usual))
+        else:
+            self.effort = _FOR_ARRAYS
 
     def _in_order(self, symbols: Iterable[sp.Symbol], underway: tuple[sp.Symbol, ...]) -> list[sp.Symbol]:
         ordered: list[sp.Symbol] = []

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.errors import FlowgraphError, SolveError
+from flowgraph.expressions import substitute
 from flowgraph.language import ParsedExpression
 from flowgraph.language.settings import exact
 from flowgraph.solver import Solver
@@ -128,14 +129,20 @@ class Regions:
         """Return the values at the points, with NaN for those that are left to the engines, and their errors."""
         values, errors = np.full(count, np.nan, complex), np.full(count, np.nan)
 
-        def fill(formula: "Shortcut") -> int:
-            if len(rest := np.flatnonzero(np.isnan(values))):
+        def fill(formula: "Shortcut", where: np.ndarray | bool = True) -> int:
+            if len(rest := np.flatnonzero(np.isnan(values) & where)):
                 given = {sp.Symbol(name): c[0] if np.all(c == c[0]) else c[rest] for name, c in columns.items()}
                 values[rest], errors[rest] = formula(given)
             return int(np.sum(~np.isnan(values[rest])))
 
         for formula in self._formulas:
             fill(formula)
+        for name, column in columns.items():  # a formula holds after time 0, and a band has many draws at 0
+            is_argument = sp.Symbol(name) not in self._solver.model.parameters
+            if is_argument and np.sum(np.isnan(values) & (column == 0)) >= _WORTH_DERIVING:
+                expr = substitute(self._term.read(self._solver).expression, {sp.Symbol(name): sp.S.Zero})
+                if at_zero := self._solver.shortcut(expr):
+                    fill(at_zero, column == 0)
         is_ordinary = np.all([np.isreal(c) & np.isfinite(c) & (c != 0) for c in columns.values()], axis=0)
         while self._may_grow and len(rest := np.flatnonzero(np.isnan(values) & is_ordinary)):
             self._missed += len(rest)

@@ -12,17 +12,13 @@ from flowgraph.errors import SolveError, UsageError
 from flowgraph.results import Json, earned_digits, json_number
 from flowgraph.solver import Solver
 from flowgraph.studies import replicates
-from flowgraph.studies.draws import CHUNK, MOST_SAMPLES, REPLICATES, Drawn, Sampler
+from flowgraph.studies.draws import CHUNK, MOST_SAMPLES, REPLICATES, Drawn, Sampler, power_below
 from flowgraph.studies.points import Columns, Numbers, StudiedExpression
 from flowgraph.studies.replicates import SobolIndex
 
 LEVELS = (0.05, 0.5, 0.95)
-# Each pair is for draws that go in arrays, and for draws that each need a solve.
-_USUAL_SAMPLES = (2**16, 2**8)  # three digits of the sd of a small tree; about a percent of a mean
-_BAND_SAMPLES = (2**11, 2**7)  # at each point of a sweep; the edges of a band are then right to about a pixel, or a few
-_MOST_FOR_PRECISION = (MOST_SAMPLES, 2**14)
-_LEAST_SOBOL_POINTS = (2**10, 2**6)  # with fewer, the indices are mostly noise
-_SOBOL_EFFORT = 2  # beyond that least, the indices take up to this many evaluations for each sample
+_SOBOL_EFFORT = 2  # the indices take up to this many evaluations for each sample
+_MOST_FOR_INDICES = 2**15  # points; these give two or three decimals, and a ranking needs no more
 _UPPER_LEVEL = 0.975  # of Student's t, for a two-sided 95% interval
 _MOST_SHOWN = 10  # parameters in the text
 
@@ -160,15 +156,11 @@ class Study:
         self._solver, self._sampler = solver, sampler
         self._drawn = Drawn(sampler, solver, [*self._results, *others], {})
         self._share = None if precision is None else _share_of(precision)
-        usual, most = _USUAL_SAMPLES[self._drawn.is_costly], _MOST_FOR_PRECISION[self._drawn.is_costly]
-        if self._share is None:
-            count, size = sampler.shape(usual)
-        else:  # then the number of samples is only a limit
-            most = sampler.samples or most
-            count, size = (
-                REPLICATES,
-                min(sampler.shape(usual)[1], _LEAST_SOBOL_POINTS[self._drawn.is_costly] // REPLICATES),
-            )
+        effort = self._drawn.effort
+        count, size = sampler.shape(effort.usual)
+        most = sampler.samples or effort.most
+        if self._share is not None:  # then the number of samples is only a limit
+            count, size = REPLICATES, min(size, effort.for_indices // REPLICATES)
         self.samples = _sample(self._drawn, count, 0, size, {})
         while any(map(self._is_short, self._results)) and 2 * count * size <= most:
             self.samples, size = _joined([self.samples, _sample(self._drawn, count, size, size, {})]), 2 * size
@@ -202,9 +194,11 @@ def along(
     sampler: Sampler, solver: Solver, terms: Sequence[StudiedExpression], columns: Columns
 ) -> dict[StudiedExpression, np.ndarray]:
     """Return for each term its `Uncertainty` at each point of a sweep, or None where no draw has a value."""
-    drawn = Drawn(sampler, solver, terms, {name: column[-1].item() for name, column in columns.items()})
-    count, size = sampler.shape((_BAND_SAMPLES if columns else _USUAL_SAMPLES)[drawn.is_costly])
     places = max(map(len, columns.values()), default=1)
+    drawn = Drawn(sampler, solver, terms, {name: column[-1].item() for name, column in columns.items()})
+    count, size = sampler.shape(
+        min(drawn.effort.in_band, max(MOST_SAMPLES // places // 2, REPLICATES)) if columns else drawn.effort.usual
+    )
     if places * count * size > MOST_SAMPLES:
         hint = "take fewer points, or fewer samples"
         raise UsageError(f"{count * size:,} samples at {places:,} points are more than {MOST_SAMPLES:,}", hint=hint)
@@ -219,15 +213,16 @@ def along(
 def _sample(drawn: Drawn, count: int, start: int, size: int, fixed: Columns) -> Samples:
     """Return the terms at `size` points of each of `count` replicates, from the point numbered `start` on."""
     places = max(map(len, fixed.values()), default=1)
-    step = min(size, _power_below(CHUNK / (places * count * len(drawn.sampler.names))))
+    step = min(size, power_below(CHUNK / (places * count * len(drawn.sampler.names))))
     chunks = (drawn.sampler.points(count, first, step)[0] for first in range(start, start + size, step))
     return _joined([drawn.at(points, fixed) for points in chunks])
 
 
 def _indices(drawn: Drawn, term: StudiedExpression, samples: np.ndarray) -> list[SobolIndex]:
     """Return the indices of the inputs. The first samples are one of their two sets of points."""
-    wanted = max(_LEAST_SOBOL_POINTS[drawn.is_costly], _SOBOL_EFFORT * samples.size / (len(drawn.inputs) + 1))
-    size = min(samples.shape[1], _power_below(min(wanted, CHUNK / len(drawn.sampler.names)) / REPLICATES))
+    wanted = min(_SOBOL_EFFORT * samples.size / (len(drawn.inputs) + 1), _MOST_FOR_INDICES)
+    wanted = max(wanted, drawn.effort.for_indices)
+    size = min(samples.shape[1], power_below(min(wanted, CHUNK / len(drawn.sampler.names)) / REPLICATES))
     first, second = drawn.sampler.points(REPLICATES, 0, size)
     from_second = np.array([np.equal(drawn.sampler.names, name) for name in drawn.inputs])
     from_second = np.vstack([np.ones(len(drawn.sampler.names), bool), from_second])[:, None, None]
@@ -240,10 +235,6 @@ def _indices(drawn: Drawn, term: StudiedExpression, samples: np.ndarray) -> list
 def _joined(chunks: Sequence[Samples]) -> Samples:
     side_by_side = partial(np.concatenate, axis=-1)
     return {term: Numbers(*map(side_by_side, zip(*(chunk[term] for chunk in chunks)))) for term in chunks[0]}
-
-
-def _power_below(x: float) -> int:
-    return 2 ** int(math.log2(max(x, 1)))
 
 
 def _share_of(precision: float | str) -> float:

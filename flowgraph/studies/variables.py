@@ -127,6 +127,12 @@ class Variables:
         return not self._without_formula()
 
     @property
+    def is_arithmetic(self) -> bool:
+        """Whether every term is, or has, a formula with no integral or other numerical method left in it."""
+        forms = (x.form.value if (x := self.solver.shortcut(expr)) else expr for expr in self._expressions.values())
+        return all(is_gain(node) for form in forms for node in walk(form) if isinstance(node, Node))
+
+    @property
     def is_algebra(self) -> bool:
         nodes = (node for expr in self._expressions.values() for node in walk(expr) if isinstance(node, Node))
         return not self.solver.model.laws and all(map(is_gain, nodes))
