@@ -443,11 +443,13 @@ class Model:
         _warn(self._solver.slips_in([expression]))
         return sensitivity(self._solver.setting(values, [expression]), expression)
 
-    def report(self, path: Path | None = None) -> str:
+    def report(
+        self, path: Path | None = None, *, samples: int | None = None, seed: int = 0, executor: Executor | None = None
+    ) -> str:
         """Return a report as one HTML page that works offline, and write it to the path if one is given."""
         from flowgraph.studies.report import report
 
-        page = report(self._solver)
+        page = report(self._solver, samples, seed, executor)
         if path is not None:
             write_whole(path, page)
         return page

@@ -153,16 +153,28 @@ def optimize(
 @click.argument("model")
 @click.option("-o", "--output", metavar="FILE", help="The .html file to write. By default it is printed.")
 @settings_option
-def report(model: str, output: str | None, settings: tuple[str, ...]) -> None:
-    """Write one HTML page with the diagram, formulas, values and curves."""
+@sampling_options
+@parallel_options
+def report(
+    model: str,
+    output: str | None,
+    settings: tuple[str, ...],
+    samples: int | None,
+    seed: int,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Write one HTML page with the verdicts, results, uncertainty, diagram and formulas."""
     if output and Path(output).suffix.lower() not in ("", ".html", ".htm"):
         raise UsageError(f"a report is an HTML page, so it cannot be {output}", hint="end its name with .html")
     check_target(output, model)
     solver = open_model(model, settings)
 
+    from flowgraph.parallel import executor_for
     from flowgraph.studies.report import report
 
-    deliver(report(solver), output, model)
+    with executor_for(workers, scheduler) as executor:
+        deliver(report(solver, samples, seed, executor), output, model)
 
 
 def _ranges(texts: Sequence[str]) -> list["Range"]:

@@ -118,10 +118,10 @@ def solve(
         return FormulaSheet(solver, options["form"], symbolic=options["symbolic"], is_typeset=format_ == "latex")
 
     found, kept = tee(answer for _, answer in _each(texts, lambda text: _answer(solver, text, options, sheet)))
-    # Each answer is worked out when it is due to be printed, unless all must first share their runs or draws.
-    answers = list(kept) if options["verify"] or options["uncertainty"] else []
+    # Each answer is worked out when it is due to be printed, unless all are needed first.
+    answers = list(kept) if options["verify"] or options["uncertainty"] or is_judged else []
     disagrees = options["verify"] and _verify(solver, answers, options["runs"], options["seed"])
-    verdicts = _verdicts(solver) if is_judged else []
+    verdicts = _verdicts(solver, answers) if is_judged else []
     verdicts, falls_short = _sample(solver, answers, verdicts, options) if options["uncertainty"] else (verdicts, False)
     if format_ == "json":
         judged = {fresh("requirements", texts): [verdict.as_json() for verdict in verdicts]} if verdicts else {}
@@ -228,10 +228,14 @@ def _answer(solver: "Solver", text: str, options: _SolveOptions, sheet: Callable
     return answer
 
 
-def _verdicts(solver: "Solver") -> list["Verdict"]:
+def _verdicts(solver: "Solver", answers: Iterable["Answer"]) -> list["Verdict"]:
     from flowgraph.studies.requirements import verdict
 
-    return [verdict(solver, requirement) for requirement in solver.model.requirements]
+    known = {solver.query(answer.text).expression: answer.result for answer in answers}
+    return [
+        verdict(solver, requirement, lambda side, text: known.get(side) or solver.evaluate(side, {}, text))
+        for requirement in solver.model.requirements
+    ]
 
 
 def _sample(
@@ -245,7 +249,7 @@ def _sample(
     numbers = {answer.text: answer for answer in answers if answer.result}
     with executor_for(options["workers"], options["scheduler"]) as executor:
         sampler = Sampler(solver, options["samples"], options["seed"], executor)
-        found = assess(sampler, solver, list(numbers), verdicts, precision=options["precision"])
+        found = assess(sampler, solver, list(numbers), verdicts, precision=options["precision"], indexed=numbers)
     for answer in (answer for answer in answers if not answer.result):
         click.echo(f"note: {answer.text} is a formula, so it has no uncertainty; give its names values", err=True)
     for error in found.faults.values():

@@ -52,8 +52,29 @@ math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaV
 .curves .note { grid-column: 1 / -1; }
 .wide + .wide, .wide + .formula { margin-top: 1.2rem; }
 .note { border-left: 3px solid #d4a72c; background: #fff8e5; padding: 0.4rem 0.8rem; }
+header p { margin: 0.1rem 0; overflow-wrap: anywhere; }
+nav { margin-top: 0.7rem; }
+.number { white-space: nowrap; font-variant-numeric: tabular-nums; }
+div > .number + .number::before { content: "against "; color: #57606a; }
+.code { font: 0.875rem/1.45 ui-monospace, Consolas, "DejaVu Sans Mono", monospace; }
+.stated > small { display: block; }
+.groups td { border-bottom: 0; border-top: 1px solid #eaeef2; }
+.groups td:first-child:empty, .groups td:first-child:empty ~ td { border-top: 0; padding-top: 0; }
+.verdict { white-space: nowrap; font-size: 0.875rem; padding: 0.1rem 0.5rem; border-radius: 4px;
+           print-color-adjust: exact; }
+.met { color: #116329; background: #dafbe1; }
+.not-met { color: #a40e26; background: #ffebe9; }
+.undecided { color: #7d4e00; background: #fff8c5; }
+@page { size: A4; margin: 18mm 17mm;
+        @bottom-center { content: counter(page) " of " counter(pages); font: 8pt sans-serif; color: #57606a; } }
 @media print {
-  body { margin: 0; max-width: none; font-size: 10pt; }
+  html { font-size: 10pt; }
+  body { margin: 0; padding: 0; max-width: none; font-size: 1rem; }
+  h2 { margin-top: 1.6rem; }
+  th, td { padding: 0.25rem 1rem 0.25rem 0; }
+  td > code { white-space: normal; }
+  .wide, figure, pre, .equation { overflow: visible; }
+  figure svg { max-height: 235mm; }
   nav { display: none; }
   pre { white-space: pre-wrap; }
   h2, h3 { break-after: avoid; }
@@ -91,6 +112,12 @@ def note(text: str) -> Html:
     return tag("p", text, kind="note")
 
 
+def number(shown: str, whole: str) -> Html:
+    """Return a rounded number, with any exponent raised. The `whole` shows under the pointer."""
+    digits = re.sub(r"e\+?(-?)0*(\d+)", r" × 10<sup>\1\2</sup>", html.escape(shown)).replace("-", "−")
+    return Html(f'<span class="number" title="{html.escape(whole)}">{digits}</span>')
+
+
 def or_note(lead: str, parts: Iterable[Html]) -> list[Html]:
     """Return the parts up to a fault, and then a note of it."""
     made = []
@@ -108,12 +135,12 @@ def equation(latex: str, about: str = "") -> Html:
     return tag("div", tag("div", mathml(latex)), *([tag("div", about, kind="about")] if about else []), kind="equation")
 
 
-def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> Html:
-    """Return a table without the columns that are empty."""
+def table(headings: Sequence[str], rows: Sequence[Sequence[str]], kind: str = "") -> Html:
+    """Return a table without the columns that are empty. Of the kind "groups", an empty first cell continues one."""
     kept = [k for k in range(len(headings)) if any(row[k] for row in rows)]
     head = tag("thead", tag("tr", *(tag("th", headings[k]) for k in kept)))
     body = tag("tbody", *(tag("tr", *(tag("td", row[k]) for k in kept)) for row in rows))
-    return tag("div", tag("table", head, body), kind="wide")
+    return tag("div", tag("table", head, body, kind=kind), kind="wide")
 
 
 def figure(svg: bytes, caption: str = "") -> Html:
@@ -127,7 +154,7 @@ def source(text: str) -> Html:
     return tag("pre", Html(highlight(text, SfgLexer(), HtmlFormatter(nowrap=True))), kind="source")
 
 
-def page(title: str, summary: str, sections: Sequence[tuple[str, Sequence[str]]]) -> str:
+def page(title: str, about: Sequence[str], sections: Sequence[tuple[str, Sequence[str]]]) -> str:
     """Return the whole page. A section is a heading and its parts; one with no parts is left out."""
     shown = {re.sub(r"\W+", "-", heading.lower()): (heading, parts) for heading, parts in sections if parts}
     links = (Html(f'<a href="#{key}">{html.escape(heading)}</a>') for key, (heading, _) in shown.items())
@@ -142,7 +169,7 @@ def page(title: str, summary: str, sections: Sequence[tuple[str, Sequence[str]]]
     )
     body = tag(
         "body",
-        tag("header", tag("h1", title), tag("p", summary), tag("nav", *links)),
+        tag("header", tag("h1", title), *(tag("p", line) for line in about), tag("nav", *links)),
         *(
             Html(f'<section id="{k}">{_join([tag("h2", name), *parts])}</section>')
             for k, (name, parts) in shown.items()

@@ -19,8 +19,8 @@ from flowgraph.language.names import printable
 from flowgraph.results import four_digits
 
 _WIDE_SPAN = 1000  # the ratio of the largest value to the smallest, from which a log scale shows more
-_FAILED, _GAP, _BAR, _INK = "#c0392b", "#d9d9d9", "#8fb8de", "#1f2328"
-_DASHES = ("-", "--", "-.", ":")  # curves stay apart when printed in grey
+FAILED, _GAP, BAR, INK = "#c0392b", "#d9d9d9", "#8fb8de", "#1f2328"
+DASHES = ("-", "--", "-.", ":")  # curves stay apart when printed in grey
 _HEADS = ("o", "s", "^", "D")  # and so do stems
 _STEMS_WIDTH, _MOST_LARGE_HEADS = 0.5, 70  # the share of a step in which several stems stand side by side
 _DECIBELS, _DEGREES = "(dB)", "(degrees)"
@@ -178,7 +178,7 @@ def _curves(x: _Axis, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
         ):
             if len(places := positions[where.any(axis=0)]):
                 edge = axes.get_xaxis_transform()
-                (legend[name],) = axes.plot(places, [height] * len(places), marker, color=_FAILED, ms=5, transform=edge)
+                (legend[name],) = axes.plot(places, [height] * len(places), marker, color=FAILED, ms=5, transform=edge)
         if legend:
             axes.legend(legend.values(), map(plain_label, legend), fontsize="small")
         _scale(axes, label, table, x)
@@ -195,9 +195,9 @@ def _side_by_side(cases: list[str], panels: Mapping[str, np.ndarray]) -> Figure:
     drawn, rows = Figure((PAGE_WIDTH, height + _CASES_MARGIN / 2), layout="constrained"), np.arange(len(cases))
     for axes, (label, numbers) in zip(drawn.subplots(len(panels), squeeze=False).flat, panels.items()):
         values, *edges = np.where(np.isfinite(numbers), numbers, np.nan).T
-        axes.barh(rows, np.nan_to_num(values), height=0.6, color=_BAR)
+        axes.barh(rows, np.nan_to_num(values), height=0.6, color=BAR)
         if edges:
-            axes.errorbar(edges[0], rows, xerr=[0 * rows, edges[1] - edges[0]], fmt="none", color=_INK, lw=1, capsize=3)
+            axes.errorbar(edges[0], rows, xerr=[0 * rows, edges[1] - edges[0]], fmt="none", color=INK, lw=1, capsize=3)
         beside = axes.secondary_yaxis("right")
         beside.set_yticks(rows, ["failed" if np.isnan(x) else four_digits(x) for x in numbers[:, 0]])
         beside.tick_params(length=0)
@@ -216,7 +216,7 @@ def _side_by_side(cases: list[str], panels: Mapping[str, np.ndarray]) -> Figure:
 def _line(axes: Axes, positions: np.ndarray, values: np.ndarray, rank: int) -> Line2D:
     known = np.pad(np.isfinite(values), 1)
     marked = known[1:-1] & ((len(values) <= _MOST_MARKERS) | ~(known[:-2] | known[2:]))
-    return axes.plot(positions, values, _DASHES[rank % len(_DASHES)], marker="o", ms=4, markevery=list(marked))[0]
+    return axes.plot(positions, values, DASHES[rank % len(DASHES)], marker="o", ms=4, markevery=list(marked))[0]
 
 
 def _stems(axes: Axes, positions: np.ndarray, values: np.ndarray, rank: int) -> Line2D:

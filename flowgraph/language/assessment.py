@@ -26,7 +26,7 @@ def law_of_parameter(builder: Building, definition: Definition) -> Law:
     law = laws.law(builder, node, scope)
     refuse_s(builder, law, what, definition.head, scope)
     refuse_state(law, what, "it says how well the parameter is known", definition.head, scope)
-    return law if law.name else law.renamed(f"{law.family}(...)")
+    return law if law.name else law.renamed(scope.source.written(node))
 
 
 def mean_of_parameter(builder: Building, definition: Definition) -> sp.Expr:

@@ -1,6 +1,6 @@
 """Results and requirements of one model, over the same draws of its uncertain parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
 from flowgraph.errors import FlowgraphError, SolveError
@@ -26,10 +26,14 @@ def assess(
     verdicts: Sequence[Verdict] = (),
     *,
     precision: float | str | None = None,
-    with_indices: bool = True,
+    indexed: Container[str] = (),
 ) -> Assessment:
-    """Return the uncertainty of each result, and the verdicts on the model's requirements with their probabilities."""
-    pairs = list(zip(verdicts, solver.model.requirements))
+    """Return the uncertainty of each result, and these verdicts with their probabilities.
+
+    The results that are `indexed` get Sobol' indices too.
+    """
+    requirements = {requirement.text: requirement for requirement in solver.model.requirements}
+    pairs = [(found, requirements[found.requirement]) for found in verdicts]
     sides = [term for found, requirement in pairs if not found.fault for term in terms_of(requirement)]
     if not (texts or sides):
         return Assessment({}, {}, verdicts)
@@ -37,7 +41,7 @@ def assess(
     uncertainties, faults = {}, {}
     for text in texts:
         try:
-            uncertainties[text] = study.with_indices(text) if with_indices else study.uncertainty(text)
+            uncertainties[text] = study.with_indices(text) if text in indexed else study.uncertainty(text)
         except SolveError as error:
             faults[text] = error
     verdicts = [

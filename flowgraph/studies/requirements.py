@@ -97,6 +97,17 @@ def verdict(solver: Solver, requirement: Requirement, find: Callable[[sp.Expr, s
     )
 
 
+def estimated(solver: Solver, expr: sp.Expr, text: str, seed: int = 0) -> Result:
+    """Return a simulated number, whose error is the half-width of its 95% interval."""
+    from flowgraph.simulation import simulate
+
+    if solver.query(text).expression != expr:
+        raise SolveError(f"{text} stands in a loop or a block; to simulate it, make it an output")
+    (estimate,) = simulate(solver, [text], seed=seed)
+    margin = estimate.or_raise().interval[1] - estimate.value if estimate.error else 0.0
+    return Result(estimate.value, margin, f"{estimate.method}; the error is that of a 95% interval")
+
+
 def _outcome(sign: str, left: Result, right: Result) -> Outcome:
     (a, a_error), (b, b_error) = left.scalars(), right.scalars()
     is_met, is_unmet = _compared(sign, np.real(a), np.real(b), np.asarray(a_error + b_error))

@@ -1,0 +1,228 @@
+"""The opening of a report, from which its reader decides: verdicts, results, contributors and uncertainty."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+
+import numpy as np
+
+from flowgraph.display import page, plot
+from flowgraph.display.answers import latex_heading
+from flowgraph.display.grids import Grid
+from flowgraph.display.page import Html, note, tag
+from flowgraph.display.study_plots import spread_figure
+from flowgraph.errors import FlowgraphError
+from flowgraph.language import Source
+from flowgraph.language.cases import cases_in
+from flowgraph.results import Result, four_digits
+from flowgraph.solver import Solver
+from flowgraph.studies.assessment import Assessment, assess
+from flowgraph.studies.draws import Sampler
+from flowgraph.studies.findings import Findings
+from flowgraph.studies.report_formulas import MOST_ROWS, as_asked
+from flowgraph.studies.requirements import Verdict
+from flowgraph.studies.uncertainty import LEVELS
+
+_MOST_COLUMNS = 5  # cases side by side on A4; more become rows
+_MOST_MAIN = 3  # results that get pictures of their own
+_SAMPLING = (
+    "The uncertain parameters were drawn from their laws, in {replicates} scrambled Sobol' sequences from the seed"
+    " {seed}. Each has one value in a draw, wherever it is used{shared}. The errors of the statistics are standard"
+    " errors, from the spread of those sequences."
+)
+
+
+class Opening:
+    """Each method yields one section. With a case in force, the report is of that case alone."""
+
+    def __init__(self, solver: Solver, samples: int | None, seed: int, executor: Executor | None) -> None:
+        self._solver, self._samples, self._seed, self._executor = solver, samples, seed, executor
+        self._unread: list[str] = []  # the cases that have a fault, with it
+        self._unsampled: list[str] = []
+
+    @cached_property
+    def cases(self) -> list[Findings]:
+        solver, found = self._solver, []
+        for case in [] if solver.case else solver.cases:
+            try:
+                found.append(Findings(case, solver.in_case(case), self._seed))
+            except FlowgraphError as error:
+                self._unread.append(f"The case “{case}” is left out: {error.message}.")
+        return found or [Findings("", solver, self._seed)]
+
+    @cached_property
+    def main_results(self) -> list[str]:
+        """The outputs that a requirement is about, or else the first."""
+        first = self.cases[0]
+        model, names = first.solver.model, first.solved
+        sides = {side for requirement in model.requirements for side in requirement.sides}
+        return ([name for name in names if model.outputs[name].expression in sides] or names[:1])[:_MOST_MAIN]
+
+    @cached_property
+    def _assessments(self) -> dict[str, Assessment]:
+        uncertain = [own for own in self.cases if own.solver.model.uncertain]
+        found = {}
+        if uncertain:
+            sampler = Sampler(self._solver, self._samples, self._seed, self._executor)
+        for own in uncertain:
+            pairs = zip(own.verdicts, own.solver.model.requirements)
+            verdicts = [verdict for verdict, requirement in pairs if own.is_solved(*requirement.sides)]
+            indexed = self.main_results if own is self.cases[0] else []
+            try:
+                found[own.case] = assess(sampler, own.solver, own.solved[:MOST_ROWS], verdicts, indexed=indexed)
+            except FlowgraphError as error:
+                self._unsampled.append(self._of_case(own.case, f"No uncertainty: {error.message}."))
+        return found
+
+    def _of_case(self, case: str, text: str) -> str:
+        return f"{case}: {text}" if len(self.cases) > 1 else text
+
+    def _heading(self, name: str) -> Html:
+        output = next(own.solver.model.outputs[name] for own in self.cases if name in own.solver.model.outputs)
+        return page.mathml(latex_heading(name, [x.name for x in output.arguments]))
+
+    def requirements(self) -> Iterator[Html]:
+        by_text: dict[str, list[tuple[str, Verdict]]] = {}
+        for own in self.cases:
+            assessed = self._assessments[own.case].verdicts if own.case in self._assessments else ()
+            for text, verdict in {x.requirement: x for x in (*own.verdicts, *assessed)}.items():
+                by_text.setdefault(text, []).append((own.case, verdict))
+        rows, faults = [], []
+        for text, verdicts in by_text.items():
+            for k, (case, verdict) in enumerate(verdicts):
+                stated = tag("div", tag("code", text), tag("small", verdict.reason), kind="stated") if k == 0 else ""
+                badge = tag("strong", verdict.outcome, kind=f"verdict {verdict.outcome.replace(' ', '-')}")
+                values = tag("div", *map(_number, verdict.results.values())) if verdict.results else ""
+                rows.append([stated, case, badge, values, _probability(verdict)])
+                faults += [self._of_case(case, f"{text} is undecided: {verdict.fault}.")] if verdict.fault else []
+        if rows:
+            yield tag("p", self._summary(by_text))
+            yield page.table(["Requirement", "Case", "Verdict", "Value", "Probability that it is met"], rows, "groups")
+        yield from map(note, faults)
+
+    def _summary(self, by_text: dict[str, list[tuple[str, Verdict]]]) -> str:
+        missed = {case for verdicts in by_text.values() for case, verdict in verdicts if not verdict.is_met}
+        everything = "the requirement" if len(by_text) == 1 else f"all {len(by_text)} requirements"
+        if len(self.cases) == 1:
+            met = sum(verdicts[0][1].is_met for verdicts in by_text.values())
+            summary = f"The model meets {f'{met} of {len(by_text)} requirements' if missed else everything}."
+        elif meeting := [f"“{own.case}”" for own in self.cases if own.case not in missed]:
+            summary = f"Of {len(self.cases)} cases, {everything} {'is' if len(by_text) == 1 else 'are'} met by "
+            summary += " and ".join(filter(None, [", ".join(meeting[:-1]), meeting[-1]])) + "."
+        else:
+            summary = f"No case is shown to meet {everything}."
+        return summary + " A verdict takes each uncertain parameter at its mean." * bool(self._assessments)
+
+    def results(self) -> Iterator[Html]:
+        names = list(dict.fromkeys(name for own in self.cases for name in own.results))[:MOST_ROWS]
+        cells = [[_number(own.results[x]) if x in own.results else "none" for own in self.cases] for x in names]
+        if names and len(self.cases) <= _MOST_COLUMNS:
+            outputs = {name: x for own in self.cases[::-1] for name, x in own.solver.model.outputs.items()}
+            asked = [tag("small", text) if (text := as_asked(outputs[name])) else "" for name in names]
+            rows = [[self._heading(name), text, *row] for name, text, row in zip(names, asked, cells)]
+            yield page.table(["Output", "Definition", *(own.case or "Value" for own in self.cases)], rows)
+        elif names:
+            rows = [[own.case, *row] for own, row in zip(self.cases, zip(*cells))]
+            yield page.table(["Case", *map(self._heading, names)], rows)
+        if len(self.cases) > 1:
+            yield self._settings()
+            yield from self._side_by_side()
+        for own in self.cases:
+            yield from (note(self._of_case(own.case, f"No number for {x}: {why}.")) for x, why in own.faults.items())
+            for name in (name for name, result in own.results.items() if not result.is_accurate):
+                yield note(self._of_case(own.case, f"{name} is only known as {own.results[name]}."))
+        yield from map(note, self._unread)
+
+    def _settings(self) -> Html:
+        assert isinstance(self._solver.source, Source)
+        written = cases_in(self._solver.source)
+        texts = {own.case: ", ".join(f"{name} = {x}" for name, x in written[own.case].items()) for own in self.cases}
+        rows = [
+            [case, tag("span", text, kind="code") if text else "the model as written"] for case, text in texts.items()
+        ]
+        return page.table(["Case", "Sets"], rows)
+
+    def _side_by_side(self) -> Iterator[Html]:
+        def column(name: str) -> np.ndarray:
+            return np.array([own.results[name].value if name in own.results else np.nan for own in self.cases])
+
+        if values := {name: column(name).real for name in self.main_results}:
+            grid = Grid({"case": np.array([own.case for own in self.cases])}, values, {}, {})
+            yield page.figure(plot.picture(plot.figure(grid), "svg"))
+
+    def uncertainty(self) -> Iterator[Html]:
+        rows, doubts = [], list(self._unsampled if self._assessments is not None else ())
+        for name in dict.fromkeys(name for own in self._assessments.values() for name in own.uncertainties):
+            spreads = {case: x.uncertainties[name] for case, x in self._assessments.items() if name in x.uncertainties}
+            for k, (case, x) in enumerate(spreads.items() if any(x.sd > x.sd_error for x in spreads.values()) else ()):
+                pairs = [
+                    (x.mean, x.error),
+                    (x.sd, x.sd_error),
+                    *((x.quantiles[p], x.quantile_errors[p]) for p in LEVELS),
+                ]
+                numbers = (_number(Result(value, error, "")) for value, error in pairs)
+                rows.append([self._heading(name) if k == 0 else "", case, *numbers])
+                doubts += (self._of_case(case, f"{line}.") for line in x.warnings)
+        if rows:
+            yield page.table(["Output", "Case", "Mean", "SD", *(f"{p:.0%}" for p in LEVELS)], rows, "groups")
+            yield from self._spreads()
+        for case, assessment in self._assessments.items():
+            doubts += (self._of_case(case, f"{error.message}.") for error in assessment.faults.values())
+        yield from map(note, doubts)
+
+    def _spreads(self) -> Iterator[Html]:
+        first = self.cases[0]
+        for name in self.main_results:
+            spreads = {case: x.uncertainties[name] for case, x in self._assessments.items() if name in x.uncertainties}
+            if any(x.sd > x.sd_error for x in spreads.values()):
+                sobol = spreads[first.case].sobol if first.case in spreads else {}
+                indices = {parameter: (index.first, index.total) for parameter, index in sobol.items()}
+                drawn = spread_figure(name, {c: x.values for c, x in spreads.items()}, _limits(first, name), indices)
+                caption = f"The spread of {name}."
+                if len(indices) > 1:
+                    of_case = f" in the case “{first.case}”" * (len(self.cases) > 1)
+                    caption += f" Its Sobol' indices{of_case} say that {next(iter(indices))} is most worth measuring."
+                yield page.figure(plot.picture(drawn, "svg"), caption)
+
+    def methods(self) -> Iterator[Html]:
+        rows = []
+        for name in list(dict.fromkeys(name for own in self.cases for name in own.results))[:MOST_ROWS]:
+            for k, own in enumerate(own for own in self.cases if name in own.results):
+                digits, _, error = str(result := own.results[name]).partition(" ± ")
+                cells = tag("code", digits), tag("code", f"± {error or 0}"), tag("small", result.method)
+                rows.append([self._heading(name) if k == 0 else "", own.case, *cells])
+        if rows:
+            yield page.table(["Output", "Case", "Value", "Error", "Method"], rows, "groups")
+        if spreads := [x for own in self._assessments.values() for x in own.uncertainties.values()]:
+            shared = ", and all the cases share their draws" * (len(self.cases) > 1)
+            counts = " or ".join(f"{count:,}" for count in sorted({x.samples for x in spreads}))
+            text = _SAMPLING.format(replicates=spreads[0].replicates, seed=self._seed, shared=shared)
+            yield tag(
+                "p", f"{text} There were {counts} draws, and a statistic shows only the digits that its error leaves."
+            )
+
+
+def _limits(findings: Findings, name: str) -> Sequence[float]:
+    """Return the numbers with which requirements compare an output."""
+    model = findings.solver.model
+    sides = (x.sides for x in model.requirements if model.outputs[name].expression in x.sides)
+    values = (model.valued(side) for own in sides for side in own if side != model.outputs[name].expression)
+    return [float(value) for value in values if value.is_Number and value.is_finite]
+
+
+def _number(result: Result) -> Html:
+    """Return four digits, which show the rest under the pointer."""
+    return page.number(four_digits(*result.scalars()), str(result))
+
+
+def _probability(verdict: Verdict) -> str:
+    if (share := verdict.probability) is None:
+        return ""
+    # Sampling cannot show that anything is certain.
+    edge = max(verdict.probability_error, 0.001) if verdict.probability_error else 0
+    shown = f"{share:.0%}" if edge >= 0.01 or not edge else f"{share:.1%}"
+    if edge and min(share, 1 - share) < edge:
+        shown = f"over {1 - 3 * edge:.1%}" if share > 0.5 else f"under {3 * edge:.1%}"
+    elif edge >= 0.01:
+        shown += f" ± {edge:.0%}"
+    return page.number(shown, verdict.odds)
