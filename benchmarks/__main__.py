@@ -17,6 +17,7 @@ from benchmarks import (
     start,
     studies,
     tables,
+    uncertainty,
 )
 from benchmarks.harness import Bench, BenchmarkError
 from benchmarks.table import Row, table
@@ -33,6 +34,7 @@ GROUPS = {
     "independent": independent.run,
     "tables": tables.run,
     "studies": studies.run,
+    "uncertainty": uncertainty.run,
     "chains": chains.run,
 }
 

@@ -137,7 +137,20 @@ def _unreached_warnings(model: Declarations) -> list[str]:
 
 
 def faults_of(solver: Solver) -> list[FlowgraphError]:
-    """Return what is wrong with a readable model at its parameters' values."""
+    """Return what is wrong with a readable model at its parameters' values, or else with its cases."""
+    faults = _faults_at_values(solver)
+    for case in () if faults or solver.case else solver.cases:
+        try:
+            found = _faults_at_values(own) if (own := solver.in_case(case)) is not solver else []
+        except FlowgraphError as error:
+            found = [error]
+        for fault in found:
+            fault.message += f', in the case "{case}"'
+        faults += found
+    return faults
+
+
+def _faults_at_values(solver: Solver) -> list[FlowgraphError]:
     model = solver.model
     faults: dict[str, FlowgraphError] = {}
 

@@ -28,7 +28,7 @@ def test_examples(page, tmp_path, monkeypatch):
         elif kind == "console":
             for call, expected in re.findall(r"^\$ flowgraph (.*)\n((?:(?!\$ ).*\n)*)", block, re.MULTILINE):
                 done = run(*shlex.split(call))
-                printed = done.stdout if done.exit_code == 0 else done.stderr
+                printed = done.stdout if done.exit_code == 0 or not done.stderr else done.stderr
                 assert doctest.OutputChecker().check_output(expected, printed, FLAGS), f"{call}\n{printed}"
         elif kind == "pycon":
             test = doctest.DocTestParser().get_doctest(block, names, page.name, str(page), 0)

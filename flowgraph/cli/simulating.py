@@ -1,6 +1,7 @@
 """The simulate command."""
 
 import json
+from functools import partial
 from typing import TYPE_CHECKING
 
 import click
@@ -46,7 +47,10 @@ def simulate(
     workers: int | None,
     scheduler: str | None,
 ) -> None:
-    """Estimate each EXPR, or each output, from runs of a clock model, with its standard error."""
+    """Estimate each EXPR, or each output, from runs of a clock model, with its standard error.
+
+    With no EXPR, the requirements follow, and the exit status is 1 unless all of them are met.
+    """
     if until is not None and (expressions or runs or precision):
         raise UsageError("--trace lists one run, so it does not go with an expression, --runs or --precision")
     solver = open_model(model, settings, expressions)
@@ -58,15 +62,19 @@ def simulate(
     from flowgraph.display.grids import format_of
     from flowgraph.parallel import executor_for
     from flowgraph.simulation.samples import SAMPLE_FORMATS, rendered
+    from flowgraph.studies.requirements import as_json, estimated, verdict
 
     simulation.require_clocks(solver)
     file_format = output and format_of(output, SAMPLE_FORMATS)
-    texts = list(dict.fromkeys(expressions)) or _outputs_with_values(solver)
+    requirements = [] if expressions else solver.model.requirements
+    texts = list(dict.fromkeys(expressions))
+    if not texts and (solver.model.outputs or not requirements):
+        texts = _outputs_with_values(solver)
     with executor_for(workers, scheduler) as executor:
-        results = simulation.simulate(
-            solver, texts, runs=runs, precision=precision, seed=seed, executor=executor, keeps_values=bool(output)
-        )
-    estimates = dict(zip(texts, results))
+        run = partial(simulation.simulate, solver, runs=runs, precision=precision, seed=seed, executor=executor)
+        estimates = dict(zip(texts, results := run(texts, keeps_values=bool(output))))
+        find = partial(estimated, solver, simulate=lambda text: estimates.get(text) or run([text])[0])
+        verdicts = [verdict(solver, requirement, find) for requirement in requirements]
     if len(texts) == 1:
         estimates[texts[0]].or_raise()
     for text, estimate in estimates.items():
@@ -78,10 +86,13 @@ def simulate(
             click.echo(f"warning: {text} {estimate.shortfall}", err=True)
     found = {text: estimate.as_json() for text, estimate in estimates.items() if not estimate.fault}
     if format_ == "json":
-        click.echo(json.dumps(found, indent=2, ensure_ascii=False))
+        click.echo(json.dumps({**found, **as_json(verdicts, texts)}, indent=2, ensure_ascii=False))
+    elif verdicts:
+        click.echo("\n".join(map(str, verdicts)))
     if file_format and (samples := [sample for estimate in results for sample in estimate.samples]):
         deliver(rendered(samples, file_format), output, model)
-    click.get_current_context().exit(int(any(estimate.fault or estimate.shortfall for estimate in results)))
+    falls_short = any(estimate.fault or estimate.shortfall for estimate in results)
+    click.get_current_context().exit(int(falls_short or not all(found.is_met for found in verdicts)))
 
 
 def _trace(solver: "Solver", until: float, seed: int, format_: str, output: str | None, model: str) -> None:

@@ -109,8 +109,6 @@ def solve(
             _print_json(plans)
         click.get_current_context().exit(int(len(plans) < len(texts)))
 
-    from flowgraph.expressions.names import fresh
-
     @cache
     def sheet() -> "FormulaSheet":
         from flowgraph.cli.formula_sheet import FormulaSheet
@@ -124,8 +122,9 @@ def solve(
     verdicts = _verdicts(solver, answers) if is_judged else []
     verdicts, falls_short = _sample(solver, answers, verdicts, options) if options["uncertainty"] else (verdicts, False)
     if format_ == "json":
-        judged = {fresh("requirements", texts): [verdict.as_json() for verdict in verdicts]} if verdicts else {}
-        _print_json({**{keys[answer.text]: answer.as_json() for answer in found}, **judged})
+        from flowgraph.studies.requirements import as_json
+
+        _print_json({**{keys[answer.text]: answer.as_json() for answer in found}, **as_json(verdicts, texts)})
     else:
         if format_ == "latex":
             _print_latex(found, [*solver.reader.settable(), *texts])

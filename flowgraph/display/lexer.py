@@ -24,6 +24,9 @@ _DECLARATIONS = {
     "import",
     "table",
     "place",
+    "case",
+    "require",
+    "note",
 }
 _CONNECTIVES = {"rate", "after", "with", "speed", "restart", "as", "for", "in", "if", "else", "and", "or"}
 _CONNECTIVES |= {"now", "on", "when", "set", "needs", "keep", "at", "times", "by", "sheet", "label", "bend"}
@@ -40,6 +43,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _BEFORE_OPERAND = re.compile(rf'{_SPACE}*[\w"“„]')
+_BEFORE_TERM = re.compile(rf"{_SPACE}*(?:[(+]|-(?!>)|\.[0-9])")
 _BEFORE_BRACKET = re.compile(rf"{_SPACE}*\(")
 _BEFORE_WORD = re.compile(rf"{_SPACE}+\w")
 _CLAUSE = rf'({"|".join(sorted(_CONNECTIVES))})\b{_SPACE}*(?!(and|or|set|as){_SPACE}+\w)[\w"(]'  # as after a name
@@ -96,6 +100,8 @@ def _leads_operand(match: re.Match[str], style: _TokenType) -> bool:
 def _word_type(match: re.Match[str], position: str) -> _TokenType:
     word = match[0]
     if position == "statement" and word in _DECLARATIONS and _BEFORE_OPERAND.match(match.string, match.end()):
+        return Keyword.Declaration
+    if position == "statement" and word == "require" and _BEFORE_TERM.match(match.string, match.end()):
         return Keyword.Declaration
     if position == "statement" and word == "rule" and _BEFORE_WORD.match(match.string, match.end()):
         return Keyword.Declaration

@@ -55,11 +55,10 @@ math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaV
 header p { margin: 0.1rem 0; overflow-wrap: anywhere; }
 nav { margin-top: 0.7rem; }
 .number { white-space: nowrap; font-variant-numeric: tabular-nums; }
-div > .number + .number::before { content: "against "; color: #57606a; }
 .code { font: 0.875rem/1.45 ui-monospace, Consolas, "DejaVu Sans Mono", monospace; }
 .stated > small { display: block; }
-.groups td { border-bottom: 0; border-top: 1px solid #eaeef2; }
-.groups td:first-child:empty, .groups td:first-child:empty ~ td { border-top: 0; padding-top: 0; }
+.groups td { border-bottom: 0; }
+.groups tbody { border-bottom: 1px solid #eaeef2; break-inside: avoid; }
 .verdict { white-space: nowrap; font-size: 0.875rem; padding: 0.1rem 0.5rem; border-radius: 4px;
            print-color-adjust: exact; }
 .met { color: #116329; background: #dafbe1; }
@@ -135,12 +134,24 @@ def equation(latex: str, about: str = "") -> Html:
     return tag("div", tag("div", mathml(latex)), *([tag("div", about, kind="about")] if about else []), kind="equation")
 
 
-def table(headings: Sequence[str], rows: Sequence[Sequence[str]], kind: str = "") -> Html:
-    """Return a table without the columns that are empty. Of the kind "groups", an empty first cell continues one."""
+def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> Html:
+    """Return a table without the columns that are empty."""
     kept = [k for k in range(len(headings)) if any(row[k] for row in rows)]
     head = tag("thead", tag("tr", *(tag("th", headings[k]) for k in kept)))
     body = tag("tbody", *(tag("tr", *(tag("td", row[k]) for k in kept)) for row in rows))
-    return tag("div", tag("table", head, body, kind=kind), kind="wide")
+    return tag("div", tag("table", head, body), kind="wide")
+
+
+def grouped_table(headings: Sequence[str], groups: Sequence[tuple[str, Sequence[Sequence[str]]]]) -> Html:
+    """Return a table whose first column has one cell for each group of rows. Other empty columns are left out."""
+    kept = [k for k in range(len(headings) - 1) if any(row[k] for _, rows in groups for row in rows)]
+    bodies = []
+    for lead, rows in groups:
+        cells = [[tag("td", row[k]) for k in kept] for row in rows]
+        cells[0].insert(0, Html(f'<td rowspan="{len(rows)}">{_join([lead])}</td>'))
+        bodies.append(tag("tbody", *(tag("tr", *row) for row in cells)))
+    head = tag("thead", tag("tr", tag("th", headings[0]), *(tag("th", headings[k + 1]) for k in kept)))
+    return tag("div", tag("table", head, *bodies, kind="groups"), kind="wide")
 
 
 def figure(svg: bytes, caption: str = "") -> Html:

@@ -19,7 +19,7 @@ from flowgraph.language.names import printable
 from flowgraph.results import four_digits
 
 _WIDE_SPAN = 1000  # the ratio of the largest value to the smallest, from which a log scale shows more
-FAILED, _GAP, BAR, INK = "#c0392b", "#d9d9d9", "#8fb8de", "#1f2328"
+FAILED, INK, _GAP = "#c0392b", "#1f2328", "#d9d9d9"
 DASHES = ("-", "--", "-.", ":")  # curves stay apart when printed in grey
 _HEADS = ("o", "s", "^", "D")  # and so do stems
 _STEMS_WIDTH, _MOST_LARGE_HEADS = 0.5, 70  # the share of a step in which several stems stand side by side
@@ -28,7 +28,7 @@ _DECIMALS = 10  # of those two, so that the rounding in an all-pass filter's fla
 _PHASE_STEPS, _MOST_TICKS = np.array([5, 15, 30, 45, 90, 180, 360]), 7  # degrees between ticks
 _EDGES, _LAYERS, _BAND = (0.05, 0.95), ("", ", 5% quantile", ", 95% quantile"), "5% to 95%"
 _BAND_OPACITY = 0.18  # light enough for several to overlap
-_CASES_MARGIN, _CASE_HEIGHT = 0.75, 0.36  # inches, of a panel and of each case in it
+_CASES_MARGIN, _CASE_HEIGHT = 0.6, 0.25  # inches, of a panel and of each case in it
 _MOST_CURVES = 8  # that can be told apart on one pair of axes
 _MOST_MARKERS = 25  # on one curve; more would hide it
 PAGE_WIDTH = 6.8  # inches, the text width of a page
@@ -58,7 +58,7 @@ def figure(
     """Return curves for one name or for two of which one has few values, and else heat maps.
 
     Complex values are drawn as magnitude in dB and phase in degrees, and curves over one of the `steps` as stems.
-    Cases are bars, or against a second name curves. A band of uncertainty is shaded.
+    Cases are dots, or against a second name curves. A band of uncertainty is shaded.
     """
     names, panels = list(grid.over), _panels(grid)
     of_cases = [values.dtype.kind == "U" for values in grid.over.values()]
@@ -190,12 +190,12 @@ def _curves(x: _Axis, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
 
 
 def _side_by_side(cases: list[str], panels: Mapping[str, np.ndarray]) -> Figure:
-    """Return a bar for each case, with its value beside it and a line across any band."""
+    """Return a dot for each case, with its value beside it and a line across any band."""
     height = len(panels) * (_CASES_MARGIN + _CASE_HEIGHT * len(cases))
     drawn, rows = Figure((PAGE_WIDTH, height + _CASES_MARGIN / 2), layout="constrained"), np.arange(len(cases))
     for axes, (label, numbers) in zip(drawn.subplots(len(panels), squeeze=False).flat, panels.items()):
         values, *edges = np.where(np.isfinite(numbers), numbers, np.nan).T
-        axes.barh(rows, np.nan_to_num(values), height=0.6, color=BAR)
+        axes.plot(values, rows, "o", ms=7, zorder=3, clip_on=False)
         if edges:
             axes.errorbar(edges[0], rows, xerr=[0 * rows, edges[1] - edges[0]], fmt="none", color=INK, lw=1, capsize=3)
         beside = axes.secondary_yaxis("right")
@@ -204,6 +204,10 @@ def _side_by_side(cases: list[str], panels: Mapping[str, np.ndarray]) -> Figure:
         beside.spines["right"].set_visible(False)
         if _spans_decades(numbers):
             axes.set_xscale("log")
+        else:
+            axes.ticklabel_format(axis="x", useOffset=False)
+            axes.locator_params(axis="x", nbins=6)
+        axes.grid(color="#e6e6e6")
         axes.set_yticks(rows, [plain_label(case, _OF_CASE) for case in cases])
         axes.set(
             xlabel=plain_label(label + f"; the lines span {_BAND}" * bool(edges), _ACROSS),

@@ -4,9 +4,11 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
 from flowgraph.errors import FlowgraphError, SolveError
+from flowgraph.language.declarations import Requirement
 from flowgraph.solver import Solver
 from flowgraph.studies.draws import Sampler
-from flowgraph.studies.requirements import Verdict, terms_of, with_probability
+from flowgraph.studies.points import StudiedExpression
+from flowgraph.studies.requirements import Verdict, with_probability
 from flowgraph.studies.uncertainty import Study, Uncertainty
 
 
@@ -34,6 +36,15 @@ def assess(
     """
     requirements = {requirement.text: requirement for requirement in solver.model.requirements}
     pairs = [(found, requirements[found.requirement]) for found in verdicts]
+    results = {(text, solver.query(text).expression) for text in texts}
+
+    def terms_of(requirement: Requirement) -> list[StudiedExpression]:
+        """A side that is one of the results is not worked out again."""
+        return [
+            StudiedExpression(text) if (text, side) in results else StudiedExpression(requirement.text, k, True)
+            for k, (text, side) in enumerate(zip(requirement.side_texts, requirement.sides))
+        ]
+
     sides = [term for found, requirement in pairs if not found.fault for term in terms_of(requirement)]
     if not (texts or sides):
         return Assessment({}, {}, verdicts)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -10,6 +11,9 @@ from flowgraph.expressions import s
 from flowgraph.results import Result
 from flowgraph.solver import Solver
 from flowgraph.studies.requirements import Verdict, estimated, verdict
+
+if TYPE_CHECKING:
+    from flowgraph.simulation import Estimate
 
 _MOST_PARAMETERS = 50  # among which those with no value are looked for
 _MOST_NAMED = 8
@@ -50,11 +54,16 @@ class Findings:
             except FlowgraphError as error:
                 if "simulate" in f"{error.message} {error.hint}":
                     with suppress(FlowgraphError):
-                        self._known[expr] = estimated(self.solver, expr, text, seed=self._seed)
+                        self._known[expr] = estimated(self.solver, expr, text, self._simulate)
                         self._estimated.add(expr)
                 if expr not in self._known:
                     raise
         return self._known[expr]
+
+    def _simulate(self, text: str) -> "Estimate":
+        from flowgraph.simulation import simulate
+
+        return simulate(self.solver, [text], seed=self._seed)[0]
 
     def is_solved(self, *expressions: sp.Expr | None) -> bool:
         return all(expr in self._known and expr not in self._estimated for expr in expressions)

@@ -49,6 +49,7 @@ def report(solver: Solver, samples: int | None = None, seed: int = 0, executor: 
     contents: dict[str, Iterable[Html]] = {
         "Requirements": opening.requirements(),
         "Results": opening.results(),
+        "Main contributors": opening.contributors(),
         "Uncertainty": opening.uncertainty(),
         "Stability": _stability(solver),
         "Curves": _curves(solver, len(cases) > 1),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -19,12 +20,14 @@ from flowgraph.solver import Solver
 from flowgraph.studies.assessment import Assessment, assess
 from flowgraph.studies.draws import Sampler
 from flowgraph.studies.findings import Findings
+from flowgraph.studies.report_contributors import contributors
 from flowgraph.studies.report_formulas import MOST_ROWS, as_asked
 from flowgraph.studies.requirements import Verdict
-from flowgraph.studies.uncertainty import LEVELS
+from flowgraph.studies.uncertainty import LEVELS, Uncertainty
 
 _MOST_COLUMNS = 5  # cases side by side on A4; more become rows
 _MOST_MAIN = 3  # results that get pictures of their own
+_LEAST_SHARE = 0.001  # that a percentage shows
 _SAMPLING = (
     "The uncertain parameters were drawn from their laws, in {replicates} scrambled Sobol' sequences from the seed"
     " {seed}. Each has one value in a draw, wherever it is used{shared}. The errors of the statistics are standard"
@@ -87,22 +90,25 @@ class Opening:
             assessed = self._assessments[own.case].verdicts if own.case in self._assessments else ()
             for text, verdict in {x.requirement: x for x in (*own.verdicts, *assessed)}.items():
                 by_text.setdefault(text, []).append((own.case, verdict))
-        rows, faults = [], []
-        for text, verdicts in by_text.items():
-            for k, (case, verdict) in enumerate(verdicts):
-                stated = tag("div", tag("code", text), tag("small", verdict.reason), kind="stated") if k == 0 else ""
-                badge = tag("strong", verdict.outcome, kind=f"verdict {verdict.outcome.replace(' ', '-')}")
-                values = tag("div", *map(_number, verdict.results.values())) if verdict.results else ""
-                rows.append([stated, case, badge, values, _probability(verdict)])
-                faults += [self._of_case(case, f"{text} is undecided: {verdict.fault}.")] if verdict.fault else []
-        if rows:
+        groups = []
+        for text, verdicts in islice(by_text.items(), MOST_ROWS):
+            stated = tag("div", tag("span", text, kind="code"), tag("small", verdicts[0][1].reason), kind="stated")
+            groups.append((stated, [[case, _badge(x), _compared(x), _probability(x)] for case, x in verdicts]))
+        if groups:
             yield tag("p", self._summary(by_text))
-            yield page.table(["Requirement", "Case", "Verdict", "Value", "Probability that it is met"], rows, "groups")
-        yield from map(note, faults)
+            yield page.grouped_table(["Requirement", "Case", "Verdict", "Value", "Probability met"], groups)
+        if len(by_text) > MOST_ROWS:
+            yield note(f"{len(by_text) - MOST_ROWS:,} more requirements are not shown; 'flowgraph solve' lists them.")
+        for text, verdicts in by_text.items():
+            yield from (
+                note(self._of_case(case, f"{text} is undecided: {x.fault}.")) for case, x in verdicts if x.fault
+            )
 
     def _summary(self, by_text: dict[str, list[tuple[str, Verdict]]]) -> str:
         missed = {case for verdicts in by_text.values() for case, verdict in verdicts if not verdict.is_met}
-        everything = "the requirement" if len(by_text) == 1 else f"all {len(by_text)} requirements"
+        everything = {1: "the requirement", 2: "both requirements"}.get(
+            len(by_text), f"all {len(by_text)} requirements"
+        )
         if len(self.cases) == 1:
             met = sum(verdicts[0][1].is_met for verdicts in by_text.values())
             summary = f"The model meets {f'{met} of {len(by_text)} requirements' if missed else everything}."
@@ -150,31 +156,36 @@ class Opening:
             grid = Grid({"case": np.array([own.case for own in self.cases])}, values, {}, {})
             yield page.figure(plot.picture(plot.figure(grid), "svg"))
 
+    def contributors(self) -> Iterator[Html]:
+        first = self.cases[0]
+        of_case = f", in the case “{first.case}”" * (len(self.cases) > 1)
+        for name in self.main_results:
+            if parts := page.or_note("Not shown", contributors(first.solver, name)):
+                yield tag("h3", f"To {name}{of_case}")
+                yield from parts
+
     def uncertainty(self) -> Iterator[Html]:
-        rows, doubts = [], list(self._unsampled if self._assessments is not None else ())
+        groups, doubts = [], list[str]()
         for name in dict.fromkeys(name for own in self._assessments.values() for name in own.uncertainties):
-            spreads = {case: x.uncertainties[name] for case, x in self._assessments.items() if name in x.uncertainties}
-            for k, (case, x) in enumerate(spreads.items() if any(x.sd > x.sd_error for x in spreads.values()) else ()):
-                pairs = [
-                    (x.mean, x.error),
-                    (x.sd, x.sd_error),
-                    *((x.quantiles[p], x.quantile_errors[p]) for p in LEVELS),
-                ]
-                numbers = (_number(Result(value, error, "")) for value, error in pairs)
-                rows.append([self._heading(name) if k == 0 else "", case, *numbers])
-                doubts += (self._of_case(case, f"{line}.") for line in x.warnings)
-        if rows:
-            yield page.table(["Output", "Case", "Mean", "SD", *(f"{p:.0%}" for p in LEVELS)], rows, "groups")
+            if spreads := self._spreads_of(name):
+                groups.append((self._heading(name), [[case, *_statistics(x)] for case, x in spreads.items()]))
+                doubts += (self._of_case(case, f"{line}.") for case, x in spreads.items() for line in x.warnings)
+        if groups:
+            yield page.grouped_table(["Output", "Case", "Mean", "SD", *(f"{p:.0%}" for p in LEVELS)], groups)
             yield from self._spreads()
         for case, assessment in self._assessments.items():
             doubts += (self._of_case(case, f"{error.message}.") for error in assessment.faults.values())
-        yield from map(note, doubts)
+        yield from map(note, [*doubts, *self._unsampled])
+
+    def _spreads_of(self, name: str) -> dict[str, Uncertainty]:
+        """Return an output's uncertainty in each case, or nothing if it is certain in all."""
+        spreads = {case: x.uncertainties[name] for case, x in self._assessments.items() if name in x.uncertainties}
+        return spreads if any(x.varies or x.failed for x in spreads.values()) else {}
 
     def _spreads(self) -> Iterator[Html]:
         first = self.cases[0]
         for name in self.main_results:
-            spreads = {case: x.uncertainties[name] for case, x in self._assessments.items() if name in x.uncertainties}
-            if any(x.sd > x.sd_error for x in spreads.values()):
+            if spreads := self._spreads_of(name):
                 sobol = spreads[first.case].sobol if first.case in spreads else {}
                 indices = {parameter: (index.first, index.total) for parameter, index in sobol.items()}
                 drawn = spread_figure(name, {c: x.values for c, x in spreads.items()}, _limits(first, name), indices)
@@ -185,14 +196,15 @@ class Opening:
                 yield page.figure(plot.picture(drawn, "svg"), caption)
 
     def methods(self) -> Iterator[Html]:
-        rows = []
-        for name in list(dict.fromkeys(name for own in self.cases for name in own.results))[:MOST_ROWS]:
-            for k, own in enumerate(own for own in self.cases if name in own.results):
-                digits, _, error = str(result := own.results[name]).partition(" ± ")
-                cells = tag("code", digits), tag("code", f"± {error or 0}"), tag("small", result.method)
-                rows.append([self._heading(name) if k == 0 else "", own.case, *cells])
-        if rows:
-            yield page.table(["Output", "Case", "Value", "Error", "Method"], rows, "groups")
+        groups = [
+            (
+                self._heading(name),
+                [[own.case, *_in_full(own.results[name])] for own in self.cases if name in own.results],
+            )
+            for name in list(dict.fromkeys(name for own in self.cases for name in own.results))[:MOST_ROWS]
+        ]
+        if groups:
+            yield page.grouped_table(["Output", "Case", "Value", "Error", "Method"], groups)
         if spreads := [x for own in self._assessments.values() for x in own.uncertainties.values()]:
             shared = ", and all the cases share their draws" * (len(self.cases) > 1)
             counts = " or ".join(f"{count:,}" for count in sorted({x.samples for x in spreads}))
@@ -215,14 +227,31 @@ def _number(result: Result) -> Html:
     return page.number(four_digits(*result.scalars()), str(result))
 
 
+def _in_full(result: Result) -> list[Html]:
+    digits, _, error = str(result).partition(" ± ")
+    return [tag("code", digits), tag("code", f"± {error or 0}"), tag("small", result.method)]
+
+
+def _statistics(x: Uncertainty) -> list[Html]:
+    pairs = [(x.mean, x.error), (x.sd, x.sd_error), *((x.quantiles[p], x.quantile_errors[p]) for p in LEVELS)]
+    return [_number(Result(value, error, "")) for value, error in pairs]
+
+
+def _badge(verdict: Verdict) -> Html:
+    return tag("strong", verdict.outcome, kind=f"verdict {verdict.outcome.replace(' ', '-')}")
+
+
+def _compared(verdict: Verdict) -> Html:
+    return Html(" against ".join(map(_number, verdict.results.values())))
+
+
 def _probability(verdict: Verdict) -> str:
     if (share := verdict.probability) is None:
         return ""
-    # Sampling cannot show that anything is certain.
-    edge = max(verdict.probability_error, 0.001) if verdict.probability_error else 0
-    shown = f"{share:.0%}" if edge >= 0.01 or not edge else f"{share:.1%}"
-    if edge and min(share, 1 - share) < edge:
-        shown = f"over {1 - 3 * edge:.1%}" if share > 0.5 else f"under {3 * edge:.1%}"
-    elif edge >= 0.01:
-        shown += f" ± {edge:.0%}"
+    error = verdict.probability_error
+    if error and min(share, 1 - share) < max(error, _LEAST_SHARE):  # sampling cannot show that anything is certain
+        edge = max(3 * error, _LEAST_SHARE)
+        shown = f"over {1 - edge:.1%}" if share > 0.5 else f"under {edge:.1%}"
+    else:
+        shown = f"{share:.1%}" + f" ± {error:.1%}" * (error >= _LEAST_SHARE)
     return page.number(shown, verdict.odds)

@@ -1,21 +1,25 @@
 """Whether a model meets its requirements, and how probable that is where its parameters are uncertain."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import sympy as sp
 
 from flowgraph.errors import FlowgraphError, SolveError
-from flowgraph.expressions import Node, contains
+from flowgraph.expressions import Measure, Node, contains
+from flowgraph.expressions.names import fresh
 from flowgraph.language.declarations import Requirement
 from flowgraph.results import Json, Result, json_number
 from flowgraph.solver import Solver
 from flowgraph.studies import replicates
-from flowgraph.studies.points import Numbers, StudiedExpression
+from flowgraph.studies.points import Numbers
+
+if TYPE_CHECKING:
+    from flowgraph.simulation import Estimate
 
 Outcome = Literal["met", "not met", "undecided"]
 
@@ -74,6 +78,11 @@ class Verdict:
         return entries
 
 
+def as_json(verdicts: Sequence[Verdict], results: Collection[str]) -> dict[str, Json]:
+    """Return the entry for the verdicts, if there are any, under a key that none of the results has."""
+    return {fresh("requirements", results): [found.as_json() for found in verdicts]} if verdicts else {}
+
+
 def verdict(solver: Solver, requirement: Requirement, find: Callable[[sp.Expr, str], Result] | None = None) -> Verdict:
     """Return whether a requirement is met at the parameters' values. `find` gives numbers in place of the engines."""
     results: list[Result] = []
@@ -97,14 +106,14 @@ def verdict(solver: Solver, requirement: Requirement, find: Callable[[sp.Expr, s
     )
 
 
-def estimated(solver: Solver, expr: sp.Expr, text: str, seed: int = 0) -> Result:
+def estimated(solver: Solver, expr: sp.Expr, text: str, simulate: Callable[[str], "Estimate"]) -> Result:
     """Return a simulated number, whose error is the half-width of its 95% interval."""
-    from flowgraph.simulation import simulate
-
+    if not contains(expr, Measure):
+        return solver.evaluate(expr, {}, text)
     if solver.query(text).expression != expr:
         raise SolveError(f"{text} stands in a loop or a block; to simulate it, make it an output")
-    (estimate,) = simulate(solver, [text], seed=seed)
-    margin = estimate.or_raise().interval[1] - estimate.value if estimate.error else 0.0
+    estimate = simulate(text).or_raise()
+    margin = estimate.interval[1] - estimate.value if estimate.error else 0.0
     return Result(estimate.value, margin, f"{estimate.method}; the error is that of a 95% interval")
 
 
@@ -124,10 +133,6 @@ def _compared(sign: str, left: np.ndarray, right: np.ndarray, error: np.ndarray)
     """Return where a comparison holds for all values within the error, and where it holds for none."""
     low, high = _HOLDS[sign](left - error, right), _HOLDS[sign](left + error, right)
     return np.logical_and(low, high), np.logical_not(np.logical_or(low, high))
-
-
-def terms_of(requirement: Requirement) -> list[StudiedExpression]:
-    return [StudiedExpression(requirement.text, side, is_required=True) for side in range(len(requirement.sides))]
 
 
 def with_probability(found: Verdict, requirement: Requirement, sides: Sequence[Numbers]) -> Verdict:

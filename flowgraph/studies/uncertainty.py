@@ -20,6 +20,7 @@ LEVELS = (0.05, 0.5, 0.95)
 _SOBOL_EFFORT = 2  # the indices take up to this many evaluations for each sample
 _MOST_FOR_INDICES = 2**15  # points; these give two or three decimals, and a ranking needs no more
 _UPPER_LEVEL = 0.975  # of Student's t, for a two-sided 95% interval
+_ROUNDING = 1e-12  # relative
 _MOST_SHOWN = 10  # parameters in the text
 
 Samples = dict[StudiedExpression, Numbers]  # each with a row for every replicate
@@ -52,6 +53,11 @@ class Uncertainty:
     @property
     def failed(self) -> int:
         return int(np.isnan(self.values).sum())
+
+    @property
+    def varies(self) -> bool:
+        """Whether the draws differ by more than rounding."""
+        return bool(np.nanmax(self.values) - _ROUNDING * abs(self.quantiles[0.5]) > np.nanmin(self.values))
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -182,7 +188,7 @@ class Study:
     def with_indices(self, text: str) -> Uncertainty:
         found, term = self.uncertainty(text), StudiedExpression(text)
         drawn = Drawn(self._sampler, self._solver, [term], {})
-        if not (found.sd_error < found.sd < math.inf):  # there is no variance to share out
+        if not (found.varies and found.sd < math.inf):  # there is no variance to share out
             return found
         if len(drawn.inputs) == 1:
             return replace(found, sobol={drawn.inputs[0]: SobolIndex(1.0, 1.0, 0.0, 0.0)})

@@ -5,7 +5,7 @@ import math
 
 import pytest
 from click.testing import CliRunner
-from scipy import signal
+from scipy import integrate, signal
 
 import flowgraph
 from flowgraph.cli import command
@@ -23,8 +23,10 @@ def test_passes_check_without_a_warning(path):
 @EVERY_MODEL
 def test_solves(path):
     outcome = CliRunner().invoke(command, ["solve", str(path)])
-    assert outcome.exit_code == 0 and "warning" not in outcome.stderr
-    solved = [line.split(" = ")[0].split("(")[0] for line in outcome.stdout.splitlines()]
+    results, _, verdicts = outcome.stdout.partition("require ")
+    assert outcome.exit_code == ("not met" in verdicts) and "undecided" not in verdicts
+    assert "warning" not in outcome.stderr
+    solved = [line.split(" = ")[0].split("(")[0] for line in results.splitlines()]
     assert solved == flowgraph.load(path).outputs
 
 
@@ -51,3 +53,23 @@ def test_biquad_filter():
     (response,) = signal.freqz([0.2, 0.4, 0.2], [1, -0.4, 0.2], worN=[0.7])[1]
     assert model.value("H", z=cmath.exp(0.7j)) == pytest.approx(response, rel=1e-14)
     assert model.value("magnitude(0.7)") == pytest.approx(abs(response), rel=1e-14)
+
+
+def test_overpressure():
+    def pfd(t):
+        sensor, logic, valve = (math.exp(-rate * t) for rate in (0.95 * 4e-7, 0.95 * 2e-7, 0.9 * 2.5e-6))
+        no_common_cause = math.exp(-(0.05 * 4e-7 + 0.05 * 2e-7 + 0.1 * 2.5e-6) * t)
+        return 1 - (3 * sensor**2 - 2 * sensor**3) * (2 * logic - logic**2) * (2 * valve - valve**2) * no_common_cause
+
+    model = flowgraph.load(MODELS / "studies" / "overpressure.sfg")
+    assert model.value("PFDavg") == pytest.approx(integrate.quad(pfd, 0, 8760)[0] / 8760, rel=1e-8)
+    assert [model.case(name).requirements()[0].is_met for name in model.cases] == [False, True, True]
+
+
+def test_gas_plant_with_a_crew_for_every_unit():
+    separator, compressor, dryer, generator = (
+        a / (a + b) for a, b in ((40000, 24), (1500, 96), (9000, 36), (2000, 48))
+    )
+    compression = compressor**2 + 0.6 * 2 * compressor * (1 - compressor)
+    exact = separator * dryer * (1 - (1 - generator) ** 2) * compression
+    assert flowgraph.load(MODELS / "studies" / "gas_plant.sfg", crews=6).value("production") == pytest.approx(exact)

@@ -1,3 +1,4 @@
+import hashlib
 import html
 import json
 import os
@@ -72,7 +73,7 @@ def words_of(page):
 def test_a_report_in_a_browser(tmp_path):
     seen = in_browser(flowgraph.load(MODELS / "nakagawa.sfg").report(), tmp_path)
     assert seen["title"].startswith("Intermittently used system")
-    for words in ("Parameters", "exponential(rate=alpha)", "53.60655737", "Derived gains", "Non-touching loops"):
+    for words in ("Inputs", "exponential(rate=alpha)", "53.60655737", "Derived gains", "Non-touching loops"):
         assert words in seen["text"]
     assert "\\" not in seen["text"]
     assert len(seen["pictures"]) == 3 and min(seen["pictures"]) > 100
@@ -110,8 +111,8 @@ def test_a_wrong_target_is_refused(tmp_path, target):
 @pytest.mark.parametrize(
     ("text", "missing", "kept"),
     [
-        ("for i in 1..7 { for j in 1..7 { i -> j : 1/8 } }; output T = gain(1, 7)", "more than 500 loops", "7) 1 ±"),
-        ("for i in 1..200 { x[i] -> x[i + 1] : 1 }; output T = gain(x[1], x[201])", "has 200 arrows", "]) 1 ±"),
+        ("for i in 1..7 { for j in 1..7 { i -> j : 1/8 } }; output T = gain(1, 7)", "more than 500 loops", "T 1 ±"),
+        ("for i in 1..200 { x[i] -> x[i + 1] : 1 }; output T = gain(x[1], x[201])", "has 200 arrows", "T 1 ±"),
         ("param g = 1; a -> b : g; output bad = 1/(1 - g); output y = 3*g", "No number for bad", "y 3 ±"),
         ("a -> b : g; output f(t) = g*t", "No curve of f(t): there is no value for g", "Forward paths"),
     ],
@@ -191,3 +192,39 @@ def test_integrals_that_nest_too_deeply_are_given_for_general_laws():
     solver = Solver(Source((MODELS / "flehinger_block.sfg").read_text(), "<model>"))
     special, general = words_of("".join(Derivations(solver).formulas())).split("For general laws")
     assert "cost =" in special and "Uf ( t ) =" in general
+
+
+STUDY = f"""
+param r ~ uniform(low=1, high=3), mu ~ gamma(shape=50, rate=1)
+up -> down rate r as failure
+down -> up rate mu
+output U = prob(down)
+output P(t) = prob(down, t)
+output spread = variance(count(failure, 1))
+case "{MARKUP}" set r = 0.5
+case "broken" set r = 1/0
+require U < 0.02 "{MARKUP}"
+note "{MARKUP}"
+"""
+
+
+def test_a_study_opens_with_its_verdicts(monkeypatch):
+    monkeypatch.setenv("SOURCE_DATE_EPOCH", "86400")
+    page = flowgraph.loads(STUDY).report(samples=1024)
+    headings = re.findall("<h2>(.*?)</h2>", page)
+    assert headings[:4] == ["Requirements", "Results", "Main contributors", "Uncertainty"]
+    assert headings.index("Notes") < headings.index("Diagram") < headings.index("Inputs") < headings.index("Formulas")
+    words = words_of(page)
+    assert "base not met 0.03846 " in words and f"{MARKUP} met 0.009901 over 99" in words
+    assert "0.03846153846" in words and "simulation of" in words and "“broken” is left out: division by zero" in words
+    assert f"on 1970-01-02. SHA-256 of the inputs: {hashlib.sha256(STUDY.encode()).hexdigest()}" in words
+    assert "<img" not in page and "<script" not in page
+
+
+def test_the_checksum_follows_the_settings_and_the_tables(tmp_path):
+    (tmp_path / "m.sfg").write_text('param k = 1; table t = "t.csv"; output x = k*sum(u.a for u in t)')
+    sums = set()
+    for cell, k, end in ((1, 1, "\n"), (1, 1, "\r\n"), (2, 1, "\n"), (2, 2, "\n")):
+        (tmp_path / "t.csv").write_bytes(f"a{end}{cell}{end}".encode())
+        sums.update(re.findall("[0-9a-f]{64}", flowgraph.load(tmp_path / "m.sfg", k=k).report()))
+    assert len(sums) == 3
