@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from flowgraph.errors import FlowgraphError, SolveError
-from flowgraph.expressions import s
+from flowgraph.expressions import Spread, contains, s
 from flowgraph.results import Result
 from flowgraph.solver import Solver
 from flowgraph.studies.requirements import Verdict, estimated, verdict
@@ -37,7 +37,7 @@ class Findings:
                     self.faults[name] = error.message
 
     def _is_number(self, name: str, expr: sp.Expr) -> bool:
-        if self.solver.has_number(name):
+        if contains(expr, Spread) or self.solver.has_number(name):
             return True
         if len(self.solver.model.parameters) > _MOST_PARAMETERS:
             raise SolveError("it needs a value for each parameter")
