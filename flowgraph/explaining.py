@@ -214,7 +214,7 @@ class _Explainer:
         measured = gains.values() if len(gains) <= _MOST_MEASURED_GAINS else ()
         if not (model.has_clocks or any(contains(g, Node) or len(to_text(g)) > _LONGEST_GAIN for g in measured)):
             return Explanation.of(mason(graph, *ends))
-        indices = _Indices(dict(_indices(graph).items()))
+        indices = _Indices(dict(state_indices(graph).items()))
         return self._steps(gains, *ends, indices, self._letters(gains.values()), conditions)
 
     def passage(self, question: Question) -> Explanation:
@@ -313,7 +313,7 @@ class _Explainer:
         graph.add_edges_from(edge for edge in sojourns.gains() if END not in edge)
         graph.add_edges_from((i, i) for i, j in sojourns.gains() if j == END)  # so that i is no final state
         graph.add_nodes_from({goal} & place.keys())
-        indices = _indices(graph)
+        indices = state_indices(graph)
         is_word = goal.isascii() and goal.isalpha() and len(goal) <= _LONGEST_INDEX
         return _Indices({**dict(indices.items()), END: indices.get(goal) or (goal if is_word else "f")})
 
@@ -428,7 +428,7 @@ def _graph_to_explain(solver: Solver, values: Replacements, origin: str | None) 
     return next(at_values(), graph) if "abstract" in graph.graph else graph
 
 
-def _indices(graph: nx.DiGraph) -> dict[str, str]:
+def state_indices(graph: nx.DiGraph) -> dict[str, str]:
     """Return the states in order, with their indices in the names of gains.
 
     States such as s0 and s3 have their own, and s2[1] and s2[2] are 2a and 2b. Else final states come last.

@@ -269,19 +269,38 @@ class Model:
     def diagram(
         self,
         *,
-        highlight: Sequence[Hashable] = (),
+        highlight: Sequence[object] = (),
         engine: str = "dot",
         derived: bool = False,
         whole: bool = False,
         shade: str | None = None,
+        style: str = "circles",
     ) -> "graphviz.Digraph":
-        """Return the state diagram. `highlight` lists a path or a loop; `derived` draws a clock model's graph.
+        """Return the state diagram. `derived` draws a clock model's graph, and `style` may be "dots".
 
+        `highlight` lists the states of a path or a loop, or several routes, each a list or a name such as "L1".
         A system is drawn part by part, or with `whole` as one graph. `shade` is a group or a condition.
         """
-        from flowgraph.pictures import diagram
+        from flowgraph.pictures import diagram_of, figure
 
-        return diagram(self._solver, highlight, engine, derived, whole=whole, shade=shade)
+        return diagram_of(figure(self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style))
+
+    def tikz(
+        self,
+        *,
+        standalone: bool = False,
+        highlight: Sequence[object] = (),
+        engine: str = "dot",
+        derived: bool = False,
+        whole: bool = False,
+        shade: str | None = None,
+        style: str = "circles",
+    ) -> str:
+        """Return what `diagram` draws as a `tikzpicture`, or with `standalone` as a whole LaTeX document."""
+        from flowgraph.pictures import figure, tikz_of
+
+        drawn = figure(self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style)
+        return tikz_of(drawn, standalone=standalone)
 
     def check(self) -> list[str]:
         """Return the warnings. Raise the faults that show without solving, such as a negative rate."""

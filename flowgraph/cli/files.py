@@ -17,7 +17,8 @@ from flowgraph.cli.common import (
 )
 from flowgraph.errors import FlowgraphError, UsageError
 
-_PICTURES = ("svg", "png", "pdf", "dot")
+_PICTURES = ("svg", "png", "pdf", "dot", "tex")
+_STOPS = re.compile(r'(?:"[^"]*"|\[[^]]*\]|(?!->|→)[^,>])+')  # the states of a route, between commas or arrows
 
 
 @click.command()
@@ -45,8 +46,12 @@ def explain(model: str, ends: tuple[str, ...], settings: tuple[str, ...], genera
 @click.command()
 @click.argument("model")
 @settings_option
-@click.option("-o", "--output", metavar="FILE", help="A .svg, .png, .pdf or .dot file. By default, DOT is printed.")
-@click.option("--highlight", metavar="STATES", help="A path or a loop to stress, as in 's0,s1,s0'.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="A .svg, .png, .pdf, .dot or .tex file. By default, DOT is printed."
+)
+@click.option("--standalone", is_flag=True, help="Write TikZ as a whole document.")
+@click.option("--style", default="circles", show_default=True, help="circles, or dots as in books on signals.")
+@click.option("--highlight", multiple=True, metavar="ROUTE", help="A path or a loop to stress: P2, L1 or 's0,s1,s0'.")
 @click.option("--engine", default="dot", show_default=True, help="The layout: dot, neato, fdp, sfdp, circo or twopi.")
 @click.option("--derived", is_flag=True, help="Draw the signal-flow graph that follows from the clocks.")
 @click.option("--whole", is_flag=True, help="Draw the graph of a whole system, in place of its parts.")
@@ -55,26 +60,31 @@ def render(
     model: str,
     settings: tuple[str, ...],
     output: str | None,
-    highlight: str | None,
+    standalone: bool,
+    style: str,
+    highlight: tuple[str, ...],
     engine: str,
     derived: bool,
     whole: bool,
     shade: str | None,
 ) -> None:
     """Draw the state diagram, or that of each part."""
-    picture = Path(output).suffix.lower()[1:] if output and output != "-" else "dot"
+    picture = Path(output).suffix.lower()[1:] if output and output != "-" else "tex" if standalone else "dot"
     if picture not in _PICTURES:
-        raise UsageError(f"cannot tell what to write to {output}", hint="end its name with .svg, .png, .pdf or .dot")
+        raise UsageError(
+            f"cannot tell what to write to {output}", hint="end its name with .svg, .png, .pdf, .dot or .tex"
+        )
+    if standalone and picture != "tex":
+        raise UsageError("--standalone is for TikZ", hint="end the file's name with .tex")
     solver = open_model(model, settings)
 
     from flowgraph.display.diagram import render
-    from flowgraph.pictures import diagram
+    from flowgraph.pictures import diagram_of, figure, tikz_of
 
-    route = [
-        name.strip() for name in re.findall(r'(?:"[^"]*"|\[[^]]*\]|(?!->|→)[^,>])+', highlight or "") if name.strip()
-    ]
-    drawn = diagram(solver, route, engine, derived, solver.set_values, whole=whole, shade=shade)
-    deliver(render(drawn, picture), output, model)
+    routes = [[name.strip() for name in _STOPS.findall(route) if name.strip()] for route in highlight if route.strip()]
+    drawn = figure(solver, routes, engine, derived, solver.set_values, whole=whole, shade=shade, style=style)
+    text = tikz_of(drawn, standalone=standalone) if picture == "tex" else render(diagram_of(drawn), picture)
+    deliver(text, output, model)
 
 
 @click.command("compile")

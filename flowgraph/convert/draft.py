@@ -1,7 +1,7 @@
 """A model being written, in which each line remembers the part of the user's file that it came from."""
 
 import re
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 
 from flowgraph.errors import FlowgraphError
@@ -82,9 +82,17 @@ class ForeignBranch:
     target: str
     gain: str  # in the notation of .sfg, but not yet checked
     origin: Field
+    bend: int | None = None
 
 
-def gain_model(origin: str, edges: Sequence[ForeignBranch], *, title: str = "", nodes: Sequence[str] = ()) -> Draft:
+def gain_model(
+    origin: str,
+    edges: Sequence[ForeignBranch],
+    *,
+    title: str = "",
+    nodes: Sequence[str] = (),
+    places: Mapping[str, complex] = {},
+) -> Draft:
     """Return a model of gains. `nodes` may name states that no branch touches."""
     draft = Draft(origin, title=title)
     tails, heads = {edge.source for edge in edges}, {edge.target for edge in edges}
@@ -94,7 +102,11 @@ def gain_model(origin: str, edges: Sequence[ForeignBranch], *, title: str = "", 
     for edge in edges:
         if edge.gain not in gains:
             gains[edge.gain] = one_expression(edge.gain, edge.origin)
-        draft.add(f"{state_text(edge.source)} -> {state_text(edge.target)} : {gains[edge.gain]}", edge.origin)
+        bend = "" if edge.bend is None else f" bend {edge.bend}"
+        draft.add(f"{state_text(edge.source)} -> {state_text(edge.target)} : {gains[edge.gain]}{bend}", edge.origin)
+    draft.gap()
+    for state, point in places.items():
+        draft.add(f"place {state_text(state)} at ({round(point.real, 3):g}, {round(point.imag, 3):g})")
     draft.gap()
     if len(inputs) == len(outputs) == 1:
         name = fresh("transfer", set(re.findall(r"\w+", " ".join(gains.values()))))

@@ -1,10 +1,15 @@
 """The files of two other signal-flow tools: the net files of Rob Walton's mason.m, and SignalFlowGrapher's JSON."""
 
+import cmath
 import json
+import math
 import re
+import statistics
 from collections import Counter
 from dataclasses import replace
 from itertools import count
+
+import numpy as np
 
 from flowgraph.convert.draft import Draft, ForeignBranch, gain_model, records, whole_number
 from flowgraph.errors import ModelError
@@ -13,6 +18,8 @@ from flowgraph.language.cells import Field, group_from_left, is_number
 from flowgraph.language.names import node_name
 from flowgraph.results import Json
 
+_CLOSEST_NODES, _WIDEST_SCREEN = 30, 100_000  # pixels; the first is the step of SignalFlowGrapher's grid
+_CONTROL_DISTANCE = 0.39  # from the end of a bent arrow to its control point, over the distance between its ends
 _FORM = "each line reads: index from to gain"
 _NO_MATRIX = "if the file is a matrix of probabilities or of rates, add --from dtmc or --from ctmc"
 
@@ -71,14 +78,48 @@ def read_json(source: Source) -> Draft:
             raise identity.fault(f"an earlier node has the id '{identity.text}' too")
         states[identity.text] = state
     edges = []
-    for weight, start, end in branches:
+    points = {states[identity.text]: _point(node, "") for (identity, _), node in zip(nodes, data["nodes"])}
+    for (weight, start, end), branch in zip(branches, data["branches"]):
         for node in (start, end):
             if node.text not in states:
                 raise node.fault(f"no node has the id '{node.text}'")
         tail, head = states[start.text], states[end.text]
         origin = replace(weight, where=f"the branch from {tail} to {head}")
-        edges.append(ForeignBranch(tail, head, _from_sympy(weight.text), origin))
-    return gain_model("SignalFlowGrapher's JSON", edges, nodes=list(states.values()))
+        bend = _bend(points[tail], _point(branch, "spline1_"), _point(branch, "spline2_"), points[head])
+        edges.append(ForeignBranch(tail, head, _from_sympy(weight.text), origin, bend))
+    return gain_model("SignalFlowGrapher's JSON", edges, nodes=list(states.values()), places=_places(points))
+
+
+def _point(entry: dict[str, Json], prefix: str) -> complex | None:
+    """Return a point of the screen with y upwards, or None if the entry has none."""
+    try:
+        point = complex(float(str(entry[f"{prefix}x"])), -float(str(entry[f"{prefix}y"])))
+    except (KeyError, ValueError):
+        return None
+    return point if max(abs(point.real), abs(point.imag)) < _WIDEST_SCREEN and point == point else None
+
+
+def _places(points: dict[str, complex | None]) -> dict[str, complex]:
+    """Return the nodes' positions in units of the usual distance between neighbours. A hidden node gets none."""
+    states = {point: state for state, point in reversed(points.items()) if point is not None}
+    if len(states) < 2:
+        return {}
+    spots = np.array([*states])
+    unit = max(statistics.median_low(np.partition(abs(spots - spot), 1)[1] for spot in spots), _CLOSEST_NODES)
+    corner = complex(spots.real.min(), spots.imag.min())
+    return {state: (point - corner) / unit for point, state in reversed(states.items())}
+
+
+def _bend(*curve: complex | None) -> int | None:
+    """Return the even bend that has the same middle as a Bézier curve, or the direction of a self-loop."""
+    start, first, second, end = curve
+    if start is None or first is None or second is None or end is None:
+        return None
+    bulge = first + second - start - end
+    if start == end:
+        return 5 * round(math.degrees(cmath.phase(bulge)) / 5) if bulge else None
+    sine = (bulge / (end - start)).imag / (2 * _CONTROL_DISTANCE)
+    return 5 * round(math.degrees(math.asin(max(-1, min(sine, 1)))) / 5) or None
 
 
 def _entries(source: Source, data: Json, section: str, noun: str, keys: tuple[str, ...]) -> list[list[Field]]:

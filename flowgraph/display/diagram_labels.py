@@ -1,5 +1,6 @@
 """What a diagram says: on its states, on its arrows, and in its caption."""
 
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -9,33 +10,25 @@ from itertools import chain, count, starmap
 import networkx as nx
 import sympy as sp
 
-from flowgraph.display.typeset import (
-    FONT_SIZE,
-    Line,
-    Run,
-    TypesetFormula,
-    comma_list,
-    markup,
-    name,
-    span,
-    width,
-    with_tag,
-    wrap,
-)
+from flowgraph.display.styled_text import NOTE_SIZE, Label, Line, Row, Run, as_math, width, with_tag
+from flowgraph.display.typeset import TypesetFormula, comma_list, name, wrap
 from flowgraph.expressions import StateSymbol
-from flowgraph.expressions.names import split_name
+from flowgraph.expressions.names import canonical, split_name
+from flowgraph.language import Source
 from flowgraph.language.declarations import PartArrow
+from flowgraph.language.figures import pieces_of
 
-_NOTE_SIZE = 11  # points
 # Widths in characters, which keep the labels small beside the states and the arrows.
 _LONGEST_ON_ARROW = 18  # a longer formula goes to the legend
+_LONGEST_DERIVED = 28  # papers write longer ones, such as an integral, on the arrows of a derived graph
 _NOTE_WIDTH = 18
 _CLAUSE_WIDTH = 30  # a longer condition or update is broken, from half of this on
 _LONGEST_CLAUSE = 90  # a longer one goes to the legend
 _CAPTION_WIDTH = 80
 _STATEMENT_WIDTH, _MOST_CLAUSE_LINES = 65, 4  # in a rule or a group
 _MAX_LEGEND_LINES = 12  # for one formula
-_LINE_HEIGHT = 1.2  # in font sizes
+_NEGATIVE_POWER = re.compile(r"(\w+)\s*(?:\^|\*\*)\s*\(?\s*[-−]")
+_DIVISOR = re.compile(r"/[\s(]*(\w+)")
 
 
 def arrow_of(source: str, target: str, edge: dict) -> PartArrow:
@@ -44,31 +37,47 @@ def arrow_of(source: str, target: str, edge: dict) -> PartArrow:
 
 
 class Labels:
-    """The labels of one graph. Ask for the caption last: it holds the legend that the arrows fill.
+    """The labels of one graph. Ask for the arrows first: they fill the legend, on which the states and caption depend.
 
     A state shows its `lines` if it has that attribute, or else its name; and under those its `notes` or its `label`.
+    The graph's attribute `laws` has the names of distributions, and a derived graph has `indices` for its states.
     """
 
     def __init__(self, graph: nx.MultiDiGraph) -> None:
         self._graph = graph
-        self._formula = cache(TypesetFormula)
-        self._legend: dict[sp.Expr, Line] = {}
+        self._formula = cache(TypesetFormula.of)
+        self._legend: dict[TypesetFormula, Line] = {}
         self._pairs: Counter[str] = Counter()
-        self._indices = _state_indices(graph)
+        self._own_indices = _state_indices(graph)
+        self._indices = self._own_indices or graph.graph.get("indices", {})
+        self._room = _LONGEST_DERIVED if "indices" in graph.graph else _LONGEST_ON_ARROW
+        self._powers_in = cache(lambda source: _names(_NEGATIVE_POWER, source.text))
         self._letter = self._free_letter()
 
-    def state(self, state: str) -> str:
-        return _table(_row(markup(line, size)) for line, size in self._state_lines(state))
+    def state(self, state: str) -> Label:
+        data = self._graph.nodes[state]
+        notes = data.get("notes") or self._written(data.get("label") or "", _NOTE_WIDTH)
+        if self._legend and self._indices and not self._own_indices:
+            notes = [*notes, [Run(f"state {self._indices[state]}")]]
+        return [*map(Row, data.get("lines") or name_lines(state)), *(Row(note, NOTE_SIZE) for note in notes)]
 
-    def state_extent(self, state: str) -> tuple[float, float]:
-        """Return the rough width and height of a state's label, in points."""
-        lines = self._state_lines(state)
-        widest = max((span(line, size) for line, size in lines), default=0)
-        return widest, _LINE_HEIGHT * sum(size for _, size in lines)
+    def arrow(self, arrow: PartArrow) -> Label:
+        if arrow.label is not None:
+            return list(map(Row, self._written(arrow.label)))
+        value = arrow.rate if arrow.gain is None else arrow.gain
+        if value is None:
+            first = Row(_trigger(arrow))
+        elif (parts := self._as_written(arrow, value).fraction()) and max(map(width, parts)) <= self._room:
+            first = Row(parts[0], denominator=parts[1])
+        else:
+            first = Row(self._short(arrow, value, self._room))
 
-    def arrow(self, arrows: Iterable[PartArrow]) -> str:
-        """Return the label of a line that stands for one or more arrows."""
-        return _table(_row(self._branch(arrow), padding=3) for arrow in arrows)
+        notes = []
+        for clause in _clauses(arrow, partial(self._short, arrow)):
+            notes += [clause] if width(clause) <= _CLAUSE_WIDTH else wrap(clause, _CLAUSE_WIDTH / 2)
+        if arrow.event:
+            notes.append(_event(arrow.event))
+        return [first, *(Row(note, NOTE_SIZE) for note in notes)]
 
     def rule(self, arrow: PartArrow) -> list[Line]:
         """Return the clauses of an arrow with no ends."""
@@ -76,64 +85,61 @@ class Labels:
         naming = [[Run("as "), *_event(arrow.event)]] if arrow.event else []
         return [trigger, *_clauses(arrow, lambda value, _: self._formula(value).line), *naming]
 
-    def caption(self, statements: Sequence[tuple[str, list[Line]]] = (), shaded: str | None = None) -> str | None:
-        """Return these statements by their keywords, the legend, the keys and the title, if there are any."""
-        blocks = []
-        if statements:
-            blocks.append(_table(chain.from_iterable(_statement_rows(*statement) for statement in statements)))
-        if self._legend:
-            blocks.append(_table(chain.from_iterable(map(self._legend_rows, self._legend))))
-        if marks := {mark for _, mark in self._graph.nodes(data="regenerative") if mark is not None}:
-            key = ["○ regeneration state"] * (True in marks) + ["□ non-regeneration state"] * (False in marks)
-            blocks.append(markup([Run("      ".join(key))], _NOTE_SIZE))
-        for text, size in ((shaded and f"shaded: {shaded}", _NOTE_SIZE), (self._graph.graph.get("title"), FONT_SIZE)):
-            if lines := _prose(text or "", _CAPTION_WIDTH):
-                blocks.append(_table(_row(markup(line, size)) for line in lines))
-        return _table(_row(block, padding=5) for block in blocks) if blocks else None
+    def legend(self) -> Label:
+        """Return what the names on the arrows stand for."""
+        rows = []
+        for formula, short in sorted(self._legend.items(), key=lambda item: [(len(x.text), x.text) for x in item[1]]):
+            first, *rest = wrap(formula.line, _CAPTION_WIDTH)
+            if len(rest) >= _MAX_LEGEND_LINES:
+                rest[_MAX_LEGEND_LINES - 2 :] = [[Run("… (too long to show in full)")]]
+            rows += [Row([*short, *as_math([Run(" = ")]), *first]), *(Row([Run(" " * 14), *line]) for line in rest)]
+        return rows
 
-    def _state_lines(self, state: str) -> list[tuple[Line, int]]:
-        data = self._graph.nodes[state]
-        lines = data.get("lines") or name_lines(state)
-        notes = data.get("notes") or _prose(data.get("label") or "", _NOTE_WIDTH)
-        return [*((line, FONT_SIZE) for line in lines), *((note, _NOTE_SIZE) for note in notes)]
+    def keys(self, shaded: str | None, has_shapes: bool) -> Label:
+        """Return what the shapes and the shading mean."""
+        marks = {mark for _, mark in self._graph.nodes(data="regenerative") if has_shapes}
+        shapes = ["○ regeneration state"] * (True in marks) + ["□ non-regeneration state"] * (False in marks)
+        lines = [[Run("      ".join(shapes))]] if False in marks else []
+        return [Row(line, NOTE_SIZE) for line in (*lines, *prose(shaded and f"shaded: {shaded}"))]
 
-    def _branch(self, arrow: PartArrow) -> str:
-        value = arrow.rate if arrow.gain is None else arrow.gain
-        if value is None:
-            rows = [_row(markup(_trigger(arrow)))]
-        elif (parts := self._formula(value).fraction()) and max(map(width, parts)) <= _LONGEST_ON_ARROW:
-            rows = [_row(markup(parts[0]), padding=2), "<hr/>", _row(markup(parts[1]), padding=2)]
-        else:
-            rows = [_row(markup(self._short(arrow, value, _LONGEST_ON_ARROW)))]
+    def _written(self, label: str, limit: int | None = None) -> list[Line]:
+        """Return a user's label, with its formulas typeset. One of plain words is broken at the limit."""
+        lines: list[Line] = [[]]
+        for text, tree in pieces_of(label):
+            if tree:
+                lines[-1] += TypesetFormula(text, self._graph.graph.get("laws", ())).line
+            else:
+                first, *rest = ([Run(line)] if line else [] for line in text.split("\n"))
+                lines[-1:] = [lines[-1] + first, *rest]
+        return prose(label, limit) if limit and lines == [[Run(label)]] else lines if label else []
 
-        notes = []
-        for clause in _clauses(arrow, partial(self._short, arrow)):
-            notes += [clause] if width(clause) <= _CLAUSE_WIDTH else wrap(clause, _CLAUSE_WIDTH / 2)
-        if arrow.event:
-            notes.append(_event(arrow.event))
-        return _table([*rows, *(_row(markup(note, _NOTE_SIZE)) for note in notes)])
+    def _as_written(self, arrow: PartArrow, value: sp.Expr) -> TypesetFormula:
+        """Return a term with z^-1 where the arrow has that, or where it has no 1/z and the text around it has z^-1."""
+        if not arrow.written:
+            return self._formula(value, frozenset())
+        node, scope = arrow.written
+        own = scope.source.text[node.start : node.end]
+        sources: list[Source] = [
+            scope.source,
+            *(use.site.scope.source for use in (scope.use.chain() if scope.use else ())),
+        ]
+        around = frozenset().union(*map(self._powers_in, sources))
+        return self._formula(value, _names(_NEGATIVE_POWER, own) | (around - _names(_DIVISOR, own)))
 
     def _short(self, arrow: PartArrow, value: sp.Expr, longest: int) -> Line:
         """Return the formula if it fits on an arrow, and else its name in the legend."""
-        formula = self._formula(value)
+        formula = self._as_written(arrow, value)
         if width(formula.line) <= longest:
             return formula.line
-        if value not in self._legend:
+        if formula not in self._legend:
             number = str(len(self._legend) + 1)
             ends = (self._indices[arrow.source], self._indices[arrow.target]) if self._indices else (number,)
             index = ("" if all(len(end) == 1 for end in ends) else ",").join(ends)
             self._pairs[index] += 1
             parallel = with_tag([Run(f"({self._pairs[index]})")], "sup") if self._pairs[index] > 1 else []
             argument = [Run("("), *name("s"), Run(")")] if "s" in formula.names else []
-            self._legend[value] = [*name(self._letter), *with_tag([Run(index)], "sub"), *parallel, *argument]
-        return self._legend[value]
-
-    def _legend_rows(self, value: sp.Expr) -> list[str]:
-        first, *rest = wrap(self._formula(value).line, _CAPTION_WIDTH)
-        if len(rest) >= _MAX_LEGEND_LINES:
-            rest[_MAX_LEGEND_LINES - 2 :] = [[Run("… (too long to show in full)")]]
-        lines = [[*self._legend[value], Run(" = "), *first], *([Run(" " * 14), *line] for line in rest)]
-        return [_row(markup(line), padding=3, align="left") for line in lines]
+            self._legend[formula] = as_math([*name(self._letter), *with_tag([Run(index)], "sub"), *parallel, *argument])
+        return self._legend[formula]
 
     def _free_letter(self) -> str:
         """Return q for gains that are indexed by their states, and else g; or another stem if a name has that one."""
@@ -141,18 +147,24 @@ class Labels:
         for arrow in starmap(arrow_of, self._graph.edges(data=True)):
             terms = (arrow.gain, arrow.rate, arrow.probability, arrow.speed, arrow.condition)
             names.update(arrow.restart, [arrow.clock or ""], *(self._formula(x).names for x in terms if x is not None))
+        labels = (arrow_of(*edge).label or "" for edge in self._graph.edges(data=True))
+        names.update(*(TypesetFormula(text).names for label in labels for text, tree in pieces_of(label) if tree))
         taken = {split_name(text)[0] for text in names}
         stems = "qgwh" if self._indices else "gwh"  # a running q10 would read as the gain from 1 to 0
         return next(stem for stem in chain(stems, ("q" * n for n in count(2))) if stem not in taken)
 
 
 def name_lines(state: str) -> list[Line]:
-    return _prose(state, _NOTE_WIDTH) if len(state) > _NOTE_WIDTH and " " in state else [name(state)]
+    return prose(state, _NOTE_WIDTH) if len(state) > _NOTE_WIDTH and " " in state else [name(state)]
 
 
-def heading(line: Line, note: Line) -> str:
-    """Return the label of a part's frame."""
-    return _table([_row(markup(with_tag(line, "b")), padding=2), *([_row(markup(note, _NOTE_SIZE))] if note else [])])
+def heading(line: Line, *notes: Line) -> Label:
+    """Return the label of a frame."""
+    return [Row(with_tag(line, "b")), *(Row(note, NOTE_SIZE) for note in notes)]
+
+
+def _names(pattern: re.Pattern[str], text: str) -> frozenset[str]:
+    return frozenset(map(canonical, pattern.findall(text)))
 
 
 def _trigger(arrow: PartArrow) -> Line:
@@ -185,7 +197,7 @@ def _event(event: str) -> Line:
     return [Run(event, ("i",))]
 
 
-def _statement_rows(keyword: str, clauses: Sequence[Line]) -> list[str]:
+def statement_rows(keyword: str, clauses: Sequence[Line]) -> Label:
     """Return a rule or the like in a few rows, with as many clauses in each as fit."""
     lines: list[Line] = []
     for clause in clauses:
@@ -195,15 +207,15 @@ def _statement_rows(keyword: str, clauses: Sequence[Line]) -> list[str]:
             pieces = wrap(clause, _STATEMENT_WIDTH)
             lines += pieces if len(pieces) <= _MOST_CLAUSE_LINES else [pieces[0], [Run(" …")], pieces[-1]]
     leads = [[Run(keyword, ("b",)), Run("  ")], *[[Run(" " * 8)]] * (len(lines) - 1)]
-    return [_row(markup([*lead, *line], _NOTE_SIZE), padding=2, align="left") for lead, line in zip(leads, lines)]
+    return [Row([*lead, *line], NOTE_SIZE) for lead, line in zip(leads, lines)]
 
 
 def _update(variable: str, value: sp.Expr, shown: Callable[[sp.Expr, int], Line]) -> Line:
     """Return `x = x + 1` in that order, which SymPy does not keep."""
     step = value - StateSymbol(variable)
     if step.is_Integer and step > 0:
-        return [*name(variable), Run(" = "), *name(variable), Run(" + "), Run(str(step))]
-    return [*name(variable), Run(" = "), *shown(value, _LONGEST_CLAUSE)]
+        return as_math([*name(variable), Run(" = "), *name(variable), Run(" + "), Run(str(step))])
+    return as_math([*name(variable), Run(" = "), *shown(value, _LONGEST_CLAUSE)])
 
 
 def _state_indices(states: Iterable[str]) -> dict[str, str]:
@@ -213,15 +225,8 @@ def _state_indices(states: Iterable[str]) -> dict[str, str]:
     return indices if short and len(set(indices.values())) == len(indices) else {}
 
 
-def _prose(text: str, limit: int) -> list[Line]:
+def prose(text: str | None, limit: int = _CAPTION_WIDTH) -> list[Line]:
     """Return the text in lines of about the same length."""
+    text = text or ""
     even = len(text) // (len(text) // limit + 1) + 8
     return [[Run(line)] for line in textwrap.wrap(text, min(limit, even), break_long_words=False)]
-
-
-def _row(content: str, padding: int = 0, align: str = "center") -> str:
-    return f'<tr><td cellpadding="{padding}" align="{align}">{content}</td></tr>'
-
-
-def _table(rows: Iterable[str]) -> str:
-    return f'<table border="0" cellspacing="0" color="black">{"".join(rows) or _row(" ")}</table>'

@@ -3,25 +3,24 @@
 The first has a small diagram for each part, above the resources, variables, rules and groups.
 """
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
 from typing import TypeVar
 
-import graphviz
 import networkx as nx
 import sympy as sp
 
-from flowgraph.display.diagram import GAP, UNSHADED, Shading, add_states, blank_diagram, boxed, nest_of
-from flowgraph.display.diagram_labels import Labels, heading, name_lines
-from flowgraph.display.typeset import Line, Run, TypesetFormula, comma_list, name
+from flowgraph.display.diagram import ENGINES, check_choice
+from flowgraph.display.diagram_labels import Labels, heading, name_lines, statement_rows
+from flowgraph.display.figure import Figure, Frame, Look, figure_of, frames_of, identifier, mark_places
+from flowgraph.display.styled_text import Label, Line, Run
+from flowgraph.display.typeset import TypesetFormula, comma_list, name
 from flowgraph.errors import LimitError, SolveLimitError, UsageError
 from flowgraph.expressions import StateSymbol
 from flowgraph.expressions.conditions import AnyOf, Comparison, Group, without_names
 from flowgraph.language import Declarations
-from flowgraph.language.declarations import BlockUse, PartArrow, PartSystem, Resource, StateVariable, SystemPart
+from flowgraph.language.declarations import PartArrow, PartSystem, Resource, StateVariable, SystemPart
 from flowgraph.language.names import name_within
 from flowgraph.systems.exploration import ExploredSystem, explore
 from flowgraph.systems.limits import ExplorationLimits
@@ -31,66 +30,34 @@ Item = TypeVar("Item")
 _MOST_ALIKE = 2  # of the parts or rules that one loop makes; where there are more, the first stands for all
 _MOST_STATEMENTS = 30  # of one kind
 _MOST_NAMED = 4  # of the parts that one stands for; more would widen its frame
-_MOST_IN_ONE_COLUMN = 3  # frames
-_FRAME_ASPECT = 3  # a frame is about this much wider than high, so that a grid of them comes out square
-_FRAME = {"style": "rounded", "color": "#888888", "labeljust": "l", "labelloc": "t", "margin": "12"}
 # Past these, nobody can read the graph of the whole, and Graphviz may take minutes.
 _MOST_STATES = 200
 _MOST_ARROWS = 800
 
 
-def draw_parts(
-    system: PartSystem,
-    title: str | None,
-    uses: Mapping[str, BlockUse],
-    *,
-    engine: str = "dot",
-    shading: Shading = UNSHADED,
-) -> graphviz.Digraph:
-    """Return the picture, which needs no state of the whole. Shaded states are named as in "pump.failed"."""
-    diagram = blank_diagram(engine)
-    if engine != "dot":
-        raise UsageError(f"{engine} cannot lay out parts in their frames", hint="use dot, or draw the whole")
-    kinds = list(_representatives(system.parts.values(), lambda part: _outline(part, shading)))
-    nests = {part: nest_of(use, uses) for use in uses.values() for part in use.parts}
-    owners = [nests[part.name][-1].name if part.name in nests else None for part, _ in kinds]
-    graphs = [_graph(part, owner) for (part, _), owner in zip(kinds, owners)]
-    together = nx.compose_all([nx.MultiDiGraph(), *graphs])
-    together.graph["title"] = title
-    labels = Labels(together)
-    frames = [_Frame(f"p{k}", _heading(*kind, owners[k]), graphs[k], labels, shading) for k, kind in enumerate(kinds)]
-    _arrange(diagram, frames, {frame: nests.get(part.name, []) for frame, (part, _) in zip(frames, kinds)})
-    if caption := labels.caption(list(_statements(system, labels)), shading.meaning):
-        diagram.graph_attr["label"] = f"<{caption}>"
-    return diagram
-
-
-class _Frame:
-    """The diagram of one part, in a box with its name."""
-
-    def __init__(self, key: str, title: str, graph: nx.MultiDiGraph, labels: Labels, shading: Shading) -> None:
-        self.cluster = graphviz.Digraph(f"cluster_{key}", graph_attr=_FRAME | {"label": f"<{title}>"})
-        nodes = add_states(self.cluster, graph, labels, "dot", shaded=shading.states, frame=key)
-        self.first, self.nodes = f"{key}start", list(nodes.values())
-        for state in nx.nodes_with_selfloops(graph):  # dot leaves no room for the label of a loop at the frame's edge
-            if set(graph.successors(state)) <= {state, graph.graph["start"]}:
-                self.nodes.append(spacer := f"{nodes[state]}end")
-                self.cluster.node(spacer, "", shape="none", width="0", height="0", margin="0")
-                self.cluster.edge(nodes[state], spacer, style="invis")
-
-
-def _arrange(diagram: graphviz.Digraph, frames: list[_Frame], uses_around: Mapping[_Frame, list[BlockUse]]) -> None:
-    """Put the frames in rows, in written order. Graphviz's own packing would drop the labels of their arrows."""
-    columns = 1 if len(frames) <= _MOST_IN_ONE_COLUMN else math.ceil(math.sqrt(len(frames) / _FRAME_ASPECT))
-    rows = [frames[at : at + columns] for at in range(0, len(frames), columns)]
-    for row in reversed(rows):  # dot stacks them from the bottom
-        for frame in row:
-            key = f"{frame.cluster.name}_gap"
-            with boxed(diagram, uses_around[frame]) as box, box.subgraph(name=key, graph_attr=GAP) as gap:
-                gap.subgraph(frame.cluster)
-        for left, right in pairwise(row):
-            for node in left.nodes:
-                diagram.edge(node, right.first, style="invis", weight="1" if node == left.nodes[-1] else "0")
+def figure_of_parts(model: Declarations, system: PartSystem, title: str | None, look: Look) -> Figure:
+    """Return the figure, which needs no state of the whole. Shaded states are named as in "pump.failed"."""
+    if look.engine != "dot":
+        check_choice("layout engine", look.engine, ENGINES)
+        raise UsageError(f"{look.engine} cannot lay out parts in their frames", hint="use dot, or draw the whole")
+    owners, frames = {part: use.name for use in model.uses.values() for part in use.parts}, frames_of(model.uses)
+    together = nx.MultiDiGraph(title=title, laws=model.laws, starts={})
+    for part, others in _representatives(system.parts.values(), lambda part: _outline(part, model, look)):
+        owner = owners.get(part.name)
+        differ = any(_wording(other, owners.get(other.name)) != _wording(part, owner) for other in others)
+        title_rows = _heading(part, others, owner, differ)
+        frame = Frame(identifier("part", part.name), title_rows, frames.get(owner or ""), is_part=True)
+        nodes = {state: part.count(state).name for state in part.states}
+        for state, label in part.states.items():
+            together.add_node(nodes[state], lines=name_lines(state), label=label, frame=frame)
+        for arrow in _shortened(part, owner):
+            source, target = nodes[arrow.source], nodes[arrow.target]
+            together.add_edge(source, target, arrow=replace(arrow, source=source, target=target))
+        together.graph["starts"][nodes[part.start]] = None
+    mark_places(together, model)
+    return figure_of(
+        together, look, lambda labels: [x for own in _statements(system, labels) for x in statement_rows(*own)]
+    )
 
 
 def _representatives(items: Iterable[Item], kind_of: Callable[[Item], Hashable]) -> Iterator[tuple[Item, list[Item]]]:
@@ -106,38 +73,41 @@ def _representatives(items: Iterable[Item], kind_of: Callable[[Item], Hashable])
             yield item, kinds[kind][1:]
 
 
-def _outline(part: SystemPart, shading: Shading) -> Hashable:
+def _outline(part: SystemPart, model: Declarations, look: Look) -> Hashable:
     """Return what parts share if the same lines of a loop state them, and their diagrams differ only in labels."""
     arrows = tuple((arrow.place, arrow.source, arrow.target) for arrow in part.arrows)
-    states = tuple((state, part.count(state).name in shading.states) for state in part.states)
-    return part.place, part.copies, part.start, states, arrows
+    states = tuple((state, part.count(state).name in look.shading.states) for state in part.states)
+    positions = (model.positions.get(part.count(state).name) for state in part.states)
+    return part.place, part.copies, part.start, states, arrows, tuple(x for x in positions if x and not x.origin)
 
 
-def _graph(part: SystemPart, owner: str | None) -> nx.MultiDiGraph:
-    """Return a part's diagram. Its frame and its box tell whose clocks, events and resources it names."""
+def _shortened(part: SystemPart, owner: str | None) -> Iterator[PartArrow]:
+    """Yield a part's arrows as they are shown. Its frame and its box tell whose clocks and events they name."""
 
     def short(text: str | None) -> str | None:
         return text and name_within(owner, name_within(part.name if part.block else None, text))
 
-    nodes = {state: part.count(state).name for state in part.states}
-    graph = nx.MultiDiGraph(start=nodes[part.start])
-    graph.add_nodes_from((nodes[state], {"lines": name_lines(state), "label": x}) for state, x in part.states.items())
     for arrow in part.arrows:
-        source, target = nodes[arrow.source], nodes[arrow.target]
-        shown = replace(arrow, clock=short(arrow.clock), event=short(arrow.event), needs=short(arrow.needs))
         follows = tuple(name_within(owner, event) for event in arrow.follows)
-        graph.add_edge(source, target, arrow=replace(shown, source=source, target=target, follows=follows))
-    return graph
+        yield replace(
+            arrow, clock=short(arrow.clock), event=short(arrow.event), needs=short(arrow.needs), follows=follows
+        )
 
 
-def _heading(part: SystemPart, others: list[SystemPart], owner: str | None) -> str:
+def _wording(part: SystemPart, owner: str | None) -> object:
+    """Return all that a part's diagram says."""
+    return part.states, [replace(arrow, part=None, written=None) for arrow in _shortened(part, owner)]
+
+
+def _heading(part: SystemPart, others: list[SystemPart], owner: str | None, differ: bool) -> Label:
     copies = [] if part.copies == 1 else [Run(f" × {part.copies:,}")]
     block = [Run(" = "), Run(part.block)] if part.block else []
     names = [name(other.name) for other in others]
     if len(names) > _MOST_NAMED:
         names[1:-1] = [[Run("…")]]
-    note = [Run(f"and {len(others):,} more written alike: "), *comma_list(names)] if others else []
-    return heading([*name(name_within(owner, part.name)), *copies, *block], note)
+    notes = [[Run(f"and {len(others):,} more written alike: "), *comma_list(names)]] if others else []
+    notes += [[Run("the values shown are those of "), *name(part.name), Run("; the others' differ")]] if differ else []
+    return heading([*name(name_within(owner, part.name)), *copies, *block], *notes)
 
 
 def _statements(system: PartSystem, labels: Labels) -> Iterator[tuple[str, list[Line]]]:
@@ -145,14 +115,15 @@ def _statements(system: PartSystem, labels: Labels) -> Iterator[tuple[str, list[
 
     def rule(kind: tuple[PartArrow, list[PartArrow]]) -> list[Line]:
         first, others = kind
-        return [*labels.rule(first), *([[Run(f"(and {len(others):,} more written alike)")]] if others else [])]
+        shown = labels.rule(first)
+        differ = ", with other values" * any(replace(other, written=first.written) != first for other in others)
+        return [*shown, *([[Run(f"(and {len(others):,} more written alike{differ})")]] if others else [])]
 
     def group(group_name: str) -> list[Line]:
         own = system.groups[group_name]
         try:
-            return [
-                [*name(group_name), Run(": "), *TypesetFormula(own.condition if isinstance(own, Group) else own).line]
-            ]
+            formula = TypesetFormula.of(own.condition if isinstance(own, Group) else own)
+            return [[*name(group_name), Run(": "), *formula.line]]
         except LimitError:
             return [[*name(group_name), Run(": too long to show")]]
 
@@ -212,7 +183,7 @@ def describe_states(graph: nx.MultiDiGraph, system: PartSystem, whole: ExploredS
     if len(start := whole.table.start) > 1:
         probabilities = {whole.table.states.name(state): sp.S(probability) for state, probability in start.items()}
         if all(state in graph for state in probabilities):
-            graph.graph["start_probabilities"] = probabilities
+            graph.graph["starts"] = probabilities
 
 
 def _lines(system: PartSystem, values: dict[StateSymbol, int]) -> Iterator[Line]:

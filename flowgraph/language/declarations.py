@@ -206,6 +206,7 @@ class Declarations:
     requirements: list[Requirement] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     uses: dict[str, BlockUse] = field(default_factory=dict)  # each after the one that it stands in
+    mentions: dict[str, Written] = field(default_factory=dict)  # where each state is declared, or else first named
     positions: dict[str, Position] = field(default_factory=dict)  # by state; in a system, as in "pump.failed"
     imports: list[Source] = field(default_factory=list)  # of the standard blocks, only those that are used
     tables: dict[str, Table] = field(default_factory=dict)

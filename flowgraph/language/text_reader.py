@@ -18,7 +18,7 @@ from flowgraph.language.dependence import function_of_state
 from flowgraph.language.expressions import Builder
 from flowgraph.language.hints import suggest_state
 from flowgraph.language.imports import IMPORTED, Library
-from flowgraph.language.names import name_text, name_within
+from flowgraph.language.names import joined, name_text, name_within
 from flowgraph.language.reader import Reader
 from flowgraph.language.scope import Scope, Use, Written, declared_twice, refuse_constant
 from flowgraph.language.settings import Settings
@@ -79,7 +79,7 @@ class TextReader(Reader):
     def _read_flat(self, statements: list[Statement], are_states_declared: bool) -> None:
         model = self.model
         diagram = _read_diagram(self._builder, statements, are_states_declared)
-        model.states, model.start = diagram.states, diagram.start
+        model.states, model.start, model.mentions = diagram.states, diagram.start, diagram.mentions
         for state, use in diagram.users.items():
             model.uses[use].states.append(state)
         groups = _read_groups(self._builder, statements, model.states, "a state")
@@ -125,6 +125,7 @@ class StateDiagram:
     states: dict[str, str | None] = field(default_factory=dict)  # with their labels
     start: str | None = None
     ends: dict[tuple[int, ...], tuple[str, str]] = field(default_factory=dict)  # of each arrow, by its order
+    mentions: dict[str, Written] = field(default_factory=dict)
     users: dict[str, str] = field(default_factory=dict)  # the use of a block that each state belongs to, if any
 
 
@@ -148,6 +149,7 @@ def _read_diagram(builder: Builder, statements: list[Statement], is_strict: bool
                     raise scope.fault(node, f"the state '{name}' is declared twice", "remove one")
                 labels[name] = figures.label_text(builder, node.label, scope) if node.label else None
                 mentions.append((name, is_own, node.name, scope))
+                diagram.mentions[name] = Written(node.name, scope)
     named = dict.fromkeys(name for name, is_own, *_ in mentions if is_own)
     for name, is_own, mention, scope in mentions:
         use = _drawing_use(scope)
@@ -158,6 +160,7 @@ def _read_diagram(builder: Builder, statements: list[Statement], is_strict: bool
             hint = suggest_state(name, labels) or f"declare it with: state {written}"
             faults.add(scope.unknown(name, mention, f"unknown state '{name}'", hint))
         diagram.states.setdefault(name, labels.get(name))
+        diagram.mentions.setdefault(name, Written(mention, scope))
         if use and is_own:
             diagram.users[name] = use.name
     diagram.start = _start(builder, statements, diagram.states) or next(iter(diagram.states), None)
@@ -239,6 +242,9 @@ class SystemReader:
         for name, (owner, scope) in names.owners.items():
             if isinstance(owner, sx.PartStmt):
                 self._diagrams[name] = _read_diagram(builder, by_part[name], declares_states(owner.body))
+                builder.names.declarations.mentions |= {
+                    joined(name, x): at for x, at in self._diagrams[name].mentions.items()
+                }
                 if scope.use:
                     builder.names.declarations.uses[scope.use.name].parts.append(name)
             names.set_members(name, list(self._diagrams[name].states) if name in self._diagrams else ["busy"])

@@ -1,19 +1,23 @@
 """The mathematics of a report, in a paper's order: states, notation, definitions, results, and then Mason's steps."""
 
 from collections import defaultdict
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from html import escape
+from itertools import islice, zip_longest
 from math import inf
 
 import sympy as sp
 
 from flowgraph.display import page
 from flowgraph.display.answers import latex_conditions, latex_heading, name_of, variables_of
+from flowgraph.display.diagram import GraphvizUnavailable
 from flowgraph.display.explain import Explanation, MasonStep, latex_steps
 from flowgraph.display.fitting import Fitter
 from flowgraph.display.legend import Legend
 from flowgraph.display.page import Html, note, tag
+from flowgraph.display.styled_text import latex_of_formula
+from flowgraph.display.typeset import TypesetFormula
 from flowgraph.errors import FlowgraphError, LimitError, SolveError, UsageError
 from flowgraph.explaining import explanation
 from flowgraph.expressions import Measure, walk
@@ -27,6 +31,8 @@ from flowgraph.formulas.lines import Definition
 from flowgraph.formulas.naming import Names, typeset
 from flowgraph.graph import Formula
 from flowgraph.language.declarations import Declarations, Output
+from flowgraph.language.figures import pieces_of
+from flowgraph.pictures import route_sketches
 from flowgraph.plan import by_subsystems
 from flowgraph.solver import Solver
 from flowgraph.structure import arrow_count
@@ -153,7 +159,10 @@ class Derivations:
             for branch in (branch for branch in model.branches if branch.clock):
                 clocks[branch.source][latex_name(str(branch.clock))] = None
             running = {state: page.mathml(r",\ ".join(names)) for state, names in clocks.items()}
-            rows = [[page.mathml(latex_name(x)), label or "", running.get(x, "")] for x, label in model.states.items()]
+            rows = [
+                [page.mathml(latex_name(x)), _meaning(label or "", model), running.get(x, "")]
+                for x, label in model.states.items()
+            ]
             yield page.table(["State", "Meaning", "Clocks that run"], rows)
 
     def _legend(self, shown: Collection[sp.Expr], defined: Collection[sp.Expr] = ()) -> Iterator[Html]:
@@ -176,12 +185,13 @@ class Derivations:
         yield from self._legend([branch[3] for branch in steps.branches])
         count = len(steps.paths) + len(steps.loops) + len(steps.nontouching)
         shown = steps if count <= _MOST_ROUTES else replace(steps, paths=[])
+        sketches = _sketches(self._solver, steps) if count <= _MOST_ROUTES else {}
         for step in latex_steps(replace(shown, branches=steps.branches[:MOST_ROWS]), fitter):
             is_gains = step.heading.startswith("Branch gains")
             if is_gains and model.has_clocks:
                 yield from _step(step._replace(heading=step.heading.replace("Branch", "Derived", 1)))
             elif is_gains or (count <= _MOST_ROUTES and step.heading != "States"):
-                yield from _step(step)
+                yield from _step(step, sketches.get(step.heading, ()))
         if count > _MOST_ROUTES:
             raise LimitError(f"there are {count:,} paths, loops and sets of loops; 'flowgraph explain' lists them")
 
@@ -215,6 +225,17 @@ def _has_small_parts(model: Declarations, node: Measure) -> bool:
         return False
     parts = {part for x in separation.terms for part in ([x.model] if isinstance(x, ModelTerm) else x.function.kinds)}
     return all(len(explored(part).table.source) <= _MOST_ARROWS for part in parts)
+
+
+def _meaning(label: str, model: Declarations) -> Html:
+    """Return a state's label, with its formulas typeset."""
+    pieces = pieces_of(label)
+    return Html(
+        "".join(
+            page.mathml(latex_of_formula(TypesetFormula(x, model.laws).line)) if tree else escape(x)
+            for x, tree in pieces
+        )
+    )
 
 
 def _numbered_states(numbered: dict[str, str]) -> Html:
@@ -272,9 +293,21 @@ def _explanation_to_show(solver: Solver) -> Explanation | None:
     return steps
 
 
-def _step(step: MasonStep) -> Iterator[Html]:
+def _sketches(solver: Solver, steps: Explanation) -> dict[str, list[Html]]:
+    """Return a small picture of each path and of each loop, under the headings of their steps."""
+    try:
+        drawn = {name: Html(svg) for name, svg in route_sketches(solver, steps).items()}
+    except GraphvizUnavailable:  # the section of the diagram tells of it
+        return {}
+    kinds = {"Forward paths": "P", "Loops": "L"}
+    return {heading: [svg for name, svg in drawn.items() if name[0] == letter] for heading, letter in kinds.items()}
+
+
+def _step(step: MasonStep, sketches: Sequence[Html] = ()) -> Iterator[Html]:
     yield tag("h3", step.heading)
-    yield from (_equation(f"{row.name} = {row.value}", row.route and page.mathml(row.route)) for row in step.rows)
+    for row, sketch in zip_longest(step.rows, sketches):
+        route = row.route and page.mathml(row.route)
+        yield _equation(f"{row.name} = {row.value}", tag("span", route, sketch) if sketch else route)
     if not step.rows:
         yield tag("div", "none", kind="equation")
 

@@ -9,10 +9,12 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flowgraph.display.diagram import ENGINES, draw, render
+from flowgraph.display.diagram import ENGINES, render
+from flowgraph.display.figure import Highlight, Look, figure_of
 from flowgraph.display.typeset import TypesetFormula
 from flowgraph.errors import FlowgraphError, UsageError
 from flowgraph.language import declare
+from flowgraph.pictures import diagram_of
 
 SVG = "{http://www.w3.org/2000/svg}"
 LOOP = 'model "Loop"; R -> E : 1; E -> Y : K/(s*(s + a)); Y -> E : -H; Y -> out : 1'
@@ -27,6 +29,10 @@ def graph_of(text):
         keys = ("gain", "rate", "clock", "probability", "speed", "restart", "event")
         graph.add_edge(branch.source, branch.target, **{key: getattr(branch, key) for key in keys})
     return graph
+
+
+def draw(graph, highlight=(), engine="dot"):
+    return diagram_of(figure_of(graph, Look([Highlight(highlight)], engine=engine)))
 
 
 def picture(graph, **options):
@@ -64,19 +70,22 @@ def install_dot(tmp_path):
         ("q01(s)*lambda_c", "λ_[c] q_[01](s)"),
         ("-0.3*x[1, 2]^2", "−0.3 x_[1,2]^[2]"),
         ("p*exp(-2*s)", "p e^[−2s]"),
-        ("exp(-s*t0)", "exp(−s t_[0])"),
+        ("exp(-s*t0)", "e^[−st₀]"),
+        ("exp(-s*t_a)", "exp(−s t_[a])"),
+        ("conjugate(S11)*conjugate(a*b)^2", "S_[11]* ((a b)*)^[2]"),
+        ("2.5e-7", "2.5·10^[−7]"),
         ("a^(b^2)", "a^(b^[2])"),
         ("a*cost", "a·cost"),
         ("sqrt(a + b)*abs(c)", "√(a + b) |c|"),
         ("F(s + mu)", "F*(s + μ)"),
         ("F.mean", "E[F]"),
         ("F.hazard(t)", "F.hazard(t)"),
-        ("integral(1 - F.sf(t), t ~ F, 0, T)", "∫_[(0, T]] (1 − ‾[F](t)) dF(t)"),
-        ("integral(f(u), u, 0, inf)", "∫_[(0, ∞]] f(u) du"),
+        ("integral(1 - F.sf(t), t ~ F, 0, T)", "∫_[0]^[T] (1 − ‾[F](t)) dF(t)"),
+        ("integral(f(u), u, 0, inf)", "∫_[0]^[∞] f(u) du"),
     ],
 )
 def test_formulas_are_typeset(gain, expected):
-    line = TypesetFormula(declare(f"dist F; a -> b : {gain}").branches[0].gain).line
+    line = TypesetFormula.of(declare(f"dist F; a -> b : {gain}").branches[0].gain).line
     marks = {"sub": "_", "sup": "^", "o": "‾"}
     text, previous = "", ""
     for run in line:

@@ -19,6 +19,7 @@ dist life = exponential(mean=9); dist repair = fixed(1); resource crew = 1 by pr
 part pump times n { up -> down after life as failure; down -> up after repair needs crew }
 group low = pump.up < 2
 """
+DIFFER = "the values shown are those of {}; the others' differ"
 STAGES = """
 for i in 1..20 { dist life[i] = weibull(shape=2, scale=i); part stage[i] times 3 { up -> down after life[i] } }
 group failed = sum((stage[i].up < 2) for i in 1..20) > 0
@@ -68,8 +69,16 @@ def test_a_part_shows_all_that_its_arrows_say():
 
 def test_parts_that_are_alike_are_drawn_once():
     svg = picture(STAGES + "for i in 1..50 { rule rate i as knock[i] }")
-    assert list(frames(svg)) == [("stage1 × 3", "and 19 more written alike: stage2, …, stage20")]
+    assert list(frames(svg)) == [
+        ("stage1 × 3", "and 19 more written alike: stage2, …, stage20", DIFFER.format("stage1"))
+    ]
     assert sum("rule" in line for line in lines(svg)) == 1
+
+
+@pytest.mark.parametrize(("rate", "differ"), [("i/100", True), ("0.01", False)])
+def test_a_caption_tells_whether_those_written_alike_differ(rate, differ):
+    found = lines(picture(f"for i in 1..4 {{ part u[i] {{ a -> b rate {rate} }}; rule rate {rate} as knock }}"))
+    assert (DIFFER.format("u1") in found) == any("alike, with other values" in line for line in found) == differ
 
 
 def test_a_part_of_a_loop_that_differs_is_drawn_too():
