@@ -6,7 +6,7 @@ and the events last. A failure has then passed through all gates before a depend
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import networkx as nx
@@ -36,10 +36,10 @@ def convert(source: Source, warn: Callable[[str], None]) -> str:
     tree = galileo.read(source, warn)
     _check_spares(tree)
     _check_repairs(tree)
-    warnings = open_orders(tree)
+    warnings = [*_misleading_words(tree), *open_orders(tree)]
     _split_priority_gates(tree)
     text = _Writer(tree, warn).text(source.file)
-    for warning in warnings:
+    for warning in dict.fromkeys(warnings):
         warn(warning)
     return text
 
@@ -55,6 +55,17 @@ def _check_spares(tree: DynamicTree) -> None:
             if tree.top not in module and (other := roots.setdefault(module, own)) is not own:
                 message = f"the modules of '{other.name}' and '{own.name}' overlap, so that neither can wake alone"
                 raise gate.origin.fault(message, "give each its own events, and join them with an fdep")
+
+
+def _misleading_words(tree: DynamicTree) -> Iterator[str]:
+    """Yield a warning for each spare that is not as cold or as hot as its gate's word says."""
+    for gate in tree.of_kind(SPARE):
+        due = {"csp": "0", "hsp": "1"}.get(gate.word)
+        for spare in gate.inputs[1:] if due else ():
+            if spare.kind == EVENT and (dormancy := spare.values.get("dorm", "1")) != due:
+                message = f"the spare '{spare.name}' has the dormancy {dormancy}, although its gate is a {gate.word}"
+                hint = f"only dorm counts, as in Storm; write dorm={due} if the gate's word is meant"
+                yield spare.origin.place.describe("warning", message, hint)
 
 
 def _check_repairs(tree: DynamicTree) -> None:
@@ -233,7 +244,11 @@ class _Writer:
             if own.kind == MUTEX:
                 conditions.append(negation(at_least(2, [after[x] for x in own.inputs])))
             else:
-                conditions += [any_of([after[a], negation(after[b])]) for a, b in pairwise(own.inputs) if b in changed]
+                for first, second in pairwise(own.inputs):
+                    if second is event:
+                        conditions.append(self._failed[first])
+                    elif second in changed:
+                        conditions.append(any_of([after[first], negation(after[second])]))
         return all_of(conditions)
 
     def _would_fail(self, gate: Node, after: Mapping[Node, Formula]) -> Formula:

@@ -50,6 +50,7 @@ class Node:
     origin: Field
     inputs: list["Node"] = field(default_factory=list)
     values: dict[str, str] = field(default_factory=dict)
+    word: str = ""  # for its kind, as it is written
     least: int = 0  # failed inputs, of a voting gate
     is_strict: bool = False  # inputs that fail together are out of order
 
@@ -175,7 +176,7 @@ def _node(head: Field, words: list[Field], symbols: list[str], warn: Callable[[s
     word, count = words[0], len(words) - 1
     node, kind = Node(_name(head), EVENT, head), word.text.lower()
     if kind in _KINDS:
-        node.kind = _KINDS[kind]
+        node.kind, node.word = _KINDS[kind], kind
     elif priority := _PRIORITY.fullmatch(kind):
         node.kind, node.is_strict = priority[1], priority[2] in ("-excl", "<")
     elif vote := _VOTE.fullmatch(kind):

@@ -7,7 +7,7 @@ structure alone, so it may name an order that makes no difference.
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import networkx as nx
 
@@ -18,15 +18,20 @@ _HINT = "here they fail in the order of the parts, which gives a value between S
 
 def open_orders(tree: DynamicTree) -> list[str]:
     """Return a warning for each gate or spare at which the order may matter."""
-    dependencies, events = tree.of_kind(DEPENDENCY), tree.of_kind(EVENT)
+    events = tree.of_kind(EVENT)
+    at_start = [event for event in events if event.values.get("prob", "0") != "0"]
+    triggers = [(own.inputs[0], own.inputs[1:]) for own in tree.of_kind(DEPENDENCY)]
+    may_wait = list(dict.fromkeys([*at_start, *(event for _, dependents in triggers for event in dependents)]))
+    for first, second in (pair for own in tree.of_kind(SEQ) for pair in pairwise(own.inputs)):
+        triggers.append((first, list(filter(tree.below(second).__contains__, may_wait))))  # a forbidden failure waits
     effects = tree.graph.copy()
-    effects.add_edges_from((own.inputs[0], event) for own in dependencies for event in own.inputs[1:])
+    effects.add_edges_from((trigger, event) for trigger, dependents in triggers for event in dependents)
     reach = cache(lambda event: {event, *nx.descendants(effects, event)})
 
-    batches = [[event for event in events if event.values.get("prob", "0") != "0"]]
-    for above in map(tree.above, events if dependencies else ()):
-        batches.append([event for own in dependencies if own.inputs[0] in above for event in own.inputs[1:]])
-    batches = [list(batch) for batch in dict.fromkeys(tuple(dict.fromkeys(own)) for own in batches) if len(batch) > 1]
+    due = [at_start]
+    for above in map(tree.above, events if triggers else ()):
+        due.append([event for trigger, dependents in triggers if trigger in above for event in dependents])
+    batches = [batch for batch in dict.fromkeys(tuple(dict.fromkeys(own)) for own in due) if len(batch) > 1]
 
     warnings: dict[Node, str] = {}
     for site, first, second in _rivals(tree):
@@ -45,7 +50,7 @@ def _rivals(tree: DynamicTree) -> Iterator[tuple[Node, Node, Node]]:
     for node in tree.nodes:
         if node.kind in (PAND, POR, MUTEX):
             yield from ((node, *pair) for pair in combinations(node.inputs, 2))
-        if node.kind == SEQ:  # a forbidden failure waits, but the order says which event of a gate that is
+        if node.kind == SEQ:  # the order says which event of a gate has to wait
             yield from ((node, own, own) for own in node.inputs[1:] if own.kind != EVENT)
         if node.kind == SPARE:  # a spare that is claimed just before it fails has woken its module
             pairs = combinations(node.inputs, 2)
