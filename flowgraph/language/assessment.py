@@ -18,25 +18,29 @@ _CUT_AT_ZERO = "normal"  # the one family whose argument `mean` is not quite its
 
 
 def law_of_parameter(builder: Building, definition: Definition) -> Law:
-    """Return the law after the `~` of a `param`."""
-    node, scope, what = definition.body, definition.scope, f"the law of '{definition.name}'"
+    """Return the law after the `~` of a `param`, or that which a setting gives it."""
+    node, scope, what = definition.body, definition.body_scope or definition.scope, f"the law of '{definition.name}'"
     assert isinstance(node, sx.Expr)
     if not isinstance(node, sx.CallExpr | sx.RefExpr):
         raise scope.fault(node, "a distribution must follow '~'", "such as lognormal(mean=2e-5, error_factor=3)")
     law = laws.law(builder, node, scope)
-    refuse_s(builder, law, what, definition.head, scope)
-    refuse_state(law, what, "it says how well the parameter is known", definition.head, scope)
+    refuse_s(builder, law, what, node, scope)
+    refuse_state(law, what, "it says how well the parameter is known", node, scope)
     return law if law.name else law.renamed(scope.source.written(node))
 
 
 def mean_of_parameter(builder: Building, definition: Definition) -> sp.Expr:
     """Return the value that an uncertain parameter has outside a study of its uncertainty."""
-    node, scope, law = definition.body, definition.scope, law_of_parameter(builder, definition)
+    node, scope, law = definition.body, definition.body_scope or definition.scope, law_of_parameter(builder, definition)
     assert isinstance(node, sx.Expr)
     try:
-        _check_arguments(builder.at_defaults(law, scope))
+        _check_arguments(valued := builder.at_defaults(law, scope))
     except NumericError as error:
         raise ModelError(str(error), scope.place(node)) from None
+    is_numeric = all(isinstance(x, sp.Expr) and x.is_comparable for x in valued.parameters)
+    if valued.entry and is_numeric and (caution := valued.entry.caution(*map(float, valued.parameters))):
+        hint = f"no draw of '{definition.name}' is negative; a lognormal or a gamma law keeps the mean that it is given"
+        builder.names.slips.append(scope.place(node).describe("warning", caution, hint))
     call = Call(builder, node, scope) if isinstance(node, sx.CallExpr) else None
     if call and "mean" in call.named and law.family != _CUT_AT_ZERO:
         return call.build(call.named["mean"])

@@ -289,6 +289,7 @@ class Unroller:
             name = indexed(whole.name, indices)
             entry = Definition("param", name, whole.head, whole.scope, body, whole.body_scope, (), whole.description)
             entry.is_argument = whole.is_argument
+            entry.is_uncertain = self._is_set_to_law(name)
             entries.append(self._with_setting(entry) if indices else entry)
             if isinstance(entry.body, Law) or _items(entry.body) is not None:
                 raise UsageError(f"'{name}' is a parameter, so it takes one number")

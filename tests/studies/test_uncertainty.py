@@ -62,7 +62,7 @@ def test_a_shared_rate_is_drawn_once():
         ("uniform(low=1, high=4)", stats.uniform(1, 3)),
         ("triangular(low=1, mode=2, high=5)", stats.triang(0.25, 1, 4)),
         ("weibull(shape=2, scale=3)", stats.weibull_min(2, scale=3)),
-        ("normal(mean=1, sd=1)", stats.truncnorm(-1, np.inf, 1, 1)),
+        ("normal(mean=2.5, sd=1)", stats.truncnorm(-2.5, np.inf, 2.5, 1)),
         ("gompertz(rate=2, growth=1)", stats.gompertz(2)),
         ("shifted(exponential(mean=2), by=1)", stats.expon(1, 2)),
     ],
@@ -73,6 +73,19 @@ def test_a_parameter_has_its_law_and_elsewhere_its_mean(law, same):
     assert model.value("y") == pytest.approx(same.mean())
     assert near(found.mean, found.error, same.mean()) and near(found.sd, found.sd_error, same.std())
     assert all(near(x, found.quantile_errors[p], same.ppf(p)) for p, x in found.quantiles.items())
+
+
+def test_a_normal_law_that_is_cut_off_says_so():
+    with pytest.warns(flowgraph.ModelWarning, match="moves the mean from 1 to 1.288"):
+        flowgraph.loads("param x ~ normal(mean=1, sd=1)")
+
+
+def test_a_setting_or_a_case_can_give_a_law():
+    model = flowgraph.loads(
+        'param x = 1, p = [1, 2]; case "wide" set x = gamma(shape=2, rate=1), p[2] = beta(a=1, b=1)'
+    )
+    assert model.case("wide").uncertainty("x + p[2]", samples=4096).sd == pytest.approx(math.sqrt(2 + 1 / 12), rel=0.02)
+    assert model.value("x", x="uniform(low=2, high=4)") == 3
 
 
 def test_a_mixture_and_a_law_with_an_uncertain_argument():
