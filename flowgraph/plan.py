@@ -164,7 +164,7 @@ def formula_sources(model: Declarations, node: Measure) -> list[FormulaSource]:
         if isinstance(term, ModelTerm):
             sources.append(FormulaSource(term.model, term.question))
         elif term.has_product_form and term.is_short and (node.arguments or not term.has_fixed_times):
-            sources += [FormulaSource(kind, None) for kind in term.function.kinds]
+            sources += [FormulaSource(kind.model, None) for kind in term.function.kinds]
         elif (joint := separation.joint) and not (term.has_product_form and term.is_short):
             return [FormulaSource(joint.model, joint.question)]
         else:

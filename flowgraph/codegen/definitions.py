@@ -30,14 +30,14 @@ class ModelProgram(Program):
             result = body.text(expr)
         return self._define(stem, externals, body, result)
 
-    def process(self, subsystem: Declarations | None = None) -> ProcessCode:
-        return self._process(subsystem or self.model)
+    def process(self, subsystem: Declarations | None = None, maker: str = "ClockProcess") -> ProcessCode:
+        return self._process(subsystem or self.model, maker)
 
-    def _define_process(self, model: Declarations) -> ProcessCode:
+    def _define_process(self, model: Declarations, maker: str) -> ProcessCode:
         used, externals = set().union(*map(self.symbols, self.branch_parts(model))) - {s}, self.externals_of(model)
-        body = Body(self, {symbol: self.name(symbol.name) for symbol in self.model.parameters if symbol in used})
+        body = Body(self, {symbol: self.name(symbol.name) for symbol in model.parameters if symbol in used})
         with self.scope():
-            result = self._clock_process(model, body) if self.model.has_clocks else self._gain_process(body)
+            result = self._clock_process(model, body, maker) if self.model.has_clocks else self._gain_process(body)
         return ProcessCode(self._define("process", externals, body, result), externals, list(body.own))
 
     def _define(self, stem: str, externals: Sequence[str], body: Body, result: str) -> str:
@@ -45,13 +45,13 @@ class ModelProgram(Program):
         self.parts.append(body.function(name + listed(arguments, "()").replace(",)", ")"), result))
         return name
 
-    def _clock_process(self, model: Declarations, body: Body) -> str:
+    def _clock_process(self, model: Declarations, body: Body, maker: str) -> str:
         if self.stands_alone:
             refuse_uncarried(model)
         table = transition_table(model)
         code, terms = table_code(self, "transitions", table)
         laws = body.mapping({clock: clock_laws(model)[clock] for clock in table.running_clocks}, "laws")
-        return body.call("ClockProcess", code, body.mapping(terms, "values"), laws, self._engines()).text
+        return body.call(maker, code, body.mapping(terms, "values"), laws, self._engines()).text
 
     def _gain_process(self, body: Body) -> str:
         code, terms = table_code(self, "branches", summed_table(self.model))

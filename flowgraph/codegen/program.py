@@ -142,8 +142,11 @@ class Program(ABC):
         return f"{name}()"
 
     @abstractmethod
-    def process(self, subsystem: Declarations | None = None) -> ProcessCode:
-        """Return the function that builds the model's process, or a subsystem's. It is defined on first use."""
+    def process(self, subsystem: Declarations | None = None, maker: str = "ClockProcess") -> ProcessCode:
+        """Return the function that builds the model's process, or a subsystem's. It is defined on first use.
+
+        `maker` is the routine that takes a clock model's table, values, laws and engines.
+        """
 
     def external(self, item: Law | UndefinedFunction) -> str:
         """Return the name of an abstract function, or of a distribution that comes from outside the file."""

@@ -19,6 +19,7 @@ _BY_MODULE = {
     "engines.clock_process": "ClockProcess",
     "engines.gain_process": "GainProcess",
     "engines.small_chain": "as_written mean_reward",
+    "independent.alike": "UnitModel measure_at_once",
     "laplace.coefficients": "ComposedDomain series_coefficient",
     "laplace.domains": "series_limit",
     "laplace.invert": "invert",

@@ -1,20 +1,26 @@
 """Generated code for a measure that is put to a system's independent subsystems."""
 
-from collections.abc import Sequence
-from textwrap import wrap
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from textwrap import indent, wrap
 
 import sympy as sp
 
 from flowgraph.codegen.arithmetic import LIST_WIDTH, listed
+from flowgraph.codegen.calls import Body
 from flowgraph.codegen.program import ProcessCode, Program
 from flowgraph.codegen.table_code import subject_code
-from flowgraph.language import Declarations
-from flowgraph.numeric.engines.questions import Subject
-from flowgraph.numeric.independent.diagram import DecisionDiagram
+from flowgraph.errors import LimitError
+from flowgraph.measures import MEASURES, Earning
+from flowgraph.numeric.engines.questions import Subject, Watch
+from flowgraph.numeric.independent.alike import UnitFamily
+from flowgraph.numeric.independent.diagram import DecisionDiagram, DiagramModule
 from flowgraph.numeric.independent.engine import IndependentProcess
-from flowgraph.numeric.independent.units import StoppedUnit, Unit, shared_process
-from flowgraph.systems.separation import DiagramTerm, ModelTerm, PlanTerm, diagram_of
+from flowgraph.systems.separation import DiagramTerm, ModelTerm, PlanTerm
+from flowgraph.systems.subsystems import Kind
 from flowgraph.table import subject_of
+
+_MOST_CARRIED_ARCS = 500_000  # of a diagram; a module lists them all, and would pass a few megabytes
 
 
 def term_process(program: Program, term: PlanTerm) -> tuple[ProcessCode, Subject]:
@@ -26,43 +32,72 @@ def term_process(program: Program, term: PlanTerm) -> tuple[ProcessCode, Subject
     return program.combined[term], Subject()
 
 
+def takes_arrays(term: PlanTerm) -> bool:
+    """Whether the term is a probability over a diagram, whose process takes arrays of the parameters."""
+    kind = MEASURES[term.measure]
+    if not isinstance(term, DiagramTerm) or kind.mean_of is None or kind.mean_of.is_total:
+        return False
+    return kind.watch is Watch.INSIDE or kind.mean_of.earning is not Earning.SUBJECT
+
+
 def _combined(program: Program, term: DiagramTerm) -> ProcessCode:
-    function = term.function
-    unit = program.routine(StoppedUnit if term.stops else Unit)
-    views = [subject_code(program, subject) for subject in term.stops]
-    views += [listed(list(map(str, classes.tolist()))) for classes in function.classes]
-    option = ", by_engines=True" if program.method else ""
-    units = [f"{unit}({_process(program, kind)}, {view}{option})" for kind, view in zip(function.kinds, views)]
-    diagram = diagram_of(function)
-    words = [program.constant("diagram", diagram, lambda: _diagram_source(program, diagram)), listed(units)]
-    models = list(function.kinds)
-    if joint := term.together:
+    function, joint = term.function, term.together
+    views: Sequence[Subject | tuple[int, ...]] = term.stops or [tuple(classes.tolist()) for classes in function.classes]
+    families: dict[Hashable, list[int]] = defaultdict(list)
+    for number, (kind, view) in enumerate(zip(function.kinds, views)):
+        families[kind.template, view].append(number)
+    processes = [program.process(function.kinds[own[0]].template, "UnitModel") for own in families.values()]
+    processes += [program.process(joint.model)] if joint else []
+    given = [program.prepared(value) for kind in function.kinds for value in kind.arguments.values()]
+    externals, symbols = program.needs(sp.Tuple(*given, *(x for process in processes for x in process.symbols)))
+    externals = list(dict.fromkeys([*(name for process in processes for name in process.externals), *externals]))
+    symbols = [symbol for symbol in symbols if symbol in program.model.parameters]
+
+    places = {number: place for place, number in enumerate(number for own in families.values() for number in own)}
+    diagram = function._replace(inputs=[(places[kind], copies) for kind, copies in function.inputs]).diagram
+    body = Body(program, {symbol: program.name(symbol.name) for symbol in symbols})
+    with program.scope():
+        made = [
+            _family(body, process, [function.kinds[number] for number in own], views[own[0]])
+            for process, own in zip(processes, families.values())
+        ]
+    words = [program.constant("diagram", diagram, lambda: _diagram_source(program, diagram)), listed(made)]
+    if joint:
         subject = subject_code(program, subject_of(joint.model, joint.question))
-        words.append(f"lambda: ({_process(program, joint.model)}, {subject})")
-        models.append(joint.model)
-    externals, symbols = _arguments(program, [program.process(model) for model in models])
-    heading = ", ".join(map(program.name, [*externals, *(symbol.name for symbol in symbols)]))
-    result = f"{program.routine(IndependentProcess)}({', '.join(words)})".replace("\n", "\n    ")
-    return ProcessCode(program.shared_function("subsystems", f"({heading}):\n    return {result}"), externals, symbols)
+        values = ", ".join(body.texts(processes[-1].symbols))
+        words.append(f"lambda: ({_with_externals(program, processes[-1])}({values}), {subject})")
+    heading = f"({', '.join([*map(program.name, externals), *body.own.values()])})"
+    source = body.function(heading, body.call(IndependentProcess, *words).text).removeprefix("def ")
+    return ProcessCode(program.shared_function("subsystems", source), externals, symbols)
 
 
-def _arguments(program: Program, processes: Sequence[ProcessCode]) -> tuple[list[str], list[sp.Symbol]]:
-    used = {symbol for process in processes for symbol in process.symbols}
-    externals = list(dict.fromkeys(name for process in processes for name in process.externals))
-    return externals, [symbol for symbol in program.model.parameters if symbol in used]
+def _family(body: Body, process: ProcessCode, kinds: Sequence[Kind], view: Subject | tuple[int, ...]) -> str:
+    program, members = body.program, []
+    for kind in kinds:
+        values = body.texts(program.prepared(kind.arguments.get(symbol, symbol)) for symbol in process.symbols)
+        members.append(f"({kind.label!r}, {listed(values)})")
+    seen = subject_code(program, view) if isinstance(view, Subject) else listed(list(map(str, view)))
+    option = ["by_engines=True"] if program.method else []
+    return body.call(UnitFamily, _with_externals(program, process), seen, listed(members), *option).text
 
 
-def _process(program: Program, model: Declarations) -> str:
-    name, externals, symbols = program.process(model)
-    values = [program.name(symbol.name) for symbol in symbols]
-    if externals:  # which have no key to share them by
-        return f"{name}({', '.join([*map(program.name, externals), *values])})"
-    return f"{program.routine(shared_process)}({', '.join([name, *values])})"
+def _with_externals(program: Program, process: ProcessCode) -> str:
+    words = ", ".join([process.name, *map(program.name, process.externals)])
+    return f"{program.libraries['functools']}.partial({words})" if process.externals else process.name
 
 
 def _diagram_source(program: Program, diagram: DecisionDiagram) -> str:
-    lines = [f"{program.routine(DecisionDiagram)}(", "    layers=["]
-    for kind, copies, onward in diagram.layers:
-        lines += [f"        {line}" for line in wrap(f"({kind}, {copies}, {onward.tolist()}),", LIST_WIDTH)]
-    values = wrap(f"values={diagram.values.tolist()},", LIST_WIDTH, break_on_hyphens=False)
-    return "\n".join([*lines, "    ],", *(f"    {line}" for line in values), ")"])
+    if sum(layer.onward.size for module in diagram.modules for layer in module.layers) > _MOST_CARRIED_ARCS:
+        raise LimitError(
+            f"a module carries at most {_MOST_CARRIED_ARCS:,} arcs of a decision diagram, and this one has more",
+            hint="solve and sweep have no such limit, nor has Model.compile in Python",
+        )
+    lines = [f"inputs={list(diagram.inputs)},", "modules=["]
+    for module in diagram.modules:
+        layers = [(variable, onward.tolist()) for variable, onward in module.layers]
+        lines.append(f"    {program.routine(DiagramModule)}({module.ends}, {module.root}, {layers}),")
+    lines += ["],", f"values={diagram.values.tolist()},"]
+    wrapped = (
+        row for line in lines for row in wrap(line, LIST_WIDTH, subsequent_indent=" " * 8, break_on_hyphens=False)
+    )
+    return f"{program.routine(DecisionDiagram)}(\n" + indent("\n".join(wrapped), "    ") + "\n)"

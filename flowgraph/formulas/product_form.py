@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from math import factorial, prod
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -20,16 +21,27 @@ from flowgraph.language import Declarations
 from flowgraph.measures import MEASURES
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
-from flowgraph.numeric.independent.diagram import ClassMove, outcomes_of, with_one_more
+from flowgraph.numeric.independent.crossings import ClassMove, with_one_more
+from flowgraph.numeric.independent.diagram import DiagramModule, outcomes_of
 from flowgraph.plan import MOST_JOINT_IN_FORMULA, by_subsystems
 from flowgraph.systems.separation import DiagramTerm, ModelTerm, crossings_of
 from flowgraph.systems.structure_function import StructureFunction
+from flowgraph.systems.subsystems import Kind
 from flowgraph.table import explored, state_names, subject_of
 
 _NOT_PERIODIC = "the subsystems are taken not to be periodic, which holds if their laws have densities"
 
 # A model's formula for a subject and a kind of measure. A class of a subsystem's states comes with words for it.
 Derive = Callable[[Declarations, Subject, str, str | None], sp.Expr]
+
+
+class _Change(NamedTuple):
+    """So many changes of a variable, each from an outcome `before` to one `after` with one of the `weights`."""
+
+    number: sp.Expr
+    weights: Sequence[sp.Expr]
+    before: Sequence[int] | np.ndarray
+    after: Sequence[int] | np.ndarray
 
 
 class ProductForm:
@@ -61,23 +73,25 @@ class ProductForm:
             raise NoFormula("over independent subsystems only prob, average and frequency have a product form")
         if not term.is_short:
             raise NoFormula("its product form would be too long")
-        layers = () if self._node.arguments else function.layers  # probabilities multiply at any one time
-        if sum(layer.copies for layer in layers if self._may_be_periodic(function.kinds[layer.kind])) > 1:
+        models = [kind.model for kind in function.kinds]
+        inputs = () if self._node.arguments else function.inputs  # probabilities multiply at any one time
+        if sum(copies for kind, copies in inputs if self._may_be_periodic(models[kind])) > 1:
             raise NoFormula("several subsystems may be periodic, so their averages do not multiply")
-        subjects = [[Subject(states=StateVector(own == k)) for k in range(own.max() + 1)] for own in function.classes]
-        words = [_class_names(kind, own) for kind, own in zip(function.kinds, function.classes)]
+        members = list(map(_members, function.kinds, function.classes))
+        subjects = [[Subject(states=StateVector(is_own)) for is_own in own] for own in members]
+        words = [[_class_name(model, is_own) for is_own in own] for model, own in zip(models, members)]
         probabilities = [
-            [_by_its_law(self._derive(kind, subject, "prob", name)) for subject, name in zip(own, names)]
-            for kind, own, names in zip(function.kinds, subjects, words)
+            [_by_its_law(self._derive(model, subject, "prob", name)) for subject, name in zip(own, names)]
+            for model, own, names in zip(models, subjects, words)
         ]
+        polynomials = _Polynomials(function, probabilities)
         if MEASURES[term.measure].watch is Watch.INSIDE:
-            return _expectation(function, probabilities)
+            return polynomials.expectation(function.modules[-1], function.values)
         total = sp.S.Zero
         for move in crossings_of(function).entering:
             entry = subjects[move.kind][move.target]._replace(sources=subjects[move.kind][move.source].states)
             name = f"from {words[move.kind][move.source]} to {words[move.kind][move.target]}"
-            frequency = self._derive(function.kinds[move.kind], entry, "frequency", name)
-            total += frequency * _critical(function, probabilities, move)
+            total += self._derive(models[move.kind], entry, "frequency", name) * polynomials.critical(move)
         return total
 
     def _may_be_periodic(self, kind: Declarations) -> bool:
@@ -95,9 +109,15 @@ class ProductForm:
         return has_cycle([clock for clock, law in laws.items() if law.atoms_at()])
 
 
-def _class_names(kind: Declarations, classes: np.ndarray) -> list[str]:
-    states = np.array(state_names(kind), dtype=object)
-    return [" or ".join(states[classes == k]) for k in range(classes.max() + 1)]
+def _members(kind: Kind, classes: np.ndarray) -> np.ndarray:
+    """Return which of a kind's own states are in each class. Its template has the same ones, in the same order."""
+    if len(explored(kind.model).table.states) != len(classes):
+        raise NoFormula("the numbers of a subsystem change its states")
+    return np.arange(classes.max() + 1)[:, None] == classes
+
+
+def _class_name(kind: Declarations, is_member: np.ndarray) -> str:
+    return " or ".join(np.array(state_names(kind), dtype=object)[is_member])
 
 
 def _by_its_law(probability: sp.Expr) -> sp.Expr:
@@ -127,36 +147,50 @@ def _mixed(weights: Sequence[sp.Expr], values: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Add(*(sp.Add(*own) * value for value, own in groups.items()))
 
 
-def _expectation(function: StructureFunction, probabilities: Sequence[Sequence[sp.Expr]]) -> sp.Expr:
-    values = function.values
-    for kind, copies, onward in reversed(function.layers):
-        weights = _weights(copies, probabilities[kind])
-        values = [_mixed(weights, [values[node] for node in row]) for row in onward]
-    return values[0]
+class _Polynomials:
+    """The recursions of `flowgraph.numeric.independent.diagram` and `crossings`, in the classes' probabilities."""
 
+    def __init__(self, function: StructureFunction, probabilities: Sequence[Sequence[sp.Expr]]) -> None:
+        self._function, self._probabilities = function, probabilities
+        self._weights = [_weights(copies, probabilities[kind]) for kind, copies in function.inputs]
+        for module in function.modules[:-1]:
+            self._weights.append([self.expectation(module, ends) for ends in sp.eye(2).tolist()])
 
-def _critical(function: StructureFunction, probabilities: Sequence[Sequence[sp.Expr]], move: ClassMove) -> sp.Expr:
-    """Return the expected number of copies that are critical for a move, by following nodes in pairs."""
-    layers = function.layers
+    def expectation(self, module: DiagramModule, at_ends: Sequence[sp.Expr]) -> sp.Expr:
+        values = list(at_ends)
+        for variable, _, onward in module:
+            values += [_mixed(self._weights[variable], [values[node] for node in row]) for row in onward]
+        return values[module.root]
 
-    @cache
-    def enters(depth: int, before: int, after: int) -> sp.Expr:
-        if before == after or depth == len(layers):
-            return sp.S(int(before != after and bool(function.values[after] > function.values[before])))
-        kind, copies, onward = layers[depth]
-        later = [enters(depth + 1, *pair) for pair in zip(onward[before].tolist(), onward[after].tolist())]
-        return _mixed(_weights(copies, probabilities[kind]), later)
+    def critical(self, move: ClassMove) -> sp.Expr:
+        """Return the expected number of copies that are critical for a move."""
+        changes: list[list[_Change]] = []
+        for kind, copies in self._function.inputs:
+            own = self._probabilities[kind]
+            before, after = with_one_more(copies, len(own))[[move.source, move.target] if kind == move.kind else [0, 0]]
+            changes.append([_Change(copies, _weights(copies - 1, own), before, after)] * (kind == move.kind))
+        for module in self._function.modules[:-1]:
+            rises, falls = (self._rises(module, ends, changes) for ends in ((0, 1), (1, 0)))
+            changes.append([_Change(rises, [sp.S.One], [0], [1]), _Change(falls, [sp.S.One], [1], [0])])
+        return self._rises(self._function.modules[-1], self._function.values, changes)
 
-    @cache
-    def critical(depth: int, node: int) -> sp.Expr:
-        if depth == len(layers):
-            return sp.S.Zero
-        kind, copies, onward = layers[depth]
-        total = _mixed(_weights(copies, probabilities[kind]), [critical(depth + 1, k) for k in onward[node].tolist()])
-        if kind == move.kind:
-            targets = onward[node][with_one_more(copies, len(probabilities[kind]))].tolist()
-            later = [enters(depth + 1, *pair) for pair in zip(targets[move.source], targets[move.target])]
-            total += copies * _mixed(_weights(copies - 1, probabilities[kind]), later)
-        return total
+    def _rises(self, module: DiagramModule, at_ends: Sequence[sp.Expr], changes: Sequence[list[_Change]]) -> sp.Expr:
+        """Return the expected number of the changes that raise a module's value, by following its nodes in pairs."""
+        rows = [(-1, []) for _ in range(module.ends)]
+        rows += [(variable, row) for variable, _, onward in module for row in onward.tolist()]
 
-    return critical(0, 0)
+        @cache
+        def enters(before: int, after: int) -> sp.Expr:
+            variable, row = rows[max(before, after)]
+            if before == after or not row:
+                return sp.S(int(before != after and bool(at_ends[after] > at_ends[before])))
+            following = (rows[node][1] if rows[node][0] == variable else [node] * len(row) for node in (before, after))
+            return _mixed(self._weights[variable], [enters(*pair) for pair in zip(*following)])
+
+        found = [sp.S.Zero] * module.ends
+        for variable, row in rows[module.ends :]:
+            total = _mixed(self._weights[variable], [found[node] for node in row])
+            for count, weights, before, after in changes[variable]:
+                total += count * _mixed(weights, [enters(row[i], row[j]) for i, j in zip(before, after)])
+            found.append(total)
+        return found[module.root]

@@ -2,29 +2,34 @@
 
 What adds up over the subsystems, such as their events, is asked of each kind alone. A set of states, or a term of a
 reward that joins several, is asked of a decision diagram over them. Anything else needs their joint model.
+A diagram that is too large is refused, since the joint model would be far larger still.
 `flowgraph.plan` decides whether a question is taken apart.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache
 from math import comb, factorial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy as sp
 
+from flowgraph.errors import SolveLimitError
 from flowgraph.expressions import Question, state_symbols
 from flowgraph.language.declarations import Declarations, once_per_model
 from flowgraph.measures import MEASURES, RATE
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
-from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram, DiagramLayer, class_moves, outcomes_of
+from flowgraph.numeric.independent.conditionals import conditionals
+from flowgraph.numeric.independent.crossings import Crossings, class_moves
+from flowgraph.numeric.independent.diagram import DecisionDiagram, DiagramModule, outcomes_of
 from flowgraph.numeric.status import OverLimit
+from flowgraph.systems.diagram_building import NoValue
 from flowgraph.systems.exploration import whole_system
-from flowgraph.systems.structure_function import NoDiagram, StructureFunction, own_term, structure_function
-from flowgraph.systems.subsystems import Partition, Subsystem
+from flowgraph.systems.structure_function import StructureFunction, own_term, structure_function
+from flowgraph.systems.subsystems import Kind, Partition, Subsystem
 
 _MOST_ARCS = 1000  # of a diagram; nobody could read a longer polynomial
 _MOST_TERMS = 2000  # of the polynomial written out, in which shared nodes are repeated
@@ -65,16 +70,23 @@ class DiagramTerm:
     @property
     def is_short(self) -> bool:
         """Whether that polynomial can be written out."""
-        terms = np.array([float(value != 0) for value in self.function.values])
-        for layer in reversed(self.function.layers):
-            is_read = np.ptp(layer.onward, axis=1) > 0  # a subsystem that changes nothing is left out
-            terms = np.where(is_read, terms[layer.onward].sum(axis=1), terms[layer.onward[:, 0]])
-        return sum(layer.onward.size for layer in self.function.layers) <= _MOST_ARCS and terms[0] <= _MOST_TERMS
+        function, sizes = self.function, [1.0] * len(self.function.inputs)
+        if sum(onward.size for module in function.modules for _, _, onward in module) > _MOST_ARCS:
+            return False
+        for module in function.modules:
+            terms = np.ones(module.bounds[-1])
+            if module is function.modules[-1]:
+                terms[: module.ends] = [value != 0 for value in function.values]
+            for variable, nodes, onward in module:
+                terms[nodes] = terms[onward].sum(axis=1) * sizes[variable]
+            sizes.append(terms[module.root] / 2)  # each of a module's two outcomes has about half its paths
+        return bool(terms[module.root] <= _MOST_TERMS)
 
     @property
     def has_fixed_times(self) -> bool:
         """Whether a law may have atoms, so that subsystems may be periodic, or move at the same instant."""
-        return any(law.may_have_atoms for kind in self.function.kinds for law in whole_system(kind).laws.values())
+        templates = {kind.template for kind in self.function.kinds}
+        return any(law.may_have_atoms for template in templates for law in whole_system(template).laws.values())
 
 
 PlanTerm: TypeAlias = ModelTerm | DiagramTerm
@@ -86,14 +98,25 @@ def subsystems_of(model: Declarations) -> "Subsystems":
 
 
 class Subsystems:
-    """`all` lists a system's independent subsystems, or none if it does not fall apart."""
+    """`all` lists a system's independent subsystems, or none if it does not fall apart. `owners` are by symbol."""
 
     def __init__(self, model: Declarations) -> None:
         self.partition = Partition(model)
         subsystems = self.partition.subsystems
         self.all = subsystems if sum(own.copies for own in subsystems) > 1 else []
-        self._owners = {symbol: own for own in self.all for symbol in own.written.state_symbols()}
-        self._function = cache(lambda expr: structure_function(expr, self._owners))
+        self.owners = {symbol: own for own in subsystems for symbol in own.written.state_symbols()}
+        self._functions: dict[sp.Expr, StructureFunction | SolveLimitError] = {}
+
+    def _function(self, expr: sp.Expr) -> StructureFunction:
+        """A refusal is kept too, since it took longest."""
+        if expr not in self._functions:
+            try:
+                self._functions[expr] = structure_function(expr, self.owners)
+            except SolveLimitError as refusal:
+                self._functions[expr] = refusal.with_traceback(None)
+        if isinstance(found := self._functions[expr], SolveLimitError):
+            raise copy(found)
+        return found
 
     def involved_in(self, asked: Question) -> tuple[frozenset[Subsystem], ModelTerm]:
         """Return the subsystems that a question involves, and the same question to their joint model."""
@@ -110,8 +133,8 @@ class Subsystems:
 
     def _involved(self, question: Question) -> Iterator[Subsystem]:
         for expr in (question.condition, question.reward):
-            yield from (self._owners[symbol] for symbol in (() if expr is None else state_symbols(expr)))
-        yield from (own for own in self.all if not own.events.keys().isdisjoint(question.events))
+            yield from (self.owners[symbol] for symbol in (() if expr is None else state_symbols(expr)))
+        yield from (own for own in self.all if question.events and own.events_in(own.kind.model, question.events))
         yield from self._involved(question.until) if question.until else ()
 
     def terms(self, question: Question, has_age: bool, joint: ModelTerm | None) -> Sequence[PlanTerm]:
@@ -124,16 +147,16 @@ class Subsystems:
             if question.condition is None or not state_symbols(question.condition):
                 return []
             return _of_set(question, self._function(question.condition), has_age, joint)
-        except (NoDiagram, OverLimit):
+        except NoValue:  # the joint model names the state, unless that is never reached
             return []
 
     def _of_events(self, question: Question, has_age: bool) -> Sequence[PlanTerm]:
-        copies: Counter[tuple[Declarations, tuple[str, ...]]] = Counter()
+        is_additive, copies = MEASURES[question.kind].is_additive, Counter[tuple[Kind, tuple[str, ...]]]()
         for own in self.all:
-            if events := tuple(own.events[event] for event in question.events if event in own.events):
+            if events := own.events_in(own.kind.model if is_additive else own.kind.template, question.events):
                 copies[own.kind, events] += own.copies
-        if MEASURES[question.kind].is_additive:
-            return [ModelTerm(sp.S(n), kind, replace(question, events=events)) for (kind, events), n in copies.items()]
+        if is_additive:
+            return [ModelTerm(sp.S(n), kind.model, replace(question, events=x)) for (kind, x), n in copies.items()]
         if MEASURES[question.kind].watch is not Watch.FIRST or has_age or not copies:
             return []
         return [_first_of(question, [(kind, Subject(events), n) for (kind, events), n in copies.items()])]
@@ -144,10 +167,10 @@ class Subsystems:
         alone: dict[Declarations, list[sp.Expr]] = defaultdict(list)
         joined: dict[frozenset[Subsystem], list[sp.Expr]] = defaultdict(list)
         for term in varying:
-            if own := own_term(term, self._owners):
-                alone[own[0].kind].append(own[0].copies * own[1])
+            if own := own_term(term, self.owners):
+                alone[own.kind.model].append(own.copies * own.in_names_of(own.kind.model, term))
             else:
-                joined[frozenset(self._owners[symbol] for symbol in state_symbols(term))].append(term)
+                joined[frozenset(self.owners[symbol] for symbol in state_symbols(term))].append(term)
         next(iter([*alone.values(), *joined.values()]), []).extend(fixed)
         terms: list[PlanTerm] = [
             ModelTerm(sp.S.One, kind, replace(question, reward=sp.Add(*own))) for kind, own in alone.items()
@@ -158,12 +181,12 @@ class Subsystems:
 
 
 def is_markov(subsystems: Iterable[Subsystem]) -> bool:
-    return not any(whole_system(own.kind).table.running_clocks for own in subsystems)
+    return not any(whole_system(own.kind.template).table.running_clocks for own in subsystems)
 
 
 def joint_states(subsystem: Subsystem) -> int:
     """Return about how many states the copies have together. Where clocks run, the order of their ages counts too."""
-    table, copies = whole_system(subsystem.kind).table, subsystem.copies
+    table, copies = whole_system(subsystem.kind.template).table, subsystem.copies
     return comb(len(table.states) + copies - 1, copies) * (factorial(copies) if table.running_clocks else 1)
 
 
@@ -190,61 +213,53 @@ def _of_set(question: Question, function: StructureFunction, has_age: bool, join
     return [_first_of(question, series)] if series else []
 
 
-def diagram_of(function: StructureFunction) -> DecisionDiagram:
-    return DecisionDiagram(function.layers, [float(value) for value in function.values])
-
-
 def crossings_of(function: StructureFunction) -> Crossings:
     """Return the crossings by all the arrows in the subsystems' tables, whatever values their rates have."""
-    tables = [whole_system(kind).table for kind in function.kinds]
+    tables = [whole_system(kind.template).table for kind in function.kinds]
     moves = [
         move
         for kind, (classes, table) in enumerate(zip(function.classes, tables))
         for move in class_moves(kind, classes, table.source, table.target)
     ]
-    return Crossings(diagram_of(function), [int(classes.max()) + 1 for classes in function.classes], moves)
+    try:
+        return Crossings(function.diagram, [int(classes.max()) + 1 for classes in function.classes], moves)
+    except OverLimit as error:
+        raise SolveLimitError(str(error)) from None
 
 
 def _may_start_inside(function: StructureFunction) -> bool:
-    nodes = np.zeros(1, int)
-    for kind, copies, onward in function.layers:
-        classes = function.classes[kind]
-        counts = outcomes_of(copies, int(classes.max()) + 1)
-        first_classes = classes[list(whole_system(function.kinds[kind]).table.start)]
-        at_start = np.delete(counts, first_classes, axis=1).sum(axis=1) == 0
-        nodes = np.unique(onward[nodes][:, at_start])
-    return any(function.values[node] for node in nodes)
+    at_start = [
+        np.isin(np.arange(classes.max() + 1), classes[list(whole_system(kind.template).table.start)])[:, None]
+        for kind, classes in zip(function.kinds, function.classes)
+    ]
+    return bool(function.diagram.polynomial(at_start)[0])
 
 
-def _as_series(function: StructureFunction) -> list[tuple[Declarations, Subject, int]] | None:
-    """If the system is inside just when some copy is in a bad class, return each layer's bad states and its copies.
+def _as_series(function: StructureFunction) -> list[tuple[Kind, Subject, int]] | None:
+    """If the system is inside just when some copy is in a bad class, return each variable's bad states and its copies.
 
-    The first entry is then the first of the copies' own entries, whatever they do later.
+    The first entry is then the first of the copies' own entries, whatever they do later. A class is bad if one copy in
+    it is enough, whatever the others do. It remains to see that the system is outside while none is in such a class.
     """
-    is_inside = [np.array([bool(value) for value in function.values])]  # for sure, at each node of each layer
-    for layer in reversed(function.layers):
-        is_inside.insert(0, is_inside[0][layer.onward].all(axis=1))
-    found = []
-    for (kind, copies, onward), here, after in zip(function.layers, is_inside, is_inside[1:]):
-        if (~here).sum() != 1:
-            return None
-        classes = function.classes[kind]
-        counts, fails = outcomes_of(copies, int(classes.max()) + 1), after[onward[~here][0]]
-        is_bad = fails[counts.argmax(axis=0)]  # by the outcome with all copies in that class
-        if not np.array_equal(fails, counts[:, is_bad].any(axis=1)):
-            return None
-        found += [(function.kinds[kind], Subject(states=StateVector(is_bad[classes])), copies)] * bool(is_bad.any())
-    return found
+    sizes = [int(classes.max()) + 1 for classes in function.classes]
+    diagram, found, is_good = function.diagram, [], []
+    apart = DecisionDiagram(list(enumerate(n for _, n in diagram.inputs)), diagram.modules, diagram.values)
+    outcomes_outside = conditionals(diagram, [np.ones((size, 1), bool) for size in sizes], opposite=True)
+    for (kind, copies), outside in zip(function.inputs, outcomes_outside):
+        is_bad = ~(outside.whole[:, 0] @ (outcomes_of(copies, sizes[kind]) > 0))
+        is_good.append(~is_bad[:, None])
+        if is_bad.any():
+            found.append((function.kinds[kind], Subject(states=StateVector(is_bad[function.classes[kind]])), copies))
+    return None if apart.polynomial(is_good)[0] else found
 
 
-def _first_of(question: Question, stopped: Iterable[tuple[Declarations, Subject, int]]) -> DiagramTerm:
-    """Return the term for the first occurrence in any copy. Node 1 of a layer says that one has come."""
-    copies: Counter[tuple[Declarations, Subject]] = Counter()
+def _first_of(question: Question, stopped: Iterable[tuple[Kind, Subject, int]]) -> DiagramTerm:
+    """Return the term for the first occurrence in any copy, whose subjects are in the names of the templates."""
+    copies: Counter[tuple[Kind, Subject]] = Counter()
     for kind, subject, count in stopped:
         copies[kind, subject] += count
-    layers = [
-        DiagramLayer(kind, n, np.array([[0] + [1] * n, [1] * (n + 1)][: 2 if kind else 1]))
-        for kind, n in enumerate(copies.values())
-    ]
-    function = StructureFunction([kind for kind, _ in copies], [], layers, [sp.S.Zero, sp.S.One])
+    inputs = list(enumerate(copies.values()))
+    layers = [(kind, [[kind + 1 if kind else 0] + [1] * n]) for kind, n in inputs]
+    module = DiagramModule(2, len(inputs) + 1, layers)
+    function = StructureFunction([kind for kind, _ in copies], [], inputs, [module], [sp.S.Zero, sp.S.One])
     return DiagramTerm(sp.S.One, question.kind, function, [subject for _, subject in copies])

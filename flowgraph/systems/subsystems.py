@@ -3,32 +3,61 @@
 Parts, variables and rules are coupled by what their arrows read and set, by the events that they follow, by the clocks
 that rules share, and by resources that can be short. What is coupled, directly or not, forms one subsystem. The copies
 of a part that nothing couples, not even to itself, are a subsystem each. Subsystems that differ only in their names are
-of one kind, which is explored and solved once.
+of one kind, which is solved once. Kinds that differ only in their numbers share a template, which is explored once.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import TypeAlias
 
 import networkx as nx
 import sympy as sp
 
-from flowgraph.expressions import StateSymbol, state_symbols, substitute
+from flowgraph.expressions import Law, StateSymbol, state_symbols, substitute
 from flowgraph.expressions.conditions import without_names
 from flowgraph.language import Declarations
-from flowgraph.language.declarations import PartArrow, PartSystem
+from flowgraph.language.declarations import PartArrow, PartSystem, Trigger
+
+_SHAPING = (sp.S.Zero, sp.S.One, sp.oo)  # as a rate or in a law, these may change a subsystem's table
+
+_Slot: TypeAlias = tuple[int, str | int]  # an arrow by its place, and a field of it or the place of its law's parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """A subsystem's `model` is its `template` with these `arguments`, but for the names of its states and events."""
+
+    model: Declarations
+    template: Declarations
+    arguments: Mapping[sp.Symbol, sp.Expr]
+
+    @property
+    def label(self) -> str:
+        """Its first part or variable, or nothing if the template has the same names."""
+        own, shared = (model.system or PartSystem() for model in (self.model, self.template))
+        names = [[*system.parts, *system.variables, *system.events] for system in (own, shared)]
+        return "" if names[0] == names[1] else names[0][0]
 
 
 @dataclass(frozen=True, eq=False)
 class Subsystem:
-    """So many `copies` of a `kind`, whose names for this one's symbols and events are in `symbols` and `events`."""
+    """So many `copies` of a `kind`."""
 
     written: PartSystem
-    kind: Declarations
+    kind: Kind
     copies: int
-    symbols: Mapping[sp.Basic, sp.Basic]
-    events: Mapping[str, str]
+
+    def in_names_of(self, model: Declarations, expr: sp.Expr) -> sp.Expr:
+        """Return an expression in its state as one in that of its kind's model, or of its template."""
+        names = zip(self.written.state_symbols(), (model.system or self.written).state_symbols())
+        return without_names(substitute(expr, dict(names)))
+
+    def events_in(self, model: Declarations, events: Iterable[str]) -> tuple[str, ...]:
+        """Return those of the events that are its own, as its kind's model or its template names them."""
+        names = dict(zip(self.written.events, (model.system or self.written).events))
+        return tuple(names[event] for event in events if event in names)
 
 
 class Partition:
@@ -45,9 +74,8 @@ class Partition:
         arrows = [arrow for arrow in self._system.arrows if arrow.part is None or arrow.part in self._parts]
         self._known = self._known_values(arrows)
         self._arrows = [self._simplified(arrow) for arrow in arrows]
-        self._kinds: dict[Hashable, Declarations] = {}
         self.together = cache(self._together)
-        self.subsystems = [self._subsystem(self._system_of(group)) for group in self._groups()]
+        self.subsystems = self._subsystems([self._system_of(group) for group in self._groups()])
 
     def simplified(self, expr: sp.Expr) -> sp.Expr:
         """Put in what belongs to no subsystem: constants, and the units in use of a resource that is never short."""
@@ -97,30 +125,79 @@ class Partition:
         variables = {name: x for name, x in self._system.variables.items() if name in changed}
         return PartSystem(parts, variables, {n: x for n, x in self._system.resources.items() if n in needed}, arrows)
 
-    def _subsystem(self, written: PartSystem) -> Subsystem:
-        system, copies = written, 1
-        if len(written.parts) == 1 and all(map(_concerns_one_copy, written.arrows)):
-            (part,) = written.parts.values()
-            system, copies = replace(written, parts={part.name: replace(part, copies=1)}), part.copies
-        kind = self._kinds.setdefault(self._form(system), replace(self._model, system=system))
-        other = kind.system or system
-        symbols = dict(zip(system.state_symbols(), other.state_symbols()))
-        return Subsystem(written, kind, copies, symbols, dict(zip(system.events, other.events)))
+    def _subsystems(self, written: Sequence[PartSystem]) -> list[Subsystem]:
+        alike: dict[Hashable, dict[tuple[sp.Expr, ...], list[PartSystem]]] = defaultdict(lambda: defaultdict(list))
+        singles = {own: _one_copy(own) for own in written}
+        for own, (system, _) in singles.items():
+            numbers = self._numbers(system)
+            alike[self._form(system, numbers)][tuple(numbers.values())].append(own)
+        found = {}
+        for by_numbers in alike.values():
+            kinds = self._kinds([singles[systems[0]][0] for systems in by_numbers.values()], list(by_numbers))
+            for kind, systems in zip(kinds, by_numbers.values()):
+                found |= {own: Subsystem(own, kind, singles[own][1]) for own in systems}
+        return [found[own] for own in written]
 
-    def _form(self, system: PartSystem) -> Hashable:
-        """Return all that a system states, with numbers in place of its names."""
+    def _numbers(self, system: PartSystem) -> dict[_Slot, sp.Expr]:
+        """Return the rates, probabilities, speeds and parameters of laws that the explorer only hands on."""
+        found: dict[_Slot, sp.Expr] = {}
+        for number, arrow in enumerate(system.arrows):
+            # What the probabilities of an `on` arrow leave is a further arrow, unless it is exactly 0.
+            for field in ("rate", "speed", "probability")[: 2 if arrow.trigger is Trigger.ON else 3]:
+                found[number, field] = getattr(arrow, field)
+            if (law := self._model.laws.get(arrow.clock or "")) and law.entry and not law.whole_parameters():
+                found |= {(number, place): value for place, value in enumerate(law.parameters)}
+        return {
+            slot: value
+            for slot, value in found.items()
+            if isinstance(value, sp.Expr) and value not in _SHAPING and (value.is_Number or not state_symbols(value))
+        }
+
+    def _kinds(self, systems: Sequence[PartSystem], numbers: Sequence[tuple[sp.Expr, ...]]) -> list[Kind]:
+        """Return the kinds of systems with one form. Their template is the first, with symbols where they differ."""
+        models = [replace(self._model, system=system) for system in systems]
+        if len(models) == 1:
+            return [Kind(models[0], models[0], {})]
+        arrows, laws = [replace(arrow) for arrow in systems[0].arrows], dict(self._model.laws)
+        symbols: dict[tuple[sp.Expr, ...], sp.Symbol] = {}
+        for (number, field), column in zip(self._numbers(systems[0]), zip(*numbers)):
+            if len(set(column)) == 1:
+                continue
+            clock = arrows[number].clock or ""
+            role = field if isinstance(field, str) else laws[clock].entry.arguments[field].name
+            symbol = symbols.setdefault(column, sp.Symbol(f"{role} {len(symbols) + 1}"))  # no parameter has a blank
+            if isinstance(field, str):
+                setattr(arrows[number], field, symbol)
+            else:
+                laws[clock] = _with_parameter(laws[clock], field, symbol)
+        arguments = [dict(zip(symbols.values(), row)) for row in zip(*symbols)]
+        parts = {name: replace(x, arrows=[y for y in arrows if y.part == name]) for name, x in systems[0].parts.items()}
+        template = replace(
+            self._model,
+            system=replace(systems[0], parts=parts, arrows=arrows),
+            laws=laws,
+            parameters=self._model.parameters | dict.fromkeys(arguments[0], ""),
+            values=self._model.values | arguments[0],
+        )
+        return [Kind(model, template, own) for model, own in zip(models, arguments)]
+
+    def _form(self, system: PartSystem, left_out: Container[_Slot]) -> Hashable:
+        """Return all that a system states but for some of its numbers, with numbers in place of its names."""
         symbols = {symbol: StateSymbol(f"#{number}") for number, symbol in enumerate(system.state_symbols())}
         numbers: dict[Hashable, int] = {}
 
         def numbered(role: str, names: Iterable[str | None]) -> tuple[int | None, ...]:
             return tuple(numbers.setdefault((role, name), len(numbers)) if name else None for name in names)
 
-        def form_of(written: PartArrow) -> Hashable:
+        def form_of(place: int, written: PartArrow) -> Hashable:
             arrow = _rewritten(written, symbols)
             law = self._model.laws.get(arrow.clock or "")
+            terms = [("rate", arrow.rate), ("probability", arrow.probability), ("speed", arrow.speed)]
+            terms += enumerate(law.parameters if law else ())
             return (
-                (arrow.trigger, arrow.rate, arrow.probability, arrow.has_share, arrow.speed, arrow.condition),
-                law if law is None or law.is_general else law.renamed(""),
+                (arrow.trigger, arrow.has_share, arrow.condition),
+                tuple(... if (place, field) in left_out else term for field, term in terms),
+                law if law is None or law.is_general else law.family,
                 numbered("part", [arrow.part]) + numbered(f"state of {arrow.part}", [arrow.source, arrow.target]),
                 numbered("event", [arrow.event, *arrow.follows]) + numbered("resource", [arrow.needs]),
                 (numbered("clock", [arrow.clock, *arrow.restart]), tuple(factor for _, factor in arrow.keep)),
@@ -137,7 +214,7 @@ class Partition:
                 tuple((x.units, x.by_priority) for x in system.resources.values()),
             ),
         )
-        return declared, tuple(map(form_of, system.arrows))
+        return declared, tuple(form_of(*item) for item in enumerate(system.arrows))
 
     def _together(self, subsystems: frozenset[Subsystem]) -> Declarations:
         """Return the joint model of these subsystems alone, with everything in its written order."""
@@ -148,9 +225,21 @@ class Partition:
         return replace(self._model, system=self._system_of(members))
 
 
+def _one_copy(written: PartSystem) -> tuple[PartSystem, int]:
+    """Return the smallest system of which this one is independent copies, and their number."""
+    if len(written.parts) != 1 or not all(map(_concerns_one_copy, written.arrows)):
+        return written, 1
+    (part,) = written.parts.values()
+    return replace(written, parts={part.name: replace(part, copies=1)}), part.copies
+
+
+def _with_parameter(law: Law, place: int, value: sp.Expr) -> Law:
+    return Law(law.name, law.family, *law.parameters[:place], value, *law.parameters[place + 1 :])
+
+
 def _read_by(arrow: PartArrow) -> set[StateSymbol]:
     exprs = arrow.rate, arrow.probability, arrow.speed, arrow.condition, *(x for _, x in (*arrow.updates, *arrow.keep))
-    return {symbol for expr in exprs if expr is not None for symbol in state_symbols(expr)}
+    return {symbol for expr in exprs if expr is not None and not expr.is_Number for symbol in state_symbols(expr)}
 
 
 def _clocks_of(arrow: PartArrow) -> list[str]:

@@ -1,7 +1,7 @@
 """What a system of independent subsystems accrues over time: its time inside a set, and its entries into it.
 
 With a weight w, such as a discount, these are the integrals of w(u) E[f(u)] du and of w(u) g_m(u) dN_m(u), summed over
-the moves m. `diagram` gives both E[f] and g.
+the moves m. `diagram` gives E[f], and `crossings` gives g.
 
 The adaptive quadrature cuts a panel until it is within the tolerance or the curves' own errors. A peak can fall between
 the nodes, so the rule must also reproduce each subsystem's own time in each class. And where two subsystems step
@@ -28,7 +28,8 @@ from flowgraph.numeric.arithmetic.quadrature import (
     refine_panels,
     truncation,
 )
-from flowgraph.numeric.independent.diagram import Crossings, DecisionDiagram
+from flowgraph.numeric.independent.crossings import Crossings
+from flowgraph.numeric.independent.diagram import DecisionDiagram
 from flowgraph.numeric.independent.units import SubsystemCurves
 from flowgraph.numeric.status import Method, NumericError, note
 

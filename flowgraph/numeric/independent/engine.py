@@ -21,7 +21,9 @@ from flowgraph.numeric.engines.engine import Engine, Process
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Watch
 from flowgraph.numeric.engines.states import StateSet
 from flowgraph.numeric.independent.accrual import GROWTH, Accrual, Inseparable, integrate_to_infinity
-from flowgraph.numeric.independent.diagram import ClassMove, Crossings, DecisionDiagram
+from flowgraph.numeric.independent.alike import UnitFamily
+from flowgraph.numeric.independent.crossings import ClassMove, Crossings
+from flowgraph.numeric.independent.diagram import DecisionDiagram
 from flowgraph.numeric.independent.limit_cycles import is_met_in_cycles, long_run, periods_that_matter
 from flowgraph.numeric.independent.units import StoppedUnit, Unit
 from flowgraph.numeric.status import Method, NumericError, note
@@ -39,11 +41,12 @@ _Accrued: TypeAlias = Callable[[Accrual, float, np.ndarray], Approx]  # an integ
 class IndependentProcess(Process):
     """The subsystems that one question involves, with its diagram. So a query's subject says nothing more.
 
-    `together` builds the joint process and its subject, for the entries that cannot be had apart.
+    The diagram's kinds are the members of the `families`, in turn. Where those hold arrays, only probabilities can be
+    had. `together` builds the joint process and its subject, for the entries that cannot be had apart.
     """
 
     diagram: DecisionDiagram
-    units: Sequence[Unit]
+    families: Sequence[UnitFamily]
     together: Callable[[], tuple[Process, Subject]] | None = None
 
     def engine(self, query: Query) -> Engine:
@@ -51,8 +54,25 @@ class IndependentProcess(Process):
         return IndependentEngine(self, query)
 
     def rehearse(self, query: Query) -> None:
-        for unit in self.units:
-            unit.rehearse(query)
+        for family in self.families:
+            family.rehearse(query)
+
+    @cached_property
+    def units(self) -> list[Unit]:
+        return [unit for family in self.families for unit in family.units]
+
+    def probabilities(self, times: np.ndarray | None) -> list[Approx]:
+        """Return each kind's probabilities of its classes at the times, or with None its shares in the long run."""
+        found = [own for family in self.families for own in family.probabilities(times)]
+        points = max(own.shape[1] for own in found)
+        return [own if own.shape[1] == points else own.expanded((own.shape[0], points)) for own in found]
+
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether the shares are sure to multiply, since at most one copy may be periodic."""
+        may_be = [family.may_be_periodic for family in self.families]
+        kinds = np.flatnonzero(np.repeat(may_be, [len(family) for family in self.families]))
+        return sum(self.diagram.copies[kind] for kind in kinds.tolist()) < 2
 
     @cached_property
     def crossings(self) -> Crossings:
@@ -66,7 +86,11 @@ class IndependentEngine(Engine):
     method = "independent"
 
     def __init__(self, process: IndependentProcess, query: Query) -> None:
-        self._process, self._query, self._diagram, self._units = process, query, process.diagram, process.units
+        self._process, self._query, self._diagram = process, query, process.diagram
+
+    @property
+    def _units(self) -> list[Unit]:
+        return self._process.units
 
     def _or_together(self, measure: Callable[[Engine], Approx], apart: Callable[[], Approx]) -> Approx:
         try:
@@ -87,7 +111,7 @@ class IndependentEngine(Engine):
             return self._discounted(self._query.discount, times.max()).time_inside(0.0, times)
         if curve is Curve.COUNT:
             return self._count(times)
-        probabilities = [unit.probabilities(times) for unit in self._units]
+        probabilities = self._process.probabilities(times)
         if curve is Curve.PDF:
             # A move that enters a set which is never left cannot be undone, and so is made at most once.
             return self._entry_rate(probabilities, lambda move: self._units[move.kind].density(move, times))
@@ -141,9 +165,10 @@ class IndependentEngine(Engine):
     # Long run
 
     def share(self, states: StateSet = (), *, opposite: bool = False) -> Approx:
-        accrual, period = long_run(self._diagram, self._units)
-        if period is None:
-            return self._diagram.expectation(accrual.probabilities(np.zeros(1)), opposite=opposite)[0]
+        accrual, period = (None, None) if self._process.is_steady else long_run(self._diagram, self._units)
+        if accrual is None or period is None:
+            found = self._diagram.expectation(self._process.probabilities(None), opposite=opposite)
+            return found if found.shape[0] > 1 else found[0]
         return accrual.time_inside(0.0, np.array([period]), opposite=opposite)[0] / period
 
     def frequency(self) -> Approx:

@@ -21,7 +21,8 @@ import numpy as np
 from flowgraph.numeric.arithmetic.approx import Approx, lift
 from flowgraph.numeric.arithmetic.times import common_period
 from flowgraph.numeric.independent.accrual import Accrual, Inseparable
-from flowgraph.numeric.independent.diagram import ClassMove, DecisionDiagram
+from flowgraph.numeric.independent.crossings import ClassMove
+from flowgraph.numeric.independent.diagram import DecisionDiagram
 from flowgraph.numeric.independent.units import SubsystemCurves, Unit
 from flowgraph.numeric.status import Method, note
 

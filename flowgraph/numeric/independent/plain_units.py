@@ -1,7 +1,9 @@
-"""The two commonest subsystems, whose probabilities follow from their laws alone.
+"""The commonest subsystems, which need no engine: the small chains of `ticking_chains`, and these two.
 
     a single life            P(still at the start at t) = sf(t)
     alternating renewal      share of state i = m_i / (m_1 + ... + m_n), where m_i is the mean of its sojourn
+
+Their numbers may be arrays over the points, but not for what follows.
 
 In time, an alternating renewal process with smooth densities is solved on uniform grids. Each sojourn is shared between
 the two grid points around it, so that it keeps its mean. With f_i(z) the generating function of the resulting masses,
@@ -19,17 +21,19 @@ See Barlow and Proschan, Statistical Theory of Reliability and Life Testing (197
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from flowgraph.numeric.arithmetic.approx import EPS, Approx, lift, stacked
 from flowgraph.numeric.arithmetic.extrapolation import halving_limits, lagrange_weights
 from flowgraph.numeric.arithmetic.quadrature import gauss
+from flowgraph.numeric.engines.questions import Query, Task
 from flowgraph.numeric.engines.transitions import Transition, TransitionTable
-from flowgraph.numeric.laws.law import Distribution
-from flowgraph.numeric.status import Method, note
+from flowgraph.numeric.independent.ticking_chains import SMALL_CHAINS, TickingChain
+from flowgraph.numeric.laws.law import Distribution, Reals
+from flowgraph.numeric.status import Method, note, note_step
 
 _SINGLE_LIFE, _ALTERNATING = Method("the laws of single lives"), Method("alternating renewal")
 _QUARTER, _EXPONENTIAL_WIDTH = 0.25, np.log(3)  # a law's width is that between its quartiles, here at a rate of 1
@@ -50,6 +54,8 @@ _NODES = 4  # of Gauss's rule in a cell
 _HALVINGS = 40  # of the first cell towards 0, where a density may be singular
 _PADDING, _ALIASING = 4, 1e-13  # the FFT's length in grids, and the damping over that length
 _ROUNDING = 16 * EPS  # an allowance for the FFTs, the interpolation and the extrapolation
+
+_Form = TypeVar("_Form")
 
 
 class SmoothSojourn(NamedTuple):
@@ -129,22 +135,23 @@ class SingleLife(NamedTuple):
     """A subsystem in which one clock with a density runs from the start, and then nothing more happens."""
 
     law: Distribution
-    speed: float
+    speed: Reals
     start: int  # the class
-    ends: np.ndarray  # the probability of ending in each class
+    ends: np.ndarray  # the probability of ending in each class, as (classes, points)
 
     @classmethod
     def of(
-        cls, table: TransitionTable[float], laws: Mapping[str, Distribution], classes: np.ndarray
+        cls, table: TransitionTable[Reals], laws: Mapping[str, Distribution], classes: np.ndarray
     ) -> "SingleLife | None":
         start, *others = table.start
         is_own = table.source == start
         clocks = np.unique(table.clock[is_own])
         if others or table.initial_states or len(clocks) != 1 or np.isin(table.target[is_own], table.source).any():
             return None
-        if not (clock := table.clocks[clocks[0]]) or laws[clock].atoms or not table.speeds[start][clock]:
+        if not (clock := table.clocks[clocks[0]]) or laws[clock].atoms or not np.all(table.speeds[start][clock]):
             return None
-        ends = np.bincount(classes[table.target[is_own]], table.weights[is_own], classes.max() + 1)
+        each = np.arange(classes.max() + 1)[:, None]
+        ends = sum((arrow.weight * (each == classes[arrow.target]) for arrow in table.leaving[start]), 0.0 * each)
         return cls(laws[clock], table.speeds[start][clock], classes[start], ends)
 
     def _work(self, times: np.ndarray) -> Approx:
@@ -153,7 +160,7 @@ class SingleLife(NamedTuple):
 
     def probabilities(self, times: np.ndarray) -> Approx:
         work, is_start = self._work(times), np.arange(len(self.ends)) == self.start
-        return lift(self.law.cdf(work)) * self.ends[:, None] + lift(self.law.sf(work)) * is_start[:, None]
+        return lift(self.law.cdf(work)) * self.ends + lift(self.law.sf(work)) * is_start[:, None]
 
     def moves(self, target: int, times: np.ndarray) -> Approx:
         return lift(self.law.cdf(self._work(times))) * self.ends[target]
@@ -163,7 +170,7 @@ class SingleLife(NamedTuple):
 
     def shares(self) -> Approx:
         note(_SINGLE_LIFE)
-        return Approx(self.ends[:, None], EPS * self.ends[:, None])
+        return Approx(self.ends, EPS * self.ends)
 
 
 class AlternatingRenewal(NamedTuple):
@@ -171,23 +178,23 @@ class AlternatingRenewal(NamedTuple):
 
     classes: list[int]  # in the order of the ring
     means: list[Approx]
-    arrows: list[Transition[int, float]]
+    arrows: list[Transition[int, Reals]]
 
     @classmethod
     def of(
-        cls, table: TransitionTable[float], laws: Mapping[str, Distribution], classes: np.ndarray
+        cls, table: TransitionTable[Reals], laws: Mapping[str, Distribution], classes: np.ndarray
     ) -> "AlternatingRenewal | None":
         if any(len(arrows) != 1 for arrows in table.leaving):
             return None
         ring = [table.leaving[0][0]]
         while len(ring) <= len(classes) and ring[-1].target:
             ring.append(table.leaving[ring[-1].target][0])
-        if len(ring) != len(classes) or not all(arrow.speed for arrow in ring):
+        if len(ring) != len(classes) or not all(np.all(arrow.speed) for arrow in ring):
             return None
         means = []
         for arrow in ring:
-            mean = _mean(laws[arrow.clock]) if arrow.clock else 1 / Approx(np.float64(arrow.weight), EPS * arrow.weight)
-            if mean is None or not 0 < mean.value < np.inf:
+            mean = _mean(laws[arrow.clock]) if arrow.clock else 1 / lift(arrow.weight).widened(EPS * arrow.weight)
+            if mean is None or not np.all((mean.value > 0) & (mean.value < np.inf)):
                 return None
             means.append(mean / arrow.speed)
         return cls([int(classes[arrow.source]) for arrow in ring], means, ring)
@@ -215,7 +222,65 @@ class AlternatingRenewal(NamedTuple):
         return moves.count((source, target)) / self._cycle()
 
 
-def _smooth_sojourn(arrow: Transition[int, float], laws: Mapping[str, Distribution]) -> SmoothSojourn:
+class PlainUnit:
+    """A subsystem in those of the plain forms that it has. None of them knows of kept ages."""
+
+    def __init__(self, table: TransitionTable[Reals], laws: Mapping[str, Distribution], classes: np.ndarray) -> None:
+        self._table, self._laws, self._classes = table, laws, classes
+
+    @cached_property
+    def life(self) -> SingleLife | None:
+        return SingleLife.of(self._table, self._laws, self._classes) if self._table.keep is None else None
+
+    @cached_property
+    def ring(self) -> AlternatingRenewal | None:
+        return AlternatingRenewal.of(self._table, self._laws, self._classes) if self._table.keep is None else None
+
+    @cached_property
+    def chain(self) -> TickingChain | None:
+        return TickingChain.of(self._table, self._laws, self._classes) if self._table.keep is None else None
+
+    @property
+    def may_be_periodic(self) -> bool:
+        if self.ring:  # one sojourn with a density blurs the phase
+            return all(arrow.clock and self._laws[arrow.clock].atoms for arrow in self.ring.arrows)
+        return any(self._laws[clock].atoms for clock in self._table.running_clocks)
+
+    def _form(self, horizon: float | None) -> SingleLife | AlternatingRenewal | TickingChain | None:
+        """Return the form that gives the probabilities up to a time, or with None in the long run, and note it."""
+        if self.life:
+            return self._noted(self.life, "a closed form", "has a single life")
+        if horizon is None and self.ring:
+            return self._noted(self.ring, "a closed form", "renews in a ring of states")
+        if self.chain and (not self.chain.is_periodic if horizon is None else self.chain.reaches(horizon)):
+            return self._noted(self.chain, SMALL_CHAINS.name, "has few states, and only rates and fixed times")
+        return None
+
+    def _noted(self, form: _Form, method: str, reason: str) -> _Form:
+        note_step(lambda: (method, f"a subsystem {reason}", self._table.states.count))
+        return form
+
+    def rehearse(self, query: Query) -> bool:
+        """Note the form that serves for a query to the whole, and return whether there is one."""
+        return self._form(None if query.task is Task.LONG_RUN else query.horizon) is not None
+
+    def probabilities(self, times: np.ndarray | None) -> Approx | None:
+        """Return the probabilities of the classes at the times, or with None in the long run, if a form gives them."""
+        form = self._form(None if times is None else times.max(initial=0))
+        if form is None:
+            return None
+        return clipped(
+            form.shares() if times is None or isinstance(form, AlternatingRenewal) else form.probabilities(times)
+        )
+
+
+def clipped(probabilities: Approx) -> Approx:
+    """Return probabilities in single words, from 0 to 1."""
+    value = np.clip(probabilities.value, 0, 1)
+    return Approx(value, probabilities.error + np.minimum(abs(probabilities.low), EPS * value) + np.zeros(value.shape))
+
+
+def _smooth_sojourn(arrow: Transition[int, Reals], laws: Mapping[str, Distribution]) -> SmoothSojourn:
     if not arrow.clock:
         return SmoothSojourn(lambda times: -np.expm1(-arrow.weight * times), _EXPONENTIAL_WIDTH / arrow.weight)
     law = laws[arrow.clock]

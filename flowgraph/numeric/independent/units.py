@@ -7,21 +7,28 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from fractions import Fraction
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from flowgraph.numeric.arithmetic.approx import EPS, Approx, Key, key_of, lift, numbers_in, stacked
+from flowgraph.numeric.arithmetic.approx import Approx, lift, stacked
 from flowgraph.numeric.engines.clock_process import ClockProcess
 from flowgraph.numeric.engines.engine import clock_times
 from flowgraph.numeric.engines.kept_ages import with_waits
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Task, Watch
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.engines.transitions import TransitionTable
-from flowgraph.numeric.independent.diagram import ClassMove, class_moves
+from flowgraph.numeric.independent.crossings import ClassMove, class_moves
 from flowgraph.numeric.independent.periods import TickGraph
-from flowgraph.numeric.independent.plain_units import RENEWAL_GRIDS, AlternatingRenewal, RenewalGrids, SingleLife
+from flowgraph.numeric.independent.plain_units import (
+    RENEWAL_GRIDS,
+    AlternatingRenewal,
+    PlainUnit,
+    RenewalGrids,
+    SingleLife,
+    clipped,
+)
 from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.linear.connectivity import closed_classes, link_matrix
 from flowgraph.numeric.measures import cdf, count, frequency, mean, partial_moment, pdf, prob, reach, time_in, total
@@ -32,17 +39,6 @@ _IN_TAIL = 1e-6  # a heuristic for the probability beyond which a law has no fur
 _LONG_WAIT = 20  # mean sojourns; an exponential time is longer with a probability of 2e-9
 _SETTLING = 4  # times E[T^2] / E[T]; an exponential time is longer with a probability of 3e-4
 _GOLDEN = (5**0.5 - 1) / 2
-_PROCESSES_KEPT = 64  # kinds of subsystem; more than most models have
-
-
-def shared_process(build: Callable[..., ClockProcess], *values: Approx) -> ClockProcess:
-    """Return `build(*values)`. Questions share what it has solved, as do the points of a sweep."""
-    return _process(build, key_of(values))
-
-
-@lru_cache(maxsize=_PROCESSES_KEPT)
-def _process(build: Callable[..., ClockProcess], key: Key) -> ClockProcess:
-    return build(*numbers_in(key))
 
 
 class SubsystemCurves(ABC):
@@ -72,7 +68,7 @@ class Unit(SubsystemCurves):
 
     def __init__(self, process: ClockProcess, classes: Sequence[int], *, by_engines: bool = False) -> None:
         self._process, self._classes = process, np.array(classes)
-        self._needs_engines = by_engines or process.table.keep is not None  # the closed forms know no kept ages
+        self._by_engines = by_engines
         self.size = int(self._classes.max()) + 1
         self._subjects = [Subject(states=StateVector(self._classes == own)) for own in range(self.size)]
 
@@ -86,26 +82,23 @@ class Unit(SubsystemCurves):
     def rehearse(self, query: Query) -> None:
         """Note how the subsystem would be solved for a query to the whole, or refuse it."""
         is_long_run = query.task is Task.LONG_RUN
-        if self._single_life or (self._ring and (is_long_run or self._grids)):
-            note_step(partial(self._plain_step, is_long_run))
+        if self._plain and self._plain.rehearse(query):
+            return
+        if self._grids and not is_long_run:
+            note_step(self._grid_step)
         else:
             self._process.rehearse(self._own_query(Task.LONG_RUN if is_long_run else Task.TRANSIENT, query.horizon))
 
     def _own_query(self, task: Task, horizon: float) -> Query:
         return Query(self._subjects[0], Watch.INSIDE, task, horizon)
 
-    def _plain_step(self, is_long_run: bool) -> tuple[str, str, int]:
-        method = "a closed form" if self._single_life or is_long_run else RENEWAL_GRIDS.name
-        reason = "a subsystem has a single life" if self._single_life else "a subsystem renews in a ring of states"
-        return method, reason, self._table.states.count
+    def _grid_step(self) -> tuple[str, str, int]:
+        return RENEWAL_GRIDS.name, "a subsystem renews in a ring of states", self._table.states.count
 
     # In time
 
     def probabilities(self, times: np.ndarray) -> Approx:
-        if life := self._single_life:
-            note_step(partial(self._plain_step, False))
-            return _clipped(life.probabilities(times))
-        return self._solved_probabilities(times)
+        return (self._plain and self._plain.probabilities(times)) or self._solved_probabilities(times)
 
     def _solved_probabilities(self, times: np.ndarray) -> Approx:
         return self._with_first(self._probability, times)
@@ -118,7 +111,7 @@ class Unit(SubsystemCurves):
         is_missed = np.isinf(probability.error)
         if np.any(~is_missed & (times > 0)):
             note(RENEWAL_GRIDS)
-            note_step(partial(self._plain_step, False))
+            note_step(self._grid_step)
         if is_missed.any():
             solved = self._probability_by_engines(own, times[is_missed])
             probability.value[is_missed], probability.error[is_missed] = solved.value, solved.error
@@ -127,24 +120,28 @@ class Unit(SubsystemCurves):
     def _probability_by_engines(self, own: int, times: np.ndarray) -> Approx:
         subject = self._subjects[own]
         engine = self._process.engine(Query(subject, Watch.INSIDE, Task.TRANSIENT, times.max()))
-        return _clipped(engine.curve(Curve.INSIDE, times, subject.states))
+        return clipped(engine.curve(Curve.INSIDE, times, subject.states))
 
     def _with_first(self, probability: Callable[[int, np.ndarray], Approx], times: np.ndarray) -> Approx:
         """The first class holds the start, and is mostly the likely one. So what the others leave will often do."""
-        others = [_clipped(probability(own, times)) for own in range(1, self.size)]
+        others = [clipped(probability(own, times)) for own in range(1, self.size)]
         probabilities = stacked([1 - sum(others, lift(np.zeros(times.shape))), *others])
         if (is_small := probabilities.value[0] < _LEAST_REST).any():
             solved = probability(0, times[is_small])
             probabilities.value[0, is_small], probabilities.error[0, is_small] = solved.value, solved.error
-        return _clipped(probabilities)
+        return clipped(probabilities)
 
     @cached_property
+    def _plain(self) -> PlainUnit | None:
+        return None if self._by_engines else PlainUnit(self._table, self._process.laws, self._classes)
+
+    @property
     def _single_life(self) -> SingleLife | None:
-        return None if self._needs_engines else SingleLife.of(self._table, self._process.laws, self._classes)
+        return self._plain.life if self._plain else None
 
-    @cached_property
+    @property
     def _ring(self) -> AlternatingRenewal | None:
-        return None if self._needs_engines else AlternatingRenewal.of(self._table, self._process.laws, self._classes)
+        return self._plain.ring if self._plain else None
 
     @cached_property
     def _grids(self) -> RenewalGrids | None:
@@ -184,9 +181,8 @@ class Unit(SubsystemCurves):
 
     def shares(self) -> Approx:
         """Return the share of time in each class, as (classes, 1)."""
-        if plain := self._single_life or self._ring:
-            note_step(partial(self._plain_step, True))
-            return _clipped(plain.shares())
+        if found := self._plain and self._plain.probabilities(None):
+            return found
         return self._with_first(lambda own, _: prob(self._process, self._subjects[own]).expanded((1,)), np.zeros(1))
 
     def frequency(self, move: ClassMove) -> Approx:
@@ -299,12 +295,17 @@ class StoppedUnit(Unit):
         table = self._process.table.about(self._subject, stop=True)
         return table.keeping(table.weights != 0)
 
+    @cached_property
+    def _plain(self) -> PlainUnit | None:
+        """Of the plain forms, only a single life is sure to have no occurrence at time 0."""
+        return plain if (plain := super()._plain) and plain.life else None
+
     def _own_query(self, task: Task, horizon: float) -> Query:
         return Query(self._subject, Watch.FIRST, Task.TRANSIENT, horizon)
 
     def _solved_probabilities(self, times: np.ndarray) -> Approx:
         occurred = cdf(self._process, self._subject, lift(times))  # whose two words keep the digits of the survival
-        return _clipped(stacked([1 - occurred, occurred]))
+        return clipped(stacked([1 - occurred, occurred]))
 
     def times_in_classes(self, times: np.ndarray) -> None:
         """Its probabilities are monotone."""
@@ -325,7 +326,7 @@ class StoppedUnit(Unit):
         ever = reach(self._process, self._subject)
         if ever.value > 1 - _LEAST_REST and np.isfinite(mean(self._process, self._subject).value):
             ever = lift(1.0)
-        return _clipped(stacked([1 - ever, ever], (1,)))
+        return clipped(stacked([1 - ever, ever], (1,)))
 
     def lasting_classes(self) -> np.ndarray:
         shares = self.shares()
@@ -340,9 +341,3 @@ def _marks(law: Distribution) -> list[float | np.ndarray]:
     """Return a law's breaks, and some of its quantiles."""
     quantiles = (time for _, part in law.parts for time in (part.ppf(_IN_TAIL), part.ppf(0.5), part.isf(_IN_TAIL)))
     return [*law.breaks(), *quantiles]
-
-
-def _clipped(probabilities: Approx) -> Approx:
-    """Return probabilities in single words, from 0 to 1."""
-    value = np.clip(probabilities.value, 0, 1)
-    return Approx(value, probabilities.error + np.minimum(abs(probabilities.low), EPS * value) + np.zeros(value.shape))
