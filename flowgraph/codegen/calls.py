@@ -261,14 +261,12 @@ class Body(Arithmetic):
 
     def _apart(self, node: Measure, separation: Separation) -> Code:
         """Return the sum of the terms that a measure has over independent subsystems."""
-        from flowgraph.codegen.subsystems import takes_arrays, term_process
-
         calls = []
         for term in separation.terms:
-            process, subject = term_process(self.program, term)
+            process, subject = self.program.term_process(term)
             words = [*self._building(process, node), subject_code(self.program, subject), *self.texts(node.arguments)]
             number = self._number(MEASURES[term.measure])
-            call = self.call("measure_at_once" if takes_arrays(term) else "measure", number, *words).text
+            call = self.call("measure_at_once" if term.takes_arrays else "measure", number, *words).text
             calls.append(call if term.factor == 1 else f"({self.text(term.factor)}) * {call}")
         return Code(" + ".join(calls), 0)
 

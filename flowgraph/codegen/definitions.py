@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cache
+from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -11,7 +12,11 @@ from flowgraph.codegen.program import ProcessCode, Program
 from flowgraph.codegen.table_code import refuse_uncarried, table_code
 from flowgraph.expressions import s
 from flowgraph.language import Declarations
+from flowgraph.numeric.engines.questions import Subject
 from flowgraph.table import clock_laws, summed_table, transition_table
+
+if TYPE_CHECKING:
+    from flowgraph.systems.separation import PlanTerm
 
 
 class ModelProgram(Program):
@@ -32,6 +37,11 @@ class ModelProgram(Program):
 
     def process(self, subsystem: Declarations | None = None, maker: str = "ClockProcess") -> ProcessCode:
         return self._process(subsystem or self.model, maker)
+
+    def term_process(self, term: "PlanTerm") -> tuple[ProcessCode, Subject]:
+        from flowgraph.codegen.subsystems import term_process
+
+        return term_process(self, term)
 
     def _define_process(self, model: Declarations, maker: str) -> ProcessCode:
         used, externals = set().union(*map(self.symbols, self.branch_parts(model))) - {s}, self.externals_of(model)

@@ -77,9 +77,7 @@ class Evaluator:
 
     def process(self, term: "PlanTerm", values: Values) -> tuple[Process, Subject]:
         """Return the process that answers one term of a measure at these values, and the subject to put to it."""
-        from flowgraph.codegen.subsystems import term_process
-
-        code, subject = term_process(self._program, term)
+        code, subject = self._program.term_process(term)
         return self._builder(code)(values)[0], subject
 
     def _builder(self, code: ProcessCode) -> "Generated[Process]":

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -25,6 +25,10 @@ from flowgraph.expressions.names import fresh, identifier
 from flowgraph.formulas.gains import is_gain, transfer_of
 from flowgraph.graph import on_paths
 from flowgraph.language import Declarations
+from flowgraph.numeric.engines.questions import Subject
+
+if TYPE_CHECKING:
+    from flowgraph.systems.separation import PlanTerm
 
 _LIBRARIES = ("np", "special", "stats", "functools", "numeric", "Any", "ArrayLike", "Callable")
 
@@ -147,6 +151,10 @@ class Program(ABC):
 
         `maker` is the routine that takes a clock model's table, values, laws and engines.
         """
+
+    @abstractmethod
+    def term_process(self, term: "PlanTerm") -> tuple[ProcessCode, Subject]:
+        """Return the function that builds the process for one term of a measure, and the subject to put to it."""
 
     def external(self, item: Law | UndefinedFunction) -> str:
         """Return the name of an abstract function, or of a distribution that comes from outside the file."""

@@ -11,8 +11,7 @@ from flowgraph.codegen.calls import Body
 from flowgraph.codegen.program import ProcessCode, Program
 from flowgraph.codegen.table_code import subject_code
 from flowgraph.errors import LimitError
-from flowgraph.measures import MEASURES, Earning
-from flowgraph.numeric.engines.questions import Subject, Watch
+from flowgraph.numeric.engines.questions import Subject
 from flowgraph.numeric.independent.alike import UnitFamily
 from flowgraph.numeric.independent.diagram import DecisionDiagram, DiagramModule
 from flowgraph.numeric.independent.engine import IndependentProcess
@@ -30,14 +29,6 @@ def term_process(program: Program, term: PlanTerm) -> tuple[ProcessCode, Subject
     if term not in program.combined:
         program.combined[term] = _combined(program, term)
     return program.combined[term], Subject()
-
-
-def takes_arrays(term: PlanTerm) -> bool:
-    """Whether the term is a probability over a diagram, whose process takes arrays of the parameters."""
-    kind = MEASURES[term.measure]
-    if not isinstance(term, DiagramTerm) or kind.mean_of is None or kind.mean_of.is_total:
-        return False
-    return kind.watch is Watch.INSIDE or kind.mean_of.earning is not Earning.SUBJECT
 
 
 def _combined(program: Program, term: DiagramTerm) -> ProcessCode:

@@ -223,7 +223,8 @@ def _has_small_parts(model: Declarations, node: Measure) -> bool:
     separation = by_subsystems(model, node, most_joint=0)
     if separation is None or not all(isinstance(x, ModelTerm) or x.has_product_form for x in separation.terms):
         return False
-    parts = {part for x in separation.terms for part in ([x.model] if isinstance(x, ModelTerm) else x.function.kinds)}
+    parts = {x.model for x in separation.terms if isinstance(x, ModelTerm)}
+    parts |= {kind.template for x in separation.terms if not isinstance(x, ModelTerm) for kind in x.function.kinds}
     return all(len(explored(part).table.source) <= _MOST_ARROWS for part in parts)
 
 

@@ -19,7 +19,7 @@ import sympy as sp
 from flowgraph.errors import SolveLimitError
 from flowgraph.expressions import Question, state_symbols
 from flowgraph.language.declarations import Declarations, once_per_model
-from flowgraph.measures import MEASURES, RATE
+from flowgraph.measures import MEASURES, RATE, Earning
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
 from flowgraph.numeric.independent.conditionals import conditionals
@@ -46,6 +46,10 @@ class ModelTerm(NamedTuple):
     def measure(self) -> str:
         return self.question.kind
 
+    @property
+    def takes_arrays(self) -> bool:
+        return False
+
 
 @dataclass(frozen=True, eq=False)
 class DiagramTerm:
@@ -66,6 +70,14 @@ class DiagramTerm:
         """Whether it is a probability or a frequency, and so a polynomial in those of the subsystems."""
         kind = MEASURES[self.measure]
         return kind.mean_of == RATE and kind.watch is not Watch.FIRST
+
+    @property
+    def takes_arrays(self) -> bool:
+        """Whether it is a probability, which can be had at many values of the parameters at once."""
+        kind = MEASURES[self.measure]
+        if kind.mean_of is None or kind.mean_of.is_total:
+            return False
+        return kind.watch is Watch.INSIDE or kind.mean_of.earning is not Earning.SUBJECT
 
     @property
     def is_short(self) -> bool:
