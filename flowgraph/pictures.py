@@ -66,7 +66,13 @@ def figure(
     routes = _routes(highlight, graph, model)
     named: dict[str, Highlight] = {}
     if names := [route for route in routes if isinstance(route, str)]:
-        steps = explanation(solver, values=values)
+        try:
+            steps = explanation(solver, values=values)
+        except UsageError:
+            hint = "add an output such as gain(a, b), or list the states of the route"
+            raise UsageError(
+                f"cannot highlight '{names[0]}': the model has no one gain to explain", hint=hint
+            ) from None
         named = {route: _route_named(route, steps) for route in names}
         graph = graph if _shows(graph, steps) else _graph_of_steps(steps)
     graph.graph.update(title=title, laws=model.laws)

@@ -29,6 +29,7 @@ COLOURS = ("#c0392b", "#0072b2", "#009e73", "#d98a00", "#8e44ad", "#56b4e9", "#c
 SHADE = "#f8d9a0"  # light enough for black text, and grey in print
 RING_GAP = 4  # points between the two rings of an absorbing state
 DOT_DIAMETER = 6  # points
+NAME_DISTANCES = (2, 10, 20)  # points from a dot to its label: the usual one, and those for a narrow gap between arrows
 
 _WIDEST_SHARED = 85  # points; a wider label stretches only its own state
 _LEAST_DIAMETER, _LABEL_CLEARANCE = 40, 12  # points
@@ -67,6 +68,7 @@ class FigureState:
 
     position: complex = 0
     side: int = 90  # of a dot, the direction in which its label stands
+    distance: float = NAME_DISTANCES[0]
 
     @property
     def id(self) -> str:

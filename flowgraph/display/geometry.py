@@ -17,8 +17,8 @@ from flowgraph.display.styled_text import Label, extent
 LOOSENESS = 0.3915  # TikZ's distance from an end to its control point, as a share of the distance between the ends
 START_LENGTH = 28  # points
 LABEL_GAP = 3.5  # points round a label's text
-NAME_DISTANCE = 2  # points more between a dot and its name
 _SPACING = 5  # points between the samples of a curve; no label is narrower
+_MOST_SAMPLES = 1000  # a longer curve is far longer than any page
 
 
 def towards(degrees: float) -> complex:
@@ -87,7 +87,7 @@ class Curve(NamedTuple):
 
     def samples(self) -> np.ndarray:
         reach = sum(abs(q - p) for p, q in pairwise(self))
-        t = np.linspace(0, 1, 2 + int(reach / _SPACING))
+        t = np.linspace(0, 1, 2 + min(int(reach / _SPACING), _MOST_SAMPLES))
         return (1 - t) ** 3 * self.start + 3 * t * (1 - t) * ((1 - t) * self.first + t * self.second) + t**3 * self.end
 
 
@@ -137,12 +137,12 @@ def arrow_label_box(arrow: FigureArrow, unit: float) -> Box:
     return label_box(arrow.label, curve_of(arrow, unit).at(arrow.along), arrow.side)
 
 
-def beside_dot(state: FigureState, unit: float, side: int) -> complex:
-    return border(state, unit, side) + NAME_DISTANCE * towards(side)
+def beside_dot(state: FigureState, unit: float, side: int, distance: float) -> complex:
+    return border(state, unit, side) + distance * towards(side)
 
 
 def dot_label_box(state: FigureState, unit: float) -> Box:
-    return label_box(state.label, beside_dot(state, unit, state.side), state.side)
+    return label_box(state.label, beside_dot(state, unit, state.side, state.distance), state.side)
 
 
 def state_box(state: FigureState, unit: float) -> Box:

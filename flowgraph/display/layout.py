@@ -22,6 +22,7 @@ _PRICE_OF_GROWTH = 5  # of a doubling, for each arrow, in the costs of `display/
 _UNIT_STEP = FONT_SIZE / 2  # for round numbers in TikZ
 _MOST_GROWN = 60  # arrows; a larger figure takes too long to try again and again
 _LARGEST_UNIT = 1200  # points
+_FARTHEST_NEIGHBOUR = 3  # units; if no two states are closer, as with places in pixels, the unit shrinks
 _GRID = 0.1  # units, to which Graphviz's positions are rounded
 _ISLAND_GAP = 18  # points
 
@@ -46,7 +47,8 @@ def arranged(figure: Figure) -> Figure:
     costs: dict[float, float] = {}
     for growth in _GROWTH if len(figure.arrows) <= _MOST_GROWN else _GROWTH[1:2]:
         if (price := _PRICE_OF_GROWTH * len(figure.arrows) * (growth - 1)) < min(costs.values(), default=math.inf):
-            figure.unit = _UNIT_STEP * math.ceil(least * growth / _UNIT_STEP)
+            step = min(_UNIT_STEP, least)
+            figure.unit = step * math.ceil(least * growth / step)
             costs[figure.unit] = price + route(figure, islands, bends)
     if figure.unit != (best := min(costs, key=costs.__getitem__)):
         figure.unit = best
@@ -62,7 +64,8 @@ def _least_unit(figure: Figure) -> float:
     shortest = _SHORTEST_ARROW[figure.style]
     points = np.array([state.position for state in figure.states])
     halves = np.array([half_size(state) for state in figure.states])
-    needs = [2 * min(halves.real) + shortest]
+    nearest = min((abs(points[:k] - points[k]).min() for k in range(1, len(points))), default=1)
+    needs = [(2 * min(halves.real) + shortest) * min(1, _FARTHEST_NEIGHBOUR / nearest)]
     for k in range(1, len(points)):
         steps, room = points[:k] - points[k], halves[:k] + halves[k] + (1 + 1j) * _BESIDE_LABEL
         needs.append(1 / np.hypot(steps.real / room.real, steps.imag / room.imag).min(initial=np.inf).clip(1e-9))

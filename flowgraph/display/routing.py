@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from flowgraph.display.figure import Figure, FigureArrow, FigureState, Frame
+from flowgraph.display.figure import NAME_DISTANCES, Figure, FigureArrow, FigureState, Frame
 from flowgraph.display.geometry import (
     LABEL_GAP,
     Box,
@@ -55,11 +55,11 @@ class _Near(NamedTuple):
 
 
 class _Spot(NamedTuple):
-    """Where a label may stand: on this side of a point, which is this far along its arrow."""
+    """Where a label may stand: on this side of a point, which is this far along its arrow or from its dot."""
 
     point: complex
     side: int
-    along: float = 0
+    offset: float
 
 
 def route(figure: Figure, islands: Sequence[Sequence[FigureState]], bends: Mapping[FigureArrow, float]) -> float:
@@ -178,7 +178,9 @@ class _Router:
         spot, self.costs[thing] = _cheapest(prices, lambda spot: self._label_cost(boxes[spot], near, thing))
         thing.side, self._labels[thing] = spot.side, boxes[spot]
         if isinstance(thing, FigureArrow):
-            thing.along = spot.along
+            thing.along = spot.offset
+        else:
+            thing.distance = spot.offset
 
     def _spots_on(self, arrow: FigureArrow) -> Iterator[tuple[_Spot, float]]:
         """Yield the candidates for an arrow's label, with what they cost in themselves."""
@@ -200,9 +202,10 @@ class _Router:
         ends = ((arrow.source or arrow.target, arrow.target) for arrow in self._figure.arrows)
         steps = [a.position + b.position - 2 * state.position for a, b in ends if state in (a, b) and a is not b]
         pull = sum(step / abs(step) for step in steps) / max(len(steps), 1)
-        for k, side in enumerate(_DIRECTIONS):
-            is_inwards = self._is_inwards(state, state.position * self._unit, side)
-            yield _Spot(beside_dot(state, self._unit, side), side), k / 4 + (pull / towards(side)).real + 1 + is_inwards
+        for (k, side), distance in product(enumerate(_DIRECTIONS), NAME_DISTANCES):
+            price = k / 4 + (pull / towards(side)).real + 1 + self._is_inwards(state, state.position * self._unit, side)
+            spot = _Spot(beside_dot(state, self._unit, side, distance), side, distance)
+            yield spot, price + distance - NAME_DISTANCES[0]
 
     def _is_inwards(self, state: FigureState, point: complex, direction: float) -> bool:
         """Whether a direction leads from a point towards the middle of this state's island."""
@@ -216,7 +219,11 @@ class _Router:
         clashes = len(set(near.lines[is_covered])) + sum(map(box.overlaps, near.boxes))
         clashes += sum(self._touches(x, text.nearest(x.position * self._unit), LABEL_GAP / 2) for x in near.states)
         rivals = len(set(near.lines[is_foreign & (gaps < 2 * _CLEARANCE)]))
-        return CLASH * clashes + _AMBIGUOUS * (rivals + sum(map(box.widened(LABEL_GAP).overlaps, near.boxes)))
+        return (
+            CLASH * clashes
+            + is_covered.sum()
+            + _AMBIGUOUS * (rivals + sum(map(box.widened(LABEL_GAP).overlaps, near.boxes)))
+        )
 
     def _touches(self, state: FigureState, points: np.ndarray | complex, gap: float) -> bool:
         offsets, half = points - state.position * self._unit, half_size(state) + (1 + 1j) * gap

@@ -9,7 +9,7 @@ from flowgraph.display.geometry import Curve, bounds_of, curve_of, dot_label_box
 from flowgraph.display.styled_text import FONT_SIZE
 
 _SCALE = 0.75  # pixels to a point
-_WIDEST, _TALLEST = 420, 200  # pixels
+_WIDEST, _TALLEST = 420, 150  # pixels
 _FAINT = "#b6bec7"
 _HEAD = (6, -5 + 4j, -5 - 4j)  # the corners of an arrowhead that points to the right
 _HEAD_AT = 0.6  # off the middle, where arrows often cross

@@ -14,8 +14,7 @@ from flowgraph.expressions.names import GREEK
 FONT_SIZE, NOTE_SIZE = 14, 11  # points
 THIN_SPACE = "\u2009"
 _SCRIPT_SCALE, _BOLD_SCALE = 0.75, 1.12
-_LINE_HEIGHT = 1.25  # in font sizes
-_FRACTION_HEIGHT = 3
+_LINE_HEIGHT, _RAISED_HEIGHT, _FRACTION_HEIGHT = 1.25, 1.6, 3  # in font sizes; the second is with an exponent
 
 # Widths in font sizes. They are rough figures for DejaVu Serif, the widest font that commonly stands in for Times.
 _LETTER_WIDTHS = {
@@ -92,9 +91,12 @@ def width(line: Line) -> float:
 def extent(label: Label) -> tuple[float, float]:
     """Return the most that a label is likely to measure across and down, in points."""
     spans = (row.size * _ems(line) for row in label for line in (row.line, row.denominator or []))
-    return max(spans, default=0), sum(
-        row.size * (_FRACTION_HEIGHT if row.denominator else _LINE_HEIGHT) for row in label
-    )
+    return max(spans, default=0), sum(map(_height, label))
+
+
+def _height(row: Row) -> float:
+    is_raised = any("sup" in run.tags for run in row.line)
+    return row.size * (_FRACTION_HEIGHT if row.denominator else _RAISED_HEIGHT if is_raised else _LINE_HEIGHT)
 
 
 def _ems(line: Line) -> float:

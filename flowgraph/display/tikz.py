@@ -4,14 +4,16 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 
-from flowgraph.display.figure import COLOURS, RING_GAP, SHADE, Figure, FigureArrow, FigureState
-from flowgraph.display.geometry import LABEL_GAP, NAME_DISTANCE, START_LENGTH, loop_shape
+from flowgraph.display.figure import COLOURS, NAME_DISTANCES, RING_GAP, SHADE, Figure, FigureArrow, FigureState
+from flowgraph.display.geometry import LABEL_GAP, START_LENGTH, loop_shape
 from flowgraph.display.styled_text import FONT_SIZE, Label, latex_of_formula, latex_of_line
+from flowgraph.errors import LimitError
 
 _PREAMBLE = (
     r"\usepackage{amsmath, amssymb, tikz}",
     r"\usetikzlibrary{arrows.meta, decorations.markings, shapes.geometric}",
 )
+_FARTHEST = 800  # ems from the origin; at 10 points, twice this is close to TeX's largest length
 _SIDES = ("right", "above right", "above", "above left", "left", "below left", "below", "below right")
 _COLOUR_NAMES = dict(zip(COLOURS, (f"route{k}" for k in count(1))))
 
@@ -31,6 +33,9 @@ _DOCUMENT = r"""\documentclass{article}
 
 def tikz(figure: Figure, *, standalone: bool = False) -> str:
     """Return a figure that has its geometry as a `tikzpicture`, or as a whole document."""
+    farthest = max((max(abs(x.position.real), abs(x.position.imag)) for x in figure.states), default=0)
+    if farthest * figure.unit > _FARTHEST * FONT_SIZE:
+        raise LimitError("the figure is larger than TeX can measure", hint="draw a smaller case, or write an .svg")
     picture = "\n".join(_Writer(figure).lines())
     title = "".join(f"% {''.join(filter(str.isprintable, run.text))}\n" for row in figure.title for run in row.line)
     if standalone:
@@ -73,7 +78,9 @@ class _Writer:
         size, text = f"minimum size={_ems(self._size[0])}", _text(state.label)
         if state.shape == "dot":
             options = [
-                self._style("dot", f"circle, draw, fill, inner sep=0pt, {size}, label distance={_ems(NAME_DISTANCE)}")
+                self._style(
+                    "dot", f"circle, draw, fill, inner sep=0pt, {size}, label distance={_ems(NAME_DISTANCES[0])}"
+                )
             ]
         elif state.shape == "square":
             options = [self._style("square state", f"rectangle, draw, inner sep=0pt, {size}")]
@@ -94,7 +101,8 @@ class _Writer:
         if state.is_shaded:
             options.append(self._style("shaded", "fill=shaded"))
         if state.shape == "dot":
-            options, text = [*options, f"label={{{_SIDES[state.side // 45]}:{{{text}}}}}"], ""
+            further = f"[label distance={_ems(state.distance)}]" * (state.distance != NAME_DISTANCES[0])
+            options, text = [*options, f"label={{{further}{_SIDES[state.side // 45]}:{{{text}}}}}"], ""
         return rf"\node[{', '.join(options)}] ({self._names[state]}) at {_point(state.position)} {{{text}}};"
 
     def _frames(self) -> Iterator[str]:
@@ -176,4 +184,4 @@ def _point(point: complex, digits: int = 3) -> str:
 
 def _ems(points: float) -> str:
     """Return a length that scales with the document's type."""
-    return f"{_number(points / FONT_SIZE, 2 if points < FONT_SIZE else 1)}em"
+    return f"{_number(points / FONT_SIZE, 3 if points < 1 else 2 if points < FONT_SIZE else 1)}em"

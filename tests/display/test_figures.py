@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import flowgraph
 from flowgraph.display.layout import arranged
-from flowgraph.errors import ModelError, UsageError
+from flowgraph.errors import LimitError, ModelError, UsageError
 from flowgraph.language.names import quote
 from flowgraph.pictures import figure
 from tests.checks import MODELS, run
@@ -140,6 +140,11 @@ def test_other_states_keep_clear_of_the_placed_ones(links, count):
     assert all(abs(p - q) > 0.5 for p, q in combinations(at.values(), 2))
 
 
+def test_places_in_pixels_give_a_figure_of_the_usual_size():
+    drawn = groups(flowgraph.loads("a -> b : 1; place a at (100, 50), b at (400, 50)"))
+    assert 80 < abs(centre(drawn["state--a"]) - centre(drawn["state--b"])) < 300
+
+
 def test_blocks_keep_their_shape_and_follow_the_signal():
     text = "import standard; use p = two_port(1, 2, 3, 4); use q = two_port(5, 6, 7, 8)"
     at = positions(text + "; p.b2 -> q.a1 : 1; q.b1 -> p.a2 : 1")
@@ -225,6 +230,8 @@ def test_a_state_wins_over_the_name_of_a_loop():
     ("text", "options", "error", "message"),
     [
         (TWO_PORTS, {"highlight": "L7"}, UsageError, "no such state, path or loop\n.*lists P1 and L1"),
+        ("a -> b : 1; a -> c : 1", {"highlight": "P1"}, UsageError, "add an output"),
+        ("a -> b : 1; b -> c : 1; place a at (0, 0), b at (1, 0), c at (900, 0)", {}, LimitError, "larger than TeX"),
         (TWO_PORTS, {"style": "dot"}, UsageError, "unknown style 'dot'\n.*circles, dots"),
         (
             "a -> b : 1\nplace a at (1, 0), b at (1, 0)",
