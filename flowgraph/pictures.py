@@ -27,11 +27,12 @@ from flowgraph.display.typeset import name
 from flowgraph.errors import ModelError, UsageError
 from flowgraph.explaining import explanation, state_indices
 from flowgraph.expressions import Measure, Question
+from flowgraph.formulas.gains import is_gain
 from flowgraph.formulas.graphs import flow_graph, written_graph
 from flowgraph.formulas.tidying import factor_out
 from flowgraph.language import Declarations
 from flowgraph.solver import Solver
-from flowgraph.structure import state_named
+from flowgraph.structure import measures_of, state_named
 
 _MOST_SKETCHED = 50  # arrows; in a small picture of more, nobody finds the route
 _ROUTE_NAME = re.compile(r"([PL])[_']*(\d+)")  # explain marks the letter if the model has an L1 of its own
@@ -151,6 +152,10 @@ def _written_graph(model: Declarations, values: Mapping[sp.Symbol, sp.Expr] | No
     for (source, target), branches in parallel.items():
         for edge, branch in zip(graph[source][target].values(), branches):
             edge.update(written=branch.written, label=branch.label, bend=branch.bend)
+    inputs = [state for state in graph if graph.out_degree(state) and not graph.in_degree(state)]
+    has_only_gains = not model.has_clocks and all(map(is_gain, measures_of(model)))
+    if has_only_gains and inputs and model.start not in inputs:  # it is the start only by being named first
+        graph.graph["start"] = inputs[0]
     return graph
 
 

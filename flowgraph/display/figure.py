@@ -46,6 +46,7 @@ class Frame:
     is_part: bool = False
 
     corners: tuple[complex, complex] = (0, 0)  # the lower left and the upper right
+    is_title_left: bool = True
 
     @property
     def nest(self) -> list["Frame"]:

@@ -151,7 +151,8 @@ def state_box(state: FigureState, unit: float) -> Box:
 
 def title_box(frame: Frame, unit: float) -> Box:
     low, high = frame.corners
-    return label_box(frame.title, complex(low.real, high.imag) * unit, 315)
+    corner, side = (complex(low.real, high.imag), 315) if frame.is_title_left else (high, 225)
+    return label_box(frame.title, corner * unit, side)
 
 
 def bounds_of(states: Collection[FigureState], arrows: Iterable[FigureArrow], unit: float) -> Box:

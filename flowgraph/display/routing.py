@@ -7,6 +7,7 @@ the earlier ones answer the later. This is the usual local search for labelling 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, TypeVar
 
@@ -136,7 +137,10 @@ class _Router:
             onward = direction_of(arrow.target.position - arrow.source.position)
             for size, sign in product(_BENDS, (1, -1)):
                 is_inwards = self._is_inwards(arrow.target, point, onward + sign * 90)
-                yield sign * size, _BENT + abs(sign * size - proposed) / 10 + 2 * is_inwards + (sign < 0) / 2
+                yield (
+                    sign * size,
+                    (1 if proposed else _BENT) + abs(sign * size - proposed) / 10 + 2 * is_inwards + (sign < 0) / 2,
+                )
             yield proposed, 0
 
     def _line_cost(self, arrow: FigureArrow, bend: float, line: np.ndarray, near: _Near) -> float:
@@ -231,7 +235,7 @@ class _Router:
         return bool(np.any((np.maximum(x, y) if state.shape == "square" else np.hypot(x, y)) < 1))
 
     def _enclose(self, frame: Frame) -> None:
-        """Draw a frame round all that is in it, with its title at the top."""
+        """Draw a frame round all that is in it, with its title in a top corner that no arrow crosses."""
         figure, unit = self._figure, self._unit
         inner = [x for x in figure.frames if x is not frame and frame in x.nest]
         held = [thing for thing in self._things if frame in _nest_of(thing)]
@@ -247,6 +251,13 @@ class _Router:
         strangers = [state_box(state, unit) for state in figure.states if frame not in state.nest]
         strangers += [self._lines[x][1] for x in figure.frames if x in self._lines and x not in inner]
         self.costs[frame] = CLASH * sum(map(box.widened(_FRAME_MARGIN).overlaps, strangers))
+        near, crossings = self._near(box), {}
+        for is_left in (True, False):
+            crossings[is_left] = (
+                title_box(replace(frame, is_title_left=is_left), unit).distances(near.points) == 0
+            ).any()
+        frame.is_title_left = min(crossings, key=crossings.__getitem__)
+        self.costs[frame] += CLASH * all(crossings.values())
         corners = [box.low, complex(box.high.real, box.low.imag), box.high, complex(box.low.real, box.high.imag)]
         self._draw(
             frame, np.concatenate([Curve.straight(*side).samples() for side in zip(corners, corners[1:] + corners)])

@@ -109,8 +109,10 @@ class _Writer:
         for frame in self._figure.frames:
             low, high = frame.corners
             style = ("part", "gray, rounded corners") if frame.is_part else ("block", "gray, dashed, rounded corners")
-            title = f"node[below right, align=left, text=black] {{{_text(frame.title)}}}"
-            corners = (_point(complex(*corner), 2) for corner in ((low.real, high.imag), (high.real, low.imag)))
+            near, far = (low.real, high.real) if frame.is_title_left else (high.real, low.real)
+            side = "below right" if frame.is_title_left else "below left"
+            title = f"node[{side}, align=left, text=black] {{{_text(frame.title)}}}"
+            corners = (_point(corner, 2) for corner in (complex(near, high.imag), complex(far, low.imag)))
             yield rf"\draw[{self._style(*style)}] {next(corners)} {title} rectangle {next(corners)};"
 
     def _arrow(self, arrow: FigureArrow) -> str:

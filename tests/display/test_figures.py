@@ -151,6 +151,13 @@ def test_blocks_keep_their_shape_and_follow_the_signal():
     assert [at[x] - at["p.b1"] for x in ("p.a1", "p.b2", "q.a1", "q.a2")] == [1j, 1 + 1j, 2 + 1j, 3]
 
 
+def test_a_control_loop_starts_at_its_input_and_no_arrow_crosses_a_title():
+    text = "import standard; use h = lag(2); r -> h.input : 1; place r at (0, 1), h at (0, 0)"
+    drawn = groups(flowgraph.loads(text))
+    title_starts = float(drawn["use--h"].find(SVG + "text").get("x"))
+    assert "start--r" in drawn and curve(drawn["arrow--r--h-2einput"]).real.max() < title_starts
+
+
 def test_parts_have_their_own_places_in_frames_that_keep_apart():
     text = "for i in 1..2 { part u[i] { a -> b rate 1; b -> b rate 2; place a at (0, 0), b at (0, 1) } }"
     drawn = groups(flowgraph.loads(text))
