@@ -2,13 +2,14 @@
 
 A flat model is one part. The rules count as one more part, with one copy and one state. The states of all parts are
 numbered in one series, and so are the copies. A copy has a slot for each of its clocks. Its `rate` arrows share one
-exponential clock with mean 1, whose speed is the sum of their rates.
+exponential clock with mean 1, whose speed is the sum of their rates. Arrows on a clock with no memory count as `rate`
+arrows, so that a move has one clock to set. `system.arrows` has them as they were written.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import sympy as sp
@@ -17,7 +18,7 @@ from flowgraph.errors import Place, SolveLimitError
 from flowgraph.expressions import state_symbols
 from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, SystemPart, Trigger
 from flowgraph.numeric.laws.law import Distribution
-from flowgraph.simulation.timing import Clock, common_unit, constant_rate, fixed_times
+from flowgraph.simulation.timing import SHARE_ROUNDING, Clock, common_unit, constant_rate, fixed_times
 
 MOST_SLOTS = 20_000  # clocks in one run; the trial runs then take about 600 MB
 ONLY_PART = "model"
@@ -31,9 +32,39 @@ class Layout:
     ) -> None:
         self.is_flat, self.number = model.system is None, number
         self.system = model.system or _as_one_part(model, start)
-        self.arrows = self.system.arrows
+        self.rates = {name: constant_rate(law) for name, law in laws.items()}  # None for a law with memory
+        self.arrows = self._with_rates(self.system.arrows)
         self._lay_out_states()
         self._lay_out_clocks(laws)
+
+    def _with_rates(self, written: Sequence[PartArrow]) -> list[PartArrow]:
+        """Return the arrows, with rates for those on an exponential clock whose speed and shares are valid numbers."""
+        arrows, sharing = list(written), defaultdict(list)
+        kept = {clock for arrow in written for clock, _ in arrow.keep}
+        for k, arrow in enumerate(written):
+            if arrow.clock and self.rates[arrow.clock] and arrow.clock not in kept:
+                sharing[arrow.part, arrow.source, arrow.clock].append(k)
+        for (_, _, clock), indices in sharing.items():
+            own = [written[k] for k in indices]
+            if len({(arrow.condition, arrow.needs) for arrow in own}) == 1 and (found := self.constant_race(own)):
+                for k, share in zip(indices, found[1]):
+                    rate = sp.Float((self.rates[clock] or 0) * found[0] * share, 17)
+                    arrows[k] = replace(
+                        written[k], trigger=Trigger.RATE, rate=rate, clock=None, speed=None, probability=sp.S.One
+                    )
+        return arrows
+
+    def constant_race(self, arrows: Sequence[PartArrow]) -> tuple[float, list[float]] | None:
+        """Return the speed of these arrows' clock and their shares, if constant and valid."""
+        terms = [term for arrow in arrows for term in (weight_of(arrow), speed_of(arrow))]
+        if any(map(state_symbols, terms)):
+            return None
+        numbers = list(map(self.constant, terms))
+        speeds, total, is_rate = numbers[1::2], sum(numbers[::2]), arrows[0].clock is None
+        is_one_clock = abs(total - 1) <= SHARE_ROUNDING and len(set(speeds)) == 1
+        if not (all(0 <= x < math.inf for x in numbers) and (is_rate or is_one_clock)):
+            return None
+        return total if is_rate else speeds[0], [weight / (total or 1) for weight in numbers[::2]]
 
     def _lay_out_states(self) -> None:
         parts = self.system.parts.values()
@@ -63,11 +94,10 @@ class Layout:
                 durations += [time / speed for time in fixed_times(laws[arrow.clock])]
         self.unit = common_unit(durations)
         self.clocks = {name: Clock(name, law, self.unit) for name, law in laws.items()}
-        self.rates = {name: constant_rate(law) for name, law in laws.items()}  # None for a law with memory
 
     def constant(self, expr: sp.Expr) -> float:
         """Return the real value, or NaN. That is a fault only in a state that has a use for it."""
-        if expr.is_Rational:
+        if expr.is_Rational or expr.is_Float:
             return float(expr)
         if expr.has(sp.zoo, sp.nan):
             return math.nan

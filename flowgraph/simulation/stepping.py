@@ -160,7 +160,7 @@ class SteppedRun:
         return f"{part}#{number + 1}" if self._layout.sizes[part] > 1 else part
 
     def _describe(self, copy: int, index: int) -> RunArrow:
-        arrow = self._layout.arrows[index]
+        arrow = self._layout.system.arrows[index]
         after = {Trigger.AFTER: f" {arrow.clock}", Trigger.ON: f" {', '.join(arrow.follows)}"}.get(arrow.trigger, "")
         file, line = (arrow.place.file, arrow.place.line) if arrow.place else (self._model.file, 0)
         return RunArrow(

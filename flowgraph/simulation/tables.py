@@ -8,10 +8,9 @@ from itertools import accumulate, count
 import numpy as np
 
 from flowgraph.expressions import state_symbols, substitute
-from flowgraph.language.declarations import PartArrow, Trigger, count_symbol
+from flowgraph.language.declarations import Trigger, count_symbol
 from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.kernel import records
-from flowgraph.simulation.kernel.clocks import ROUNDING
 from flowgraph.simulation.kernel.records import ABSENT, EXPONENTIAL, NONE, Action, Gather, Operation
 from flowgraph.simulation.layout import ONLY_PART, Layout, is_timed, speed_of, weight_of
 from flowgraph.simulation.network import TermNetwork, latest
@@ -134,7 +133,8 @@ class Tables:
 
     def _cause(self, indices: Sequence[int], slot: int = NONE) -> int:
         arrows = [self.layout.arrows[k] for k in indices]
-        speed, shares = (self._constants(arrows) if slot != NONE else None) or (math.nan, [0.0] * len(arrows))
+        is_plain = slot != NONE and not any(arrow.needs or arrow.condition != 1 for arrow in arrows)
+        speed, shares = (is_plain and self.layout.constant_race(arrows)) or (math.nan, [0.0] * len(arrows))
         if math.isnan(speed):
             self._give_nodes(indices)
         row = {
@@ -147,19 +147,6 @@ class Tables:
             self._arrows[k]["share"] = share
         self._causes.append(row | {"arrows": self._span((k, 0, x) for k, x in zip(indices, accumulate(shares)))})
         return len(self._causes) - 1
-
-    def _constants(self, arrows: Sequence[PartArrow]) -> tuple[float, list[float]] | None:
-        """Return the speed of these arrows' clock and their shares, if constant and valid."""
-        terms = [term for arrow in arrows for term in (weight_of(arrow), speed_of(arrow))]
-        if any(arrow.needs or arrow.condition != 1 for arrow in arrows) or any(map(state_symbols, terms)):
-            return None
-        numbers = list(map(self.layout.constant, terms))
-        speeds, total, is_rate = numbers[1::2], sum(numbers[::2]), arrows[0].clock is None
-        if not all(0 <= x < math.inf for x in numbers) or not (
-            is_rate or (abs(total - 1) <= ROUNDING and len(set(speeds)) == 1)
-        ):
-            return None
-        return total if is_rate else speeds[0], [weight / (total or 1) for weight in numbers[::2]]
 
     def _give_nodes(self, indices: Iterable[int]) -> None:
         for k in indices:

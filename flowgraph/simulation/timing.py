@@ -11,6 +11,7 @@ from flowgraph.numeric.laws.law import Density, Distribution
 SAME_INSTANT = 2.0**-42  # fixed lives whose ends differ by less than this share of them are tied
 FOREVER = 1e280  # stands for an infinite time, and leaves room to multiply it
 POWER_ROUNDING = 1e-6  # a tail's power is measured, so one that is on the limit may come out just above it
+SHARE_ROUNDING = 1e-12  # what a sum of probabilities, or two ways to work out one speed, may be off by
 _TINY = 1e-300  # keeps a random life above 0
 WHOLE_ROUNDING = 4e-15  # relative; the rounding of a time, of the unit and of their quotient, with a margin
 _DEFECT_ROUNDING = 1e-15  # a smaller probability of never running out is what rounding leaves of 0

@@ -22,9 +22,8 @@ from flowgraph.simulation.kernel.records import (
     Request,
     Stage,
 )
-from flowgraph.simulation.timing import SAME_INSTANT
+from flowgraph.simulation.timing import SAME_INSTANT, SHARE_ROUNDING
 
-ROUNDING = 1e-12  # what a sum of probabilities, or two ways to work out one speed, may be off by
 _DRIFT = 2.0**-50  # relative; the rounding of a fixed time that is not whole in the unit, and of its speed
 _TRIES = 8  # new lives, of which one may outlast a given age; they cost about as much as one draw by NumPy
 
@@ -66,7 +65,7 @@ def choose(s: Arrays, cause: np.record, copy: int, may_decline: bool) -> int:
             if not weight >= 0:
                 ask(s, Request.PROBABILITY, last, weight)
             total, rivals = total + weight, rivals + 1
-    if not (cause.is_rate or (total <= 1 + ROUNDING and (may_decline or total >= 1 - ROUNDING))):
+    if not (cause.is_rate or (total <= 1 + SHARE_ROUNDING and (may_decline or total >= 1 - SHARE_ROUNDING))):
         ask(s, Request.SHARES, last, total)
     if rivals == 0 or (rivals == 1 and not may_decline):
         return last
@@ -96,7 +95,7 @@ def _speed(s: Arrays, cause: np.record, copy: int) -> tuple[float, int]:
                 slowest, slowest_arrow = speed, arrow
     if cause.is_rate and first != NONE:
         return total, first
-    if slowest < fastest * (1 - ROUNDING):
+    if slowest < fastest * (1 - SHARE_ROUNDING):
         ask(s, Request.TWO_SPEEDS, slowest_arrow, slowest)
     return fastest, first
 

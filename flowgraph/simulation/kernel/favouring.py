@@ -7,9 +7,10 @@ to the one used. A rare option that comes by itself makes it 0, since the favour
 
 import numpy as np
 
-from flowgraph.simulation.kernel.clocks import ROUNDING, exists, variate
+from flowgraph.simulation.kernel.clocks import exists, variate
 from flowgraph.simulation.kernel.native import inlined
 from flowgraph.simulation.kernel.records import ABSENT, NONE, UNIFORM, Arrays
+from flowgraph.simulation.timing import SHARE_ROUNDING
 
 RARE_SHARE = 0.1  # of an even share; splitting alone copes with an option that is more likely
 
@@ -39,7 +40,7 @@ def favour_rare(s: Arrays, cause: np.record, copy: int, may_decline: bool, drawn
     for k in range(first, stop):
         weight = _weight(s, cause, copy, s.links[k].index, 0.0)
         total, options = total + weight, options + (weight > 0)
-    declining = 1 - total if may_decline and total < 1 - ROUNDING else 0.0
+    declining = 1 - total if may_decline and total < 1 - SHARE_ROUNDING else 0.0
     total, options = total + declining, options + (declining > 0)
     bound = RARE_SHARE * total / options
     for k in range(first, stop + 1):
