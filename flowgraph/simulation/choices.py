@@ -108,14 +108,8 @@ def _windows(run: Runs, slot: int, age: float) -> list[Window]:
 def _rank(run: Runs, slot: int) -> tuple[int, int]:
     """Return the clock's place among tied ones."""
     copy = run.arrays.owners[slot]
-    first = next(arrow for arrow in _arrows_of(run, _cause(run, slot)) if _exists(run, arrow, copy))
+    first = next(arrow for arrow in _arrows_of(run, run.arrays.clocks["cause"][0, slot]) if _exists(run, arrow, copy))
     return first, int(run.arrays.positions["entered"][0, copy])
-
-
-def _cause(run: Runs, slot: int) -> int:
-    arrays, copy = run.arrays, run.arrays.owners[slot]
-    causes = range(*arrays.states["causes"][arrays.positions["state"][0, copy]].item())
-    return next(k for k in causes if arrays.copies["slots"][copy] + arrays.causes["slot"][k] == slot)
 
 
 def _arrows_of(run: Runs, cause: int) -> list[int]:
@@ -136,7 +130,7 @@ def _possible(run: Runs, cause: int, copy: int) -> Iterator[int]:
 
 
 def _on_clock(run: Runs, slot: int) -> Iterator[int]:
-    return _possible(run, _cause(run, slot), int(run.arrays.owners[slot]))
+    return _possible(run, run.arrays.clocks["cause"][0, slot], int(run.arrays.owners[slot]))
 
 
 def _immediate(run: Runs, state: int, arrow: int) -> list[Lead]:

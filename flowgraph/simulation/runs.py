@@ -32,7 +32,7 @@ _AT_ONCE_PER_COPY = 4
 
 _ALL_VARIATES = 2**21  # in the buffers of all laws, which is 16 MB
 _BUFFER_SIZES = (256, 8192)  # the least hides most of the cost of a NumPy call, and the most stays in the cache
-_FIRST_VARIATES = 64  # a buffer is filled twice as far each time, so that short runs waste few
+_FIRST_VARIATES = _BUFFER_SIZES[0]  # a buffer is filled twice as far each time, so that short runs waste few
 _JOURNAL_SIZE = 2**14
 
 _RULES = {
@@ -75,7 +75,7 @@ class Runs:
             "copies": layout.copies,
             "nodes": nodes,
             "arrows": len(layout.arrows),
-            "tallies": len(tables.tallies),
+            **tables.spans,
             "most_steps": steps * max(layout.copies // _COPIES_PER_ALLOWANCE, 1),
             "most_at_once": MOST_AT_ONCE + _AT_ONCE_PER_COPY * layout.copies,
             "ring": ring - 1,

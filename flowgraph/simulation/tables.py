@@ -52,7 +52,14 @@ class Tables:
             *map(self._state, range(len(layout.states))),
             {"members": NONE, "entry": NONE},
         ]  # the last is outside
-        self._lay_out_arrows()
+        self._lay_out_arrows(states)
+        watched = [
+            (k, x) for k, x in enumerate(self.tallies) if x.reward and self.levels[x.subject] != self.network.zero
+        ]
+        self.spans = {
+            "levels": self._span((k, self.levels[x.subject], 0.0) for k, x in watched),
+            "integrals": self._span((k, 0, x.discount * layout.unit) for k, x in watched if x.reward is Watch.INSIDE),
+        }
         self.model = self._model(states, ends)
         self.start = self._start()
 
@@ -154,7 +161,7 @@ class Tables:
             terms = {"condition": arrow.condition, "weight": weight_of(arrow), "speed": speed_of(arrow)}
             self._arrows[k] |= {name: self.network.keep(self.network.node(term)) for name, term in terms.items()}
 
-    def _lay_out_arrows(self) -> None:
+    def _lay_out_arrows(self, states: Sequence[_Row]) -> None:
         """Fill in the arrows, and add one for each part that brings its copies from outside into their start."""
         layout, network, variables = self.layout, self.network, self.layout.system.variables
         numbers = dict(zip(variables, count()))
@@ -196,6 +203,9 @@ class Tables:
             asked, asks = ({layout.arrows[k].needs or "" for k in self._leaving[x]} - {""} for x in (source, target))
             row["effects"] = self._span((node, 0, amount) for node, amount in effects.items() if amount)
             row["claims"] = self._span((resources[x], self.seats[x, owner], x in asks) for x in sorted(asked ^ asks))
+            spans = [span for span in row.values() if isinstance(span, tuple)]
+            has_lists = any(states[x]["members"] != NONE for x in (source, target))
+            row["is_bare"] = not has_lists and all(start == stop for start, stop in spans)
 
     def _nodes(self) -> list[_Row]:
         network, readers = self.network, defaultdict(list)
@@ -224,7 +234,6 @@ class Tables:
         counts = Gather.EVENTS if subject.events or subject.is_reward else Gather.ENTRIES
         return {
             "gather": Gather.LEVEL if tally.reward is Watch.INSIDE else counts,
-            "node": self.levels[subject] if tally.reward else self.network.zero,
             "discount": tally.discount * self.layout.unit,
             "ends": tally.reward is Watch.EVERY and subject in ends,
             "includes_start": subject.includes_start,

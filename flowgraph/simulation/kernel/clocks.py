@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from flowgraph.simulation.kernel.containers import ask, each, set_key
-from flowgraph.simulation.kernel.native import inlined
+from flowgraph.simulation.kernel.native import inlined, prefetch, seldom
 from flowgraph.simulation.kernel.records import (
     ABSENT,
     CLOCKS,
@@ -34,6 +34,7 @@ def variate(s: Arrays, index: int) -> float:
     if law.next == law.stop:
         ask(s, Request.VARIATES, index, 0.0)
     law.next += 1
+    prefetch(s.variates, law.next)  # among hundreds of laws, its next draw would wait for memory
     return s.variates[law.next - 1]
 
 
@@ -58,7 +59,7 @@ def choose(s: Arrays, cause: np.record, copy: int, may_decline: bool) -> int:
             return s.links[place].index
         return s.links[first].index
     total, last, rivals = 0.0, NONE, 0
-    for k in range(first, stop):
+    for k in each(cause.arrows):
         if exists(s, s.links[k].index, copy):
             last = s.links[k].index
             weight = s.values[s.arrows[last].weight]
@@ -139,11 +140,13 @@ def _draw(s: Arrays, clock: np.record) -> None:
     is_used = s.laws[law].has_memory and (clock.age > 0 or clock.stage >= Stage.UNDRAWN)
     age = clock.age if is_used else 0.0
     clock.started, clock.drift = s.head[0].now, s.head[0].drift
-    for _ in range(_TRIES):
-        life = variate(s, law)  # type: ignore[arg-type]
-        if not is_used or life > age or -life > age * (1 + SAME_INSTANT):
-            clock.left, clock.is_fixed = abs(life) - age, life <= 0
+    life, tries = variate(s, law), 1
+    while is_used and not (life > age or -life > age * (1 + SAME_INSTANT)):
+        seldom()
+        if tries == _TRIES:
             return
+        life, tries = variate(s, law), tries + 1
+    clock.left, clock.is_fixed = abs(life) - age, life <= 0
 
 
 @inlined
@@ -162,17 +165,21 @@ def _run(s: Arrays, slot: int, speed: float, arrow: int) -> None:
         _draw(s, clock)
     clock.speed, clock.since, clock.since_low = speed, head.now, head.now_low
     wait = clock.left / speed if speed > 0 else math.inf
-    if clock.stage > Stage.SCHEDULED or not wait > 0:
+    due = head.now + wait  # Knuth's two-sum gives what this rounds off
+    added = due - head.now
+    low = (head.now - (due - added)) + (wait - added) + head.now_low
+    due, low = due + low, low - ((due + low) - due)
+    if clock.stage > Stage.SCHEDULED or wait == 0 or low != low:
+        seldom()
         unlist(s, slot)
-    if wait > 0:
-        due = head.now + wait  # Knuth's two-sum gives what this rounds off
-        added = due - head.now
-        low = (head.now - (due - added)) + (wait - added) + head.now_low if wait < math.inf else 0.0
-        set_key(s, CLOCKS, slot, due + low, low - ((due + low) - due) if wait < math.inf else 0.0)
-        clock.stage = Stage.SCHEDULED.value
-    else:
-        mark_due(s, slot, arrow if wait == 0 else NONE)
-        clock.stage = Stage.DUE.value if wait == 0 else Stage.UNDRAWN.value
+        if not wait > 0:
+            mark_due(s, slot, arrow if wait == 0 else NONE)
+            clock.stage = Stage.DUE.value if wait == 0 else Stage.UNDRAWN.value
+            return
+        if low != low:
+            due, low = math.inf, 0.0
+    set_key(s, CLOCKS, slot, due, low)
+    clock.stage = Stage.SCHEDULED.value
 
 
 @inlined
@@ -181,6 +188,7 @@ def refresh(s: Arrays, copy: int) -> None:
     for k in each(s.states[s.positions[copy].state].causes):
         slot = s.copies[copy].slots + s.causes[k].slot
         clock = s.clocks[slot]
+        clock.cause = k
         speed, arrow = _speed(s, s.causes[k], copy)
         if speed == ABSENT:
             if clock.speed != ABSENT:

@@ -7,8 +7,8 @@ In all of the kernel, `s` holds a pointer for each of the `Arrays`, to the row o
 
 import numpy as np
 
-from flowgraph.simulation.kernel.native import call_python, inlined
-from flowgraph.simulation.kernel.records import Arrays, Request
+from flowgraph.simulation.kernel.native import call_python, inlined, seldom
+from flowgraph.simulation.kernel.records import CLOCKS, Arrays, Request
 
 
 @inlined
@@ -26,20 +26,26 @@ def ask(s: Arrays, request: Request, index: int, number: float) -> float:
 
 
 @inlined
+def _first(s: Arrays, tournament: int) -> int:
+    return 0 if tournament == CLOCKS else s.tournaments[tournament].first
+
+
+@inlined
 def winner(s: Arrays, tournament: int) -> int:
     """Return the entry with the least key."""
-    return np.int64(s.winners[2 * s.tournaments[tournament].first + 1])  # type: ignore[return-value]
+    return np.int64(s.winners[2 * _first(s, tournament) + 1])  # type: ignore[return-value]
 
 
 @inlined
 def set_key(s: Arrays, tournament: int, entry: int, major: float, minor: float) -> None:
-    first = s.tournaments[tournament].first
+    first = _first(s, tournament)
     s.keys[entry].major, s.keys[entry].minor = major, minor
     node = s.tournaments[tournament].size + entry - first
     while node > 1:
         rival = np.int64(s.winners[2 * first + (node ^ 1)])
         key = s.keys[rival].major
         if key - major == 0:  # rare, since it is false for two infinite keys
+            seldom()
             entry = rival if s.keys[rival].minor < s.keys[entry].minor else entry  # type: ignore[assignment]
         entry = rival if key < major else entry  # type: ignore[assignment]
         major = key if key < major else major

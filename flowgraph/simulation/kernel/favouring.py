@@ -8,7 +8,7 @@ to the one used. A rare option that comes by itself makes it 0, since the favour
 import numpy as np
 
 from flowgraph.simulation.kernel.clocks import exists, variate
-from flowgraph.simulation.kernel.native import inlined
+from flowgraph.simulation.kernel.native import inlined, seldom
 from flowgraph.simulation.kernel.records import ABSENT, NONE, UNIFORM, Arrays
 from flowgraph.simulation.timing import SHARE_ROUNDING
 
@@ -36,6 +36,7 @@ def favour_rare(s: Arrays, cause: np.record, copy: int, may_decline: bool, drawn
     head, first, stop = s.head[0], cause.arrows.start, cause.arrows.stop
     if head.favour == ABSENT:
         return drawn
+    seldom()
     total, options, rare = 0.0, 0, 0
     for k in range(first, stop):
         weight = _weight(s, cause, copy, s.links[k].index, 0.0)

@@ -23,7 +23,7 @@ from flowgraph.simulation.kernel.clocks import (
 from flowgraph.simulation.kernel.containers import ask, each, following, set_key, touch, winner
 from flowgraph.simulation.kernel.favouring import favour_rare
 from flowgraph.simulation.kernel.moves import add_followers, count_occurrence, make_move
-from flowgraph.simulation.kernel.native import compiled, inlined, pointers
+from flowgraph.simulation.kernel.native import compiled, inlined, pointers, seldom
 from flowgraph.simulation.kernel.records import CLOCKS, INSTANT, NONE, Arrays, Gather, Request, Stage, Status
 from flowgraph.simulation.kernel.terms import add_to, propagate
 from flowgraph.simulation.timing import WHOLE_ROUNDING
@@ -34,25 +34,25 @@ _WORK_PER_SIGNAL = 100_000  # copies looked at between two chances for Python to
 @inlined
 def _pass_time(s: Arrays, then: float, then_low: float) -> None:
     head = s.head[0]
-    length = (then - head.now) + (then_low - head.now_low)
-    if length > 0:
-        for k in range(s.control[0].tallies):
-            if s.tallies[k].gather == Gather.LEVEL:
-                discount = s.tallies[k].discount
-                worth = (
-                    math.exp(-discount * head.now) * -math.expm1(-discount * length) / discount if discount else length
-                )
-                s.totals[k].amount += s.totals[k].level * worth
-        head.now, head.now_low, head.stay, head.timeless = then, then_low, head.stay + length, 0
+    if then > head.now or (then == head.now and then_low > head.now_low):
+        length = (then - head.now) + (then_low - head.now_low)
+        for link in each(s.control[0].integrals):
+            total, discount = s.totals[s.links[link].index], s.links[link].amount
+            worth = math.exp(-discount * head.now) * -math.expm1(-discount * length) / discount if discount else length
+            total.amount += total.level * worth
+        if s.control[0].journal_size:
+            seldom()
+            head.stay += length
+        head.now, head.now_low, head.timeless = then, then_low, 0
 
 
 @inlined
 def _judge(s: Arrays) -> None:
     """Read the levels, and count the entries into sets of states."""
-    for k in range(s.control[0].tallies):
-        tally = s.tallies[k]
-        level = s.values[tally.node]
+    for link in each(s.control[0].levels):
+        k, level = s.links[link].index, s.values[s.links[link].other]
         if level != s.totals[k].level:
+            tally = s.tallies[k]
             if not abs(level) < math.inf:
                 ask(s, Request.LEVEL, k, level)
             is_entry = tally.gather == Gather.ENTRIES and level > s.totals[k].level
@@ -79,6 +79,10 @@ def _next_expiry(s: Arrays) -> int:
     """Go on to the next time at which a clock runs out, and return its slot; or go to the limit, and return NONE."""
     head, slot = s.head[0], winner(s, CLOCKS)
     clock, then, then_low = s.clocks[slot], s.keys[slot].major, s.keys[slot].minor
+    if then < head.limit and not clock.is_fixed:  # nothing is close enough to tie with a random time
+        _pass_time(s, then, then_low)
+        head.drift = 0.0
+        return slot
     excess = (then - head.limit) + then_low
     is_fixed = clock.is_fixed and then < math.inf
     margin = tolerance(clock) + WHOLE_ROUNDING * head.limit if is_fixed else 0.0
@@ -109,22 +113,15 @@ def _gather_ties(s: Arrays, slot: int) -> bool:
 
 
 @inlined
-def _cause_of(s: Arrays, slot: int) -> int:
-    copy = s.owners[slot]
-    cause = s.states[s.positions[copy].state].causes.start
-    while s.copies[copy].slots + s.causes[cause].slot != slot:
-        cause += 1
-    return cause
-
-
-@inlined
 def _lead(s: Arrays, copy: int, arrow: int, cause: int, slot: int) -> int:
     """Draw the arrow that leads a move, unless it is given, and return the number of arrows in the move."""
     control, head = s.control[0], s.head[0]
-    if head.chosen != NONE:
-        arrow, head.chosen = head.chosen, NONE
-    elif cause != NONE:
+    if cause != NONE:
         arrow = favour_rare(s, s.causes[cause], copy, False, choose(s, s.causes[cause], copy, False))
+    if head.chosen != NONE:
+        seldom()
+        arrow = head.chosen if s.arrows[head.chosen].source == s.positions[copy].state else arrow
+        head.chosen = NONE
     if slot == NONE:
         head.at_once += 1
         if head.at_once > control.most_at_once:
@@ -136,7 +133,9 @@ def _lead(s: Arrays, copy: int, arrow: int, cause: int, slot: int) -> int:
         clock = s.clocks[slot]
         life = clock.age + clock.left
         clear(clock)
-        clock.age = life if s.arrows[arrow].keeps_own else 0.0
+        if s.arrows[arrow].keeps_own:
+            seldom()
+            clock.age = life
     head.events, head.is_unjudged = head.events + 1, True
     s.taken[0].mover, s.taken[0].arrow = copy, arrow
     return 1 if s.arrows[arrow].signal == NONE else add_followers(s)
@@ -177,7 +176,10 @@ def _advance(s: Arrays) -> Status:
     control, head = s.control[0], s.head[0]
     count = _resume(s)
     while True:
-        make_move(s, count)
+        if count == 1:  # for which the compiler drops the loops and the sorting
+            make_move(s, 1)
+        else:
+            make_move(s, count)
         _bring_up_to_date(s)
         count, entry = 0, winner(s, INSTANT)
         rank, slot, arrow = s.keys[entry].major, NONE, NONE
@@ -197,6 +199,7 @@ def _advance(s: Arrays) -> Status:
             if head.has_ended:
                 return Status.ENDED
             if rank < math.inf:
+                seldom()
                 slot = entry - s.tournaments[INSTANT].first
                 if s.clocks[slot].stage == Stage.UNDRAWN:
                     if s.clocks[slot].left != s.clocks[slot].left:
@@ -211,7 +214,7 @@ def _advance(s: Arrays) -> Status:
                     return Status.PAUSED
                 if s.clocks[slot].is_fixed and _gather_ties(s, slot):
                     continue
-            copy, cause = s.owners[slot], _cause_of(s, slot)
+            copy, cause = s.owners[slot], np.int64(s.clocks[slot].cause)
         count = _lead(s, copy, arrow, cause, slot)
 
 

@@ -11,7 +11,7 @@ from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.simulation.kernel.clocks import choose, clear, pause, unlist
 from flowgraph.simulation.kernel.containers import append, ask, each, following, remove, set_key, touch, winner
 from flowgraph.simulation.kernel.favouring import favour_rare
-from flowgraph.simulation.kernel.native import inlined
+from flowgraph.simulation.kernel.native import inlined, seldom
 from flowgraph.simulation.kernel.records import ABSENT, HELD, NONE, QUEUES, Action, Arrays, Request
 from flowgraph.simulation.kernel.terms import add_to, evaluate, snapped, wake
 
@@ -66,6 +66,7 @@ def _note(s: Arrays, taken: np.record, variable: int, before: float, after: floa
     """Write an arrow, or what it sets, in the journal, if one is kept."""
     control, head = s.control[0], s.head[0]
     if control.journal_size:
+        seldom()
         if control.noted == control.journal_size:
             ask(s, Request.JOURNAL, 0, 0.0)
         note = s.journal[control.noted]
@@ -94,6 +95,7 @@ def _act_on_clocks(s: Arrays, taken: np.record) -> None:
         action, slot = s.links[k], s.copies[taken.mover].slots + s.links[k].index
         clock = s.clocks[slot]
         if action.amount == Action.KEEP.value:
+            seldom()
             factor = evaluate(s, action.other)
             if not 0 <= factor < math.inf:
                 ask(s, Request.FACTOR, taken.arrow, factor)
@@ -119,9 +121,8 @@ def _set_variables(s: Arrays, taken: np.record) -> None:
 
 @inlined
 def _change_state(s: Arrays, copy: int, arrow: np.record) -> None:
-    """Move the copy to the arrow's target. A state listens to its topics only while a copy is in it."""
+    """Move the copy to its target's list, counters and queues. A state listens to its topics only while a copy is in it."""
     source, target, first = s.states[arrow.source], s.states[arrow.target], s.control[0].copies
-    s.positions[copy].state, s.positions[copy].entered = arrow.target, s.head[0].tickets
     if source.members != NONE:
         remove(s, copy)
         if following(s, source.members) == source.members:
@@ -163,25 +164,33 @@ def _serve(s: Arrays, index: int) -> None:
 @inlined
 def make_move(s: Arrays, count: int) -> None:
     """Take the first `count` arrows of `taken`. The nodes and the clocks are then still to be brought up to date."""
-    is_counted = not s.head[0].has_ended
+    is_counted, are_bare = not s.head[0].has_ended, True
     for k in range(count):
+        arrow = s.arrows[s.taken[k].arrow]
         _note(s, s.taken[k], NONE, 0.0, 0.0)
-        _act_on_clocks(s, s.taken[k])
-        _set_variables(s, s.taken[k])
-        if is_counted:
-            for hit in each(s.arrows[s.taken[k].arrow].hits):
-                count_occurrence(s, s.links[hit].index)
+        if not arrow.is_bare:
+            are_bare = False
+            _act_on_clocks(s, s.taken[k])
+            _set_variables(s, s.taken[k])
+            if is_counted:
+                for hit in each(arrow.hits):
+                    count_occurrence(s, s.links[hit].index)
     _sort(s, 0, count)
     for k in range(count):
         copy, arrow = s.taken[k].mover, s.arrows[s.taken[k].arrow]
         s.head[0].tickets += 1
         touch(s, copy)
         if arrow.source != arrow.target:
-            _change_state(s, copy, arrow)
+            s.positions[copy].state, s.positions[copy].entered = arrow.target, s.head[0].tickets
+            if not are_bare:
+                _change_state(s, copy, arrow)
+    if are_bare:
+        return
+    for k in range(count):
+        arrow = s.arrows[s.taken[k].arrow]
         for assignment in each(arrow.sets):
             variable = s.variables[s.links[assignment].index]
             add_to(s, variable.node, s.values[variable.latest] - s.values[variable.node])
             s.values[variable.node] = s.values[variable.latest]
-    for k in range(count):
-        for claim in each(s.arrows[s.taken[k].arrow].claims):
+        for claim in each(arrow.claims):
             _serve(s, s.links[claim].index)

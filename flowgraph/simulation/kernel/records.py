@@ -47,7 +47,7 @@ ARROW = _record(
     "sets "  # (variable, node of its new value, -)
     "claims "  # (resource, seat of the first copy, 1 to join its queue or 0 to leave)
     "hits",  # (tally, -, -)
-    flags="needs keeps_own",
+    flags="needs keeps_own is_bare",  # a bare arrow has empty spans, and its two states have no lists
 )
 # A constant cause has its `speed`, and its arrows are (arrow, -, sum of the shares so far).
 CAUSE = _record("slot", "speed", "arrows", "is_constant is_rate")
@@ -59,27 +59,38 @@ NODE = _record("operation left right test topic", spans="readers program", flags
 VARIABLE = _record("node latest", "low high")
 RESOURCE = _record("units busy", flags="by_priority")
 TOURNAMENT = _record("first size")
-TALLY = _record("gather node", "discount", flags="ends includes_start")
+TALLY = _record("gather", "discount", flags="ends includes_start")
 LAW = _record("next stop", flags="has_memory")  # the unused part of its variates
 
 # A run
 HEAD = _record(
     "status events steps tickets at_once timeless last_event chosen",
-    "now now_low drift stay limit favour likelihood",
+    "now now_low drift stay limit favour likelihood",  # the stay since the last note, if a journal is kept
     flags="has_ended is_unjudged is_favoured",
 )
 POSITION = _record("state entered")
-CLOCK = _record("", "speed age left since since_low started drift", flags="is_fixed")
-CLOCK = np.dtype([*CLOCK.descr[:-1], ("stage", np.uint8), ("law", np.int32)], align=True)
+# A clock fills one cache line. `since` and `since_low` lie apart, since a load of both at once waits for their stores.
+CLOCK = np.dtype(
+    [
+        *((name, np.float64) for name in ("speed", "since", "age", "left", "since_low", "started")),
+        ("drift", np.float32),
+        *((name, np.int32) for name in ("law", "cause")),
+        ("stage", np.uint8),
+        ("is_fixed", np.bool_),
+    ],
+    align=True,
+)
 KEY = _record(real="major minor")
 NEIGHBOURS = np.dtype([("next", np.int32), ("previous", np.int32)])
 TOTAL = _record(real="amount level")
 
 # Working space
 CONTROL = _record(
-    "python run request index copies nodes arrows tallies most_steps most_at_once "
+    "python run request index copies nodes arrows most_steps most_at_once "
     "touched first_changed last_changed ring journal_size noted countdown",
     "number",
+    "levels "  # (tally, its node, -)
+    "integrals",  # (tally, -, its discount)
 )
 TAKEN = _record("mover arrow")  # a copy, and the arrow that it takes
 CHANGE = _record("node", "before")
