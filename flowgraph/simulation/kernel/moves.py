@@ -121,7 +121,7 @@ def _set_variables(s: Arrays, taken: np.record) -> None:
 
 @inlined
 def _change_state(s: Arrays, copy: int, arrow: np.record) -> None:
-    """Move the copy to its target's list, counters and queues. A state listens to its topics only while a copy is in it."""
+    """Change the lists, counters and queues. A state listens to its topics only while a copy is in it."""
     source, target, first = s.states[arrow.source], s.states[arrow.target], s.control[0].copies
     if source.members != NONE:
         remove(s, copy)
