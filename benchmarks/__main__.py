@@ -8,6 +8,7 @@ from benchmarks import (
     ages,
     chains,
     curves,
+    dynamic_trees,
     formulas,
     gains,
     independent,
@@ -36,6 +37,7 @@ GROUPS = {
     "studies": studies.run,
     "uncertainty": uncertainty.run,
     "chains": chains.run,
+    "dynamic": dynamic_trees.run,
 }
 
 
@@ -49,9 +51,15 @@ GROUPS = {
     metavar="FOLDER",
     help="Run the group chains on this folder's cluster, kanban and tandem, and not on our own family.",
 )
-def main(groups: tuple[str, ...], rounds: int, tiny: bool, prism: Path | None) -> None:
+@click.option(
+    "--galileo",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    metavar="FOLDER",
+    help="Run the group dynamic on this folder's .dft files, and not on our own families.",
+)
+def main(groups: tuple[str, ...], rounds: int, tiny: bool, prism: Path | None, galileo: Path | None) -> None:
     """Measure each GROUP, or all. The exit code is 1 if answers differ or a work fails."""
-    bench = Bench(rounds, tiny, prism)
+    bench = Bench(rounds, tiny, prism, galileo)
     rows: list[Row] = []
     failed = False
     for group in dict.fromkeys(groups or GROUPS):

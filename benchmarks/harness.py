@@ -56,10 +56,12 @@ def run_in_child(work: Work, *arguments: Any) -> Measurement:
 
 
 class Bench:
-    """How to measure, the folder of `prism` files if there is one, and which peers turned out to be `missing`."""
+    """How to measure, any folders of `prism` and `galileo` files, and which peers turned out to be `missing`."""
 
-    def __init__(self, rounds: int = 3, tiny: bool = False, prism: Path | None = None) -> None:
-        self.rounds, self.tiny, self.prism = rounds, tiny, prism
+    def __init__(
+        self, rounds: int = 3, tiny: bool = False, prism: Path | None = None, galileo: Path | None = None
+    ) -> None:
+        self.rounds, self.tiny, self.prism, self.galileo = rounds, tiny, prism, galileo
         self.missing: set[str] = set()
 
     def measure(self, work: Work, *arguments: Any) -> Measurement:

@@ -49,6 +49,7 @@ def measured(seconds: float, memory: float = 1e8) -> Measurement:
         ("ages", 1),
         ("tables", 1),
         ("chains", 4),
+        ("dynamic", 3),
     ],
 )
 def test_answers_agree(group: str, count: int) -> None:
