@@ -23,7 +23,7 @@ class Place:
     def with_notes(self, *notes: tuple[str, "Place"]) -> "Place":
         return replace(self, notes=(*self.notes, *notes))
 
-    def describe(self, severity: str, message: str, hint: str | None = None) -> str:
+    def describe(self, severity: str, message: str, hint: str | None = None) -> "Described":
         """Return `file:line:column: severity: message`, with the line, a caret, the hint and the notes."""
         lines = [f"{self.file}:{self.line}:{self.column}: {severity}: {message}"]
         if self.text.strip():
@@ -31,10 +31,35 @@ class Place:
             excerpt = "".join(c if c.isprintable() else " " for c in self.text[first : first + _EXCERPT_WIDTH])
             lines += [f"    {excerpt.rstrip()}", "    " + " " * (self.column - 1 - first) + "^"]
         lines += [f"    {hint}"] if hint else []
-        notes = [place.describe("note", note) for note, place in self.notes]
+        notes: list[str] = [place.describe("note", note) for note, place in self.notes]
         if len(notes) > _MOST_NOTES:
             notes[_MOST_NOTES - 2 : -1] = [f"    ... and {len(notes) - _MOST_NOTES + 1} more steps"]
-        return "\n".join([*lines, *notes])
+        described = Described("\n".join([*lines, *notes]))
+        described.place, described.message, described.hint = self, message, hint
+        return described
+
+
+class Described(str):
+    """A message as it is printed. It keeps its pieces, so that an editor can show a warning at its place."""
+
+    place: Place
+    message: str
+    hint: str | None
+
+
+class Fix(str):
+    """A hint that an editor can carry out.
+
+    `new` takes the place of `old`, which stands at the fault. With no `old`, it is a statement that the file lacks.
+    """
+
+    old: str | None
+    new: str
+
+    def __new__(cls, hint: str, old: str | None = None, new: str = "") -> "Fix":
+        fix = super().__new__(cls, hint)
+        fix.old, fix.new = old, new
+        return fix
 
 
 class FlowgraphError(Exception):
@@ -53,7 +78,7 @@ class FlowgraphError(Exception):
 
     def __str__(self) -> str:
         if self.place:
-            own = self.place.describe("error", self.message, self.hint)
+            own: str = self.place.describe("error", self.message, self.hint)
         else:
             own = f"error: {self.message}" + (f"\n    {self.hint}" if self.hint else "")
         return "\n".join([own, *map(str, self.others)])
@@ -95,4 +120,4 @@ def suggest(name: str, known: Iterable[str]) -> str | None:
     """Return a hint that names the closest of the known names, if one is close."""
     names = list(known)
     close = [n for n in names if n.lower() == name.lower()] or get_close_matches(name, names, n=1, cutoff=0.5)
-    return f"did you mean '{close[0]}'?" if close else None
+    return Fix(f"did you mean '{close[0]}'?", name, close[0]) if close else None

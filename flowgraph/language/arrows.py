@@ -12,7 +12,7 @@ from flowgraph.language.blocks import EVENTS, RESOURCES
 from flowgraph.language.declarations import Branch, Declarations, PartArrow, PartSystem, Trigger, count_symbol
 from flowgraph.language.dependence import function_of_state, refuse_s, refuse_s_in_times, with_pure_conditions
 from flowgraph.language.expressions import Builder
-from flowgraph.language.hints import suggest_state
+from flowgraph.language.hints import declare_it, suggest_state
 from flowgraph.language.names import name_text
 from flowgraph.language.scope import Scope
 from flowgraph.language.states import SystemNames, known_hint, listed_names
@@ -166,7 +166,7 @@ class PartArrowReader(ArrowReader):
         assert written is not None
         name = builder.name(ref, scope)
         if name not in self._system.variables:
-            hint = suggest(name, self._system.variables) or f"declare it with: var {name} = 0"
+            hint = suggest(name, self._system.variables) or declare_it(f"var {name} = 0")
             if other := builder.names.definitions.get(name):
                 raise scope.fault(ref, f"'{name}' is {other.what}, and only a variable can be set", hint)
             raise scope.unknown(name, ref, f"unknown variable '{name}'", hint)
@@ -190,7 +190,7 @@ class PartArrowReader(ArrowReader):
             raise scope.fault(ref, "a rule cannot hold a resource", hint)
         if not self._system.is_resource(name):
             known = list(filter(self._system.is_resource, self._system.owners))
-            hint = known_hint(name, known) if known else f"declare it with: resource {name} = 1"
+            hint = known_hint(name, known) if known else declare_it(f"resource {name} = 1")
             raise scope.unknown(name, ref, f"unknown resource '{name}'", hint)
         return name
 

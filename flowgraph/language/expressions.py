@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 
 import sympy as sp
 
-from flowgraph.errors import LimitError, ModelError, suggest
+from flowgraph.errors import Fix, LimitError, ModelError, suggest
 from flowgraph.expressions import (
     Choice,
     Condition,
@@ -30,7 +30,7 @@ from flowgraph.language.arguments import Call, comma_hint
 from flowgraph.language.blocks import STATES, TABLES, VALUES, stem_of
 from flowgraph.language.declarations import spell_out
 from flowgraph.language.dependence import function_of_state, needs_number, refuse_state
-from flowgraph.language.hints import NO_UNITS, TIME_UNITS, function_hint, misspelling, name_hint
+from flowgraph.language.hints import NO_UNITS, TIME_UNITS, declare_it, function_hint, misspelling, name_hint
 from flowgraph.language.lookup import Lookup, Referent
 from flowgraph.language.names import index_text, joined, member_text
 from flowgraph.language.namespace import Definition, Namespace
@@ -360,7 +360,7 @@ class Builder:
             known = [joined(use.name, stem) for stem in (*use.block.declared, *use.arguments)]
             hint = known_hint(name, known, f"the block {use.block.name}")
         else:
-            hint = name_hint(name) or suggest(name, [*own, "pi", "inf"]) or f"declare it with: param {name}"
+            hint = name_hint(name) or suggest(name, [*own, "pi", "inf"]) or declare_it(f"param {name}")
         return scope.unknown(name, node, f"unknown {'function' if called else 'name'} '{name}'", hint)
 
     def _member(self, found: Referent, node: sx.RefExpr, call: Call | None, scope: Scope) -> sp.Expr:
@@ -401,7 +401,9 @@ class Builder:
             with scope.at(node):
                 return _valid(calls.built_in(call), node, scope)
         if name in scope.local or name in CONSTANTS or (definition and not is_callable):
-            raise scope.fault(node, f"'{name}' is not a function", f"to multiply, write {name}*(...)")
+            written = scope.source.written(node.function)
+            hint = Fix(f"to multiply, write {name}*(...)", written, f"{written}*")
+            raise scope.fault(node, f"'{name}' is not a function", hint)
         if definition is None and (self.names.is_strict or name == "ln"):
             raise self.unknown(name, node, scope, called=True)
         self.names.used.add(name)

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 
-from flowgraph.errors import suggest
+from flowgraph.errors import Fix, suggest
 from flowgraph.language.names import name_text
 
 _MISSPELLING = 0.82  # the likeness of a misspelt word; `scale` has 0.67 with `rate`
@@ -77,12 +77,16 @@ OTHER_LAWS = {
 }
 
 
-def misspelling(name: str, known: Iterable[str]) -> str | None:
+def misspelling(name: str, known: Iterable[str]) -> Fix | None:
     """Return a hint only if the name is all but one of these. Among built-in words, a mere likeness misleads."""
     names = list(known)
     close = [other for other in names if sorted(other.lower()) == sorted(name.lower())]
     close = close or get_close_matches(name.lower(), names, n=1, cutoff=_MISSPELLING)
-    return f"did you mean '{close[0]}'?" if close else None
+    return Fix(f"did you mean '{close[0]}'?", name, close[0]) if close else None
+
+
+def declare_it(statement: str) -> Fix:
+    return Fix(f"declare it with: {statement}", new=statement)
 
 
 def essence(name: str) -> str:
@@ -108,7 +112,10 @@ def suggest_state(name: str, known: Iterable[str], text_of: Callable[[str], str]
 
 def function_hint(name: str) -> str | None:
     """Return how the language writes a function that is known elsewhere under this name."""
-    return f"write {_OTHER_FUNCTIONS[name.lower()]}" if name.lower() in _OTHER_FUNCTIONS else None
+    if (form := _OTHER_FUNCTIONS.get(name.lower())) is None:
+        return None
+    only_renamed = re.fullmatch(r"(\w+)\((x|n, k)\)", form)
+    return Fix(f"write {form}", name, only_renamed[1]) if only_renamed else f"write {form}"
 
 
 def name_hint(name: str) -> str | None:
@@ -130,6 +137,6 @@ def comma_in_number(text: str) -> tuple[str, str] | None:
     whole, groups, fraction, exponent = match.groups("")
     decimal = f"{whole.replace('.', '')}.{groups.split(',')[1]}{exponent}"
     if not re.fullmatch(r"[1-9]\d{0,2}(,\d{2})*(,\d{3})+", whole + groups):
-        return "a decimal takes a point, not a comma", f"write {decimal}"
+        return "a decimal takes a point, not a comma", Fix(f"write {decimal}", match[0], decimal)
     otherwise = "" if fraction or groups.count(",") > 1 else f", or {decimal} if the comma is a decimal one"
     return "a number takes no comma", f"write {match[0].replace(',', '')}{otherwise}"

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path, PurePath
 
-from flowgraph.errors import LimitError, ModelError, suggest
+from flowgraph.errors import Fix, LimitError, ModelError, suggest
 from flowgraph.expressions.names import canonical, fresh, identifier
 from flowgraph.files import StoredFile, as_text
 from flowgraph.language import syntax as sx
@@ -100,7 +100,7 @@ class Library:
     def block_hint(self, name: str) -> str:
         """Return the likely mend for a block that is not known."""
         if any(isinstance(x, sx.BlockStmt) and x.name.text == name for x in parse(_standard()).statements):
-            return "it is a standard block, so add: import standard"
+            return Fix("it is a standard block, so add: import standard", new="import standard")
         known = [name for file in self._by_source.values() for name in file.blocks]
         return suggest(name, known) or f"define it with: block {name}(...) {{ ... }}, or import its file"
 
@@ -130,7 +130,8 @@ class Library:
     def _import(self, node: sx.ImportStmt, scope: Scope, underway: dict[str, str]) -> ModelFile:
         if isinstance(node.file, sx.StringExpr):
             if node.file.text == "standard":
-                raise scope.fault(node.file, "a name in quotes is a file's", "write: import standard")
+                hint: str = Fix("write: import standard", '"standard"', "standard")
+                raise scope.fault(node.file, "a name in quotes is a file's", hint)
             stored = self._store.read(node.file.text, scope.source.file)
         elif node.file.text == "standard":
             stored = StoredFile(STANDARD, b"", STANDARD)

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import sympy as sp
 
-from flowgraph.errors import suggest
+from flowgraph.errors import Fix, suggest
 from flowgraph.expressions import Law, LawValue, Survival, symbols_in, transform
 from flowgraph.expressions.families import FAMILIES
 from flowgraph.expressions.family import Family
@@ -111,7 +111,8 @@ def _arguments(call: Call, family: Family) -> Sequence[sp.Expr]:
     allowed = tuple(dict.fromkeys(name for way in ways for name in way))
     for name, part in call.named.items():
         if name not in allowed:
-            hint = " ".join(filter(None, [misspelling(name, allowed), usage]))
+            close = misspelling(name, allowed)
+            hint = Fix(f"{close} {usage}", name, close.new) if close else usage
             raise call.scope.fault(part, f"'{call.name}' has no argument '{name}'", hint)
     given = {name: call.build(call.named[name]) for name in allowed if name in call.named}
     way = _way_taken(call, ways, list(given))

@@ -171,6 +171,25 @@ def parse_expression(source: Source, rule: str = "value") -> Expr:
         raise syntax_fault(error, scanner, 0, len(scanner.text), shift=0) from None
 
 
+def what_may_follow(statement: str) -> tuple[list[str], bool]:
+    """Return the keywords that the grammar allows after the start of a statement, and whether it allows a name.
+
+    >>> what_may_follow("a -> b "), what_may_follow("a -> b after ")
+    ((['after', 'now', 'on', 'rate'], False), ([], True))
+    """
+    parser = _parser().parse_interactive(statement + "x", start="file")  # some keywords are so only before a name
+    try:
+        for token in parser.iter_parse():
+            if (token.end_pos or 0) > len(statement):
+                break
+    except UnexpectedInput as error:
+        if (error.pos_in_stream or 0) < len(statement):
+            return [], True
+    due = parser.accepts()
+    words = (re.match("[a-z]+", terminal.pattern.value) for terminal in _parser().terminals if terminal.name in due)
+    return sorted(word[0] for word in words if word), "NAME" in due
+
+
 _TREES: WeakKeyDictionary[Source, SyntaxTree] = WeakKeyDictionary()
 
 

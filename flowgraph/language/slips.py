@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sympy as sp
 
-from flowgraph.errors import Place
+from flowgraph.errors import Fix, Place
 from flowgraph.expressions import Invert, Measure, Question, contains, depends, s, substitute, symbols_in, walk
 from flowgraph.expressions.names import list_of
 from flowgraph.language.calls import UNRESERVED, built_in_names
@@ -56,7 +56,7 @@ def in_symbols(names: Namespace, mentions: Mapping[str, Written[RefExpr]]) -> It
     uses_s = "S" in mentions and not model.has_clocks and _takes_time(model)
     for first, second in _case_pairs([*declared, *known, *(["s"] if uses_s else []), *symbols]):
         if second in mentions:
-            hint = f"{_CASE_HINT}, or declare them with 'param'"
+            hint = Fix(f"{_CASE_HINT}, or declare them with 'param'", second, first)
             yield mentions[second].place.describe("warning", f"{first} and {second} differ only in case", hint)
     for name in sorted(TIME_UNITS.intersection(symbols)):
         if names.free.get(name) is None and _looks_like_unit(name, place := mentions[name].place, model):
@@ -85,7 +85,7 @@ def in_calls(names: Namespace, calls: Mapping[str, list[Written[CallExpr]]]) -> 
                 continue
             hint = f"its argument names no state; if it is a function, declare it with: func {name}"
         elif name.lower() in built_in_names() and name not in ("Gamma", *MEASURES, *UNRESERVED):
-            hint = f"names are case-sensitive: write {name.lower()}(...)"
+            hint = Fix(f"names are case-sensitive: write {name.lower()}(...)", name, name.lower())
         elif (spelling := function_hint(name)) and (name.islower() or len(name) > 2):
             hint = spelling
         elif first:

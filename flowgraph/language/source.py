@@ -5,7 +5,7 @@ from bisect import bisect_right
 from functools import cached_property
 from itertools import accumulate
 
-from flowgraph.errors import LimitError, ModelError, Place
+from flowgraph.errors import Fix, LimitError, ModelError, Place
 from flowgraph.files import FileStore
 from flowgraph.language.syntax import Syntax, Word
 
@@ -62,6 +62,12 @@ class Source:
     def _position(self, offset: int) -> tuple[int, int]:
         line = bisect_right(self._line_starts, offset)
         return line, offset - self._line_starts[line - 1] + 1
+
+    def offset(self, line: int, column: int) -> int:
+        """Return the offset of a line and a column, or of the nearest that the text has."""
+        if line > len(self._lines):
+            return len(self.text)
+        return self._line_starts[line - 1] + min(column - 1, len(self._lines[line - 1]))
 
     def place(self, start: int, end: int | None = None) -> Place:
         """Return the place of `text[start:end]`, or with no end that of a point."""
@@ -164,7 +170,8 @@ class Scanner:
             self._depth = max(self._depth - 1, 0)
         elif due:
             message = f"'{closer}' does not match '{self.text[self._brackets.pop()]}'"
-            self._note(ModelError(message, self.source.place(offset, offset + 1), f"write '{due[-1]}'"))
+            hint = Fix(f"write '{due[-1]}'", closer, due[-1])
+            self._note(ModelError(message, self.source.place(offset, offset + 1), hint))
         else:
             self._note(self.source.bracket_fault(offset))
 

@@ -158,15 +158,8 @@ class Unroller:
             raise LimitError(f"blocks nest deeper than the limit of {MAX_BLOCK_DEPTH}", scope.place(call))
         if self._least_uses(block, MAX_BLOCK_DEPTH) > MAX_USES:
             raise _too_many_uses(call, scope)
-        name, site = self.lookup.declared(node.name, scope), Written(node, scope)
-        if isinstance(node, sx.PartStmt):
-            use = Use(name, block, site, events=outer.events if outer else "", states="", part=name)
-        else:
-            if scope.part and not (outer and outer.part == scope.part):  # it stands in the part's own braces
-                name = joined(scope.part, name_within(outer.name if outer else None, name))
-            states = name_within(scope.part, name)
-            use = Use(name, block, site, events=name, states=states, part=scope.part)
-        self._refuse_taken(name, node, scope)
+        use = use_of(block, self.lookup.declared(node.name, scope), node, scope)
+        self._refuse_taken(use.name, node, scope)
         try:
             bind_arguments(use, call)
         except ModelError:
@@ -301,6 +294,16 @@ class Unroller:
                 raise whole.scope.fault(whole.head, "a list's name takes no index", "nest lists: p = [[1, 2], [3, 4]]")
             self.names.declarations.lists[whole.name] = symbols
         return entries
+
+
+def use_of(block: Block, name: str, node: sx.UseStmt | sx.PartStmt, scope: Scope) -> Use:
+    """Return a use with the names under which its declarations, events and states stand. It has no arguments yet."""
+    site, outer = Written(node, scope), scope.use
+    if isinstance(node, sx.PartStmt):
+        return Use(name, block, site, events=outer.events if outer else "", states="", part=name)
+    if scope.part and not (outer and outer.part == scope.part):  # it stands in the part's own braces
+        name = joined(scope.part, name_within(outer.name if outer else None, name))
+    return Use(name, block, site, events=name, states=name_within(scope.part, name), part=scope.part)
 
 
 def _too_many_uses(node: sx.Syntax, scope: Scope) -> LimitError:

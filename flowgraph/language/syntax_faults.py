@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from lark import UnexpectedCharacters, UnexpectedInput
 
-from flowgraph.errors import ModelError, suggest
+from flowgraph.errors import Fix, ModelError, suggest
 from flowgraph.expressions.functions import FUNCTIONS
 from flowgraph.expressions.names import canonical
 from flowgraph.language.hints import NO_UNITS, TIME_UNITS, comma_in_number
 from flowgraph.language.source import Scanner
 
-_STATEMENTS = {
+STATEMENTS = {
     "model": 'model "Title"',
     "param": 'param a, b = 0.1 "what it is", or if it is uncertain: param c ~ uniform(low=1, high=2)',
     "func": "func q01, q02",
@@ -45,10 +45,10 @@ _ARROW_FORMS = (
 _REF = r"\w+(\[[^]]*\])?"
 _LOOK_AHEAD = 80  # characters after the fault that may tell what was meant
 _MENDS = {
-    "∞": "write inf",
+    "∞": Fix("write inf", "∞", "inf"),
     "√": "write sqrt(x)",
-    "²": "write ^2",
-    "³": "write ^3",
+    "²": Fix("write ^2", "²", "^2"),
+    "³": Fix("write ^3", "³", "^3"),
     "%": "write 0.05 for 5%; comments start with #, and a remainder is mod(a, b)",
     "'": "text goes in double quotes, and a name cannot hold a prime",
     "!": "write factorial(n), or 'not' or != in a condition",
@@ -79,6 +79,11 @@ class _Stop(NamedTuple):
         return next(iter(self.before.split()), "")
 
     @property
+    def gap(self) -> str:
+        """The spaces before the token."""
+        return self.before[len(self.before.rstrip()) :]
+
+    @property
     def is_arrow(self) -> bool:
         return "->" in self.before or "→" in self.before
 
@@ -90,7 +95,7 @@ class _Stop(NamedTuple):
     def usual_form(self) -> str | None:
         if self.is_arrow:
             return _ARROW_FORMS
-        return f"it reads: {_STATEMENTS[self.keyword]}" if self.keyword in _STATEMENTS else None
+        return f"it reads: {STATEMENTS[self.keyword]}" if self.keyword in STATEMENTS else None
 
 
 def syntax_fault(error: UnexpectedInput, scanner: Scanner, start: int, end: int, shift: int) -> ModelError:
@@ -131,9 +136,10 @@ def _in_arrow(stop: _Stop) -> _Mend | None:
     before, found, after, expected = stop
     if "ARROW" in expected and not stop.is_arrow:
         if found == "=" and not after.startswith("=>"):
-            return _Mend("a definition starts with param, let, dist or output", f"write: let {before.strip()} = ...")
-        if found[:1] not in ("-", "=", ">", "<") and (hint := suggest(stop.keyword, _STATEMENTS)):
-            if stop.keyword in _STATEMENTS:
+            fix = Fix(f"write: let {before.strip()} = ...", before, f"let {before}")
+            return _Mend("a definition starts with param, let, dist or output", fix)
+        if found[:1] not in ("-", "=", ">", "<") and (hint := suggest(stop.keyword, STATEMENTS)):
+            if stop.keyword in STATEMENTS:
                 return _Mend(f"a name must follow '{stop.keyword}'", stop.usual_form)
             return _Mend(f"'{stop.keyword}' starts no statement", hint, -len(before))
         return _Mend(f"'->' must follow the state {before.strip()}", _ARROW_FORMS)
@@ -189,15 +195,17 @@ def _between_operands(stop: _Stop) -> _Mend | None:
     if "COMMA" in expected and (name := re.match(rf"{_REF}\s*(=(?!=)|~)\s*", after)):
         value = _leading(after[name.end() :], rf"[,;#\n]|\s+{_REF}\s*(=(?!=)|~)")
         previous = _trailing(before.rstrip(), ",")
-        return _Mend(f"a comma is missing before '{found}'", f"write {previous}, {name[0]}{value}")
+        hint: str | None = Fix(f"write {previous}, {name[0]}{value}", stop.gap + found, f", {found}")
+        return _Mend(f"a comma is missing before '{found}'", hint)
     is_word = len(found) > 2 and is_spaced and found not in (*FUNCTIONS, "sqrt")
     if stop.takes_options and is_word and (hint := suggest(found, _OPTIONS)):
         return _Mend(f"'{found}' cannot stand here", hint)
-    if "_END" in expected and re.match(rf"{_REF}\s*(->|→)|(({'|'.join(_STATEMENTS)})\s+)?{_REF}\s*=(?!=)", after):
-        return _Mend("two statements run together", "put ';' or a line end between them")
-    message, hint = _missing_operator(before.strip(), is_spaced, found, after[len(found) :])
+    if "_END" in expected and re.match(rf"{_REF}\s*(->|→)|(({'|'.join(STATEMENTS)})\s+)?{_REF}\s*=(?!=)", after):
+        hint = Fix("put ';' or a line end between them", stop.gap + found, f"; {found}")
+        return _Mend("two statements run together", hint)
+    message, hint = _missing_operator(before.strip(), stop.gap, found, after[len(found) :])
     may_be_two = is_spaced and "COMMA" in expected and hint != NO_UNITS
-    return _Mend(message, hint + ", or put a comma between two values" * may_be_two)
+    return _Mend(message, f"{hint}, or put a comma between two values" if may_be_two else hint)
 
 
 def _leading(text: str, end: str, opening: str = "([{", closing: str = ")]}") -> str:
@@ -220,7 +228,7 @@ def _out_of_place(stop: _Stop, follows_block: bool) -> _Mend:
     if found == "/" and before.endswith("/"):
         return _Mend("'//' has no meaning here", "comments start with #, and floor(a/b) divides to a whole number", -1)
     if found == "=" and "RELATION" in expected:
-        return _Mend("'=' does not compare", "write ==")
+        return _Mend("'=' does not compare", Fix("write ==", "=", "=="))
     if not (before or follows_block):
         hint = "a statement goes on in the next line only inside brackets"
         return _Mend(f"a statement cannot start with '{found}'", hint)
@@ -229,8 +237,9 @@ def _out_of_place(stop: _Stop, follows_block: bool) -> _Mend:
     return _Mend(f"'{found}' cannot stand here", stop.usual_form)
 
 
-def _missing_operator(statement: str, is_spaced: bool, found: str, rest: str) -> tuple[str, str]:
+def _missing_operator(statement: str, gap: str, found: str, rest: str) -> tuple[str, str]:
     """Return the message and the mend for two operands in a row, of which `found` starts the second."""
+    is_spaced = bool(gap)
     left = _trailing(statement, r"(?![+-][eE][\d.]+(?!\w))[^\w.)\]]")  # the sign in 1e-3 is a part of the operand
     right = _leading(found + rest, r"(?!(?<=\d[eE])[+-]\d)[^\w.(\[]")
     head = statement.removesuffix(left).rstrip()
@@ -251,4 +260,4 @@ def _missing_operator(statement: str, is_spaced: bool, found: str, rest: str) ->
         return message, f"a function takes brackets: write {left}({right})"
     if head.endswith(("/", "^")):
         return message, f"write {head[-1]}({left}*{right}) if the two belong together, or else {left}*{right}"
-    return message, f"write {left}*{right}"
+    return message, Fix(f"write {left}*{right}", gap + found, f"*{found}")

@@ -16,7 +16,7 @@ from flowgraph.language.cases import cases_in
 from flowgraph.language.declarations import Branch, PartArrow, PartSystem, Resource, StateVariable, SystemPart
 from flowgraph.language.dependence import function_of_state
 from flowgraph.language.expressions import Builder
-from flowgraph.language.hints import suggest_state
+from flowgraph.language.hints import declare_it, suggest_state
 from flowgraph.language.imports import IMPORTED, Library
 from flowgraph.language.names import joined, name_text, name_within
 from flowgraph.language.reader import Reader
@@ -157,7 +157,7 @@ def _read_diagram(builder: Builder, statements: list[Statement], is_strict: bool
             faults.add(scope.unknown(name, mention, f"unknown state '{name}'", known_hint(name, list(named))))
         elif is_own and name not in labels and (use.block.declares_states if use else is_strict):
             written = name_text(name_within(use.states if use else None, name))
-            hint = suggest_state(name, labels) or f"declare it with: state {written}"
+            hint = suggest_state(name, labels) or declare_it(f"state {written}")
             faults.add(scope.unknown(name, mention, f"unknown state '{name}'", hint))
         diagram.states.setdefault(name, labels.get(name))
         diagram.mentions.setdefault(name, Written(mention, scope))
