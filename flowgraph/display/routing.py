@@ -33,6 +33,7 @@ Choice = TypeVar("Choice")
 
 # Costs. A clash is what no figure should have. A bend costs more than a few crossings, so a lattice stays straight.
 CLASH = 100
+_TANGLE = 8  # of a bent arrow with another of the same state, which a flatter curve avoids
 _BENT, _CROSSING, _AMBIGUOUS, _INSIDE_BEND = 12, 3, 6, 8
 _BENDS = (0, 15, 20, 30, 45, 60, 75, 90)  # degrees
 _FAN = 40  # degrees between the arrows that join the same two states
@@ -96,6 +97,10 @@ class _Router:
     def __init__(self, figure: Figure, islands: Sequence[Sequence[FigureState]]) -> None:
         self._figure, self._unit = figure, figure.unit
         self._things: list[FigureArrow | FigureState] = [*figure.arrows, *figure.states]
+        self._arrows_at: dict[FigureState | None, set[int]] = defaultdict(set)
+        for arrow in figure.arrows:
+            for end in (arrow.source, arrow.target):
+                self._arrows_at[end].add(id(arrow))
         self._centres = np.array([state.position * self._unit for state in figure.states])
         self._radii = np.array([abs(half_size(state)) for state in figure.states])
         middles = (Box.around(np.array([state.position for state in island])).centre for island in islands)
@@ -152,12 +157,18 @@ class _Router:
             line = line[abs(line - end) > 3 * _CLEARANCE]
         reached = Box.around(line, _CLEARANCE).distances(near.points) == 0 if len(line) else []
         points, lines = near.points[reached], near.lines[reached]
-        is_close = abs(line[:, None] - points) < _CLEARANCE
+        gaps = abs(line[:, None] - points)
         is_short = arrow.is_loop or arrow.source is None
-        for number in np.unique(lines[is_close.any(axis=0)]):
-            together = is_close[:, lines == number].any(axis=1).sum()
-            merges = together > max(_LONGEST_CROSSING, len(line) / 3) or together == len(line)
-            cost += CLASH if merges else _BENT * 2 if is_short else _CROSSING
+        for other in np.unique(lines[(gaps < _CLEARANCE).any(axis=0)]):
+            apart = gaps[:, lines == other].min(axis=1)
+            together = (apart < _CLEARANCE).sum()
+            is_sibling = any(other in self._arrows_at[end] for end in (arrow.source, arrow.target) if end)
+            if together > max(_LONGEST_CROSSING, len(line) / 3) or together == len(line):
+                cost += CLASH
+            elif is_short:
+                cost += 2 * _BENT
+            elif apart.min() < _CLEARANCE / 2:
+                cost += _TANGLE if bend and is_sibling else _CROSSING
         if is_short and arrow.label:
             tip = curve_of(arrow, self._unit, bend).at(0.5 * arrow.is_loop)
             cost += self._label_cost(label_box(arrow.label, tip, _side(bend)), near, arrow) / 4
