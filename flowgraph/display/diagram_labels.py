@@ -10,7 +10,7 @@ from itertools import chain, count, starmap
 import networkx as nx
 import sympy as sp
 
-from flowgraph.display.styled_text import NOTE_SIZE, Label, Line, Row, Run, as_math, width, with_tag
+from flowgraph.display.styled_text import NOTE_SIZE, Label, LabelRow, Line, Run, as_math, width, with_tag
 from flowgraph.display.typeset import TypesetFormula, comma_list, name, wrap
 from flowgraph.expressions import StateSymbol
 from flowgraph.expressions.names import canonical, split_name
@@ -59,25 +59,25 @@ class Labels:
         notes = data.get("notes") or self._written(data.get("label") or "", _NOTE_WIDTH)
         if self._legend and self._indices and not self._own_indices:
             notes = [*notes, [Run(f"state {self._indices[state]}")]]
-        return [*map(Row, data.get("lines") or name_lines(state)), *(Row(note, NOTE_SIZE) for note in notes)]
+        return [*map(LabelRow, data.get("lines") or name_lines(state)), *(LabelRow(note, NOTE_SIZE) for note in notes)]
 
     def arrow(self, arrow: PartArrow) -> Label:
         if arrow.label is not None:
-            return list(map(Row, self._written(arrow.label)))
+            return list(map(LabelRow, self._written(arrow.label)))
         value = arrow.rate if arrow.gain is None else arrow.gain
         if value is None:
-            first = Row(_trigger(arrow))
+            first = LabelRow(_trigger(arrow))
         elif (parts := self._as_written(arrow, value).fraction()) and max(map(width, parts)) <= self._room:
-            first = Row(parts[0], denominator=parts[1])
+            first = LabelRow(parts[0], denominator=parts[1])
         else:
-            first = Row(self._short(arrow, value, self._room))
+            first = LabelRow(self._short(arrow, value, self._room))
 
         notes = []
         for clause in _clauses(arrow, partial(self._short, arrow)):
             notes += [clause] if width(clause) <= _CLAUSE_WIDTH else wrap(clause, _CLAUSE_WIDTH / 2)
         if arrow.event:
             notes.append(_event(arrow.event))
-        return [first, *(Row(note, NOTE_SIZE) for note in notes)]
+        return [first, *(LabelRow(note, NOTE_SIZE) for note in notes)]
 
     def rule(self, arrow: PartArrow) -> list[Line]:
         """Return the clauses of an arrow with no ends."""
@@ -92,7 +92,10 @@ class Labels:
             first, *rest = wrap(formula.line, _CAPTION_WIDTH)
             if len(rest) >= _MAX_LEGEND_LINES:
                 rest[_MAX_LEGEND_LINES - 2 :] = [[Run("… (too long to show in full)")]]
-            rows += [Row([*short, *as_math([Run(" = ")]), *first]), *(Row([Run(" " * 14), *line]) for line in rest)]
+            rows += [
+                LabelRow([*short, *as_math([Run(" = ")]), *first]),
+                *(LabelRow([Run(" " * 14), *line]) for line in rest),
+            ]
         return rows
 
     def keys(self, shaded: str | None, has_shapes: bool) -> Label:
@@ -100,7 +103,7 @@ class Labels:
         marks = {mark for _, mark in self._graph.nodes(data="regenerative") if has_shapes}
         shapes = ["○ regeneration state"] * (True in marks) + ["□ non-regeneration state"] * (False in marks)
         lines = [[Run("      ".join(shapes))]] if False in marks else []
-        return [Row(line, NOTE_SIZE) for line in (*lines, *prose(shaded and f"shaded: {shaded}"))]
+        return [LabelRow(line, NOTE_SIZE) for line in (*lines, *prose(shaded and f"shaded: {shaded}"))]
 
     def _written(self, label: str, limit: int | None = None) -> list[Line]:
         """Return a user's label, with its formulas typeset. One of plain words is broken at the limit."""
@@ -160,7 +163,7 @@ def name_lines(state: str) -> list[Line]:
 
 def heading(line: Line, *notes: Line) -> Label:
     """Return the label of a frame."""
-    return [Row(with_tag(line, "b")), *(Row(note, NOTE_SIZE) for note in notes)]
+    return [LabelRow(with_tag(line, "b")), *(LabelRow(note, NOTE_SIZE) for note in notes)]
 
 
 def _names(pattern: re.Pattern[str], text: str) -> frozenset[str]:
@@ -207,7 +210,7 @@ def statement_rows(keyword: str, clauses: Sequence[Line]) -> Label:
             pieces = wrap(clause, _STATEMENT_WIDTH)
             lines += pieces if len(pieces) <= _MOST_CLAUSE_LINES else [pieces[0], [Run(" …")], pieces[-1]]
     leads = [[Run(keyword, ("b",)), Run("  ")], *[[Run(" " * 8)]] * (len(lines) - 1)]
-    return [Row([*lead, *line], NOTE_SIZE) for lead, line in zip(leads, lines)]
+    return [LabelRow([*lead, *line], NOTE_SIZE) for lead, line in zip(leads, lines)]
 
 
 def _update(variable: str, value: sp.Expr, shown: Callable[[sp.Expr, int], Line]) -> Line:

@@ -11,8 +11,8 @@ import networkx as nx
 
 from flowgraph.display.diagram import Diagram
 from flowgraph.display.figure import SHADE, Figure, FigureArrow, FigureState, Frame, Paragraph
-from flowgraph.display.geometry import Curve, arrow_label_box, curve_of, dot_label_box, title_box, towards
-from flowgraph.display.styled_text import FONT_SIZE, Label, Row, markup
+from flowgraph.display.geometry import Bezier, arrow_label_box, curve_of, dot_label_box, title_box, towards
+from flowgraph.display.styled_text import FONT_SIZE, Label, LabelRow, markup
 
 _FONT = {"fontname": "Times New Roman,Liberation Serif,serif", "fontsize": str(FONT_SIZE)}
 _HEAVY = "2.2"  # the weight of a highlight survives printing in grey
@@ -53,7 +53,7 @@ def pinned_diagram(figure: Figure) -> Diagram:
     return diagram
 
 
-def _spline(curve: Curve, head_at: float) -> str:
+def _spline(curve: Bezier, head_at: float) -> str:
     """Return an edge's `pos`: any part after the arrowhead, and then the tip of that with the part before it."""
     tip = curve.at(head_at) + (head_at < 1) * _HEAD_LENGTH / 2 * towards(curve.heading(head_at))
     early, late = 0.0, head_at
@@ -203,7 +203,7 @@ def _paragraph(paragraph: Paragraph) -> str:
 
 
 def _rows(label: Label, align: str = "center", padding: int = 0) -> str:
-    def row(own: Row) -> str:
+    def row(own: LabelRow) -> str:
         if own.denominator is None:
             return _cell(markup(own.line, own.size), padding, align)
         return _cell(markup(own.line), padding=2) + "<hr/>" + _cell(markup(own.denominator), padding=2)

@@ -6,8 +6,7 @@ Points are complex numbers, with y upwards. Positions are in the units of `place
 
 import math
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle, pairwise
 from typing import Literal, NamedTuple
@@ -16,7 +15,7 @@ import networkx as nx
 
 from flowgraph.display.diagram import ENGINES, check_choice
 from flowgraph.display.diagram_labels import Labels, arrow_of, heading, name_lines, prose
-from flowgraph.display.styled_text import NOTE_SIZE, Label, Row, Run, extent
+from flowgraph.display.styled_text import NOTE_SIZE, Label, LabelRow, Run, extent
 from flowgraph.display.typeset import name
 from flowgraph.errors import Place, UsageError, suggest
 from flowgraph.language.declarations import BlockUse, Declarations, PartArrow, Position
@@ -153,6 +152,10 @@ class Look(NamedTuple):
     style: str = "circles"
     engine: str = "dot"
 
+    @property
+    def coloured(self) -> list[tuple[Highlight, str]]:
+        return list(zip(self.highlights, cycle(COLOURS)))
+
 
 def identifier(kind: str, *names: str) -> str:
     """Return an id that depends on nothing but these names.
@@ -175,48 +178,57 @@ def figure_of(graph: nx.MultiDiGraph, look: Look, statements: Callable[[Labels],
     check_choice("style", look.style, STYLES)
     for highlight in look.highlights:
         _check_route(graph, highlight.states)
-    labels, routes = Labels(graph), list(zip(look.highlights, cycle(COLOURS)))
-    states = {
-        node: FigureState(
-            node,
-            [],
-            is_final=look.style != "dots" and not graph.out_degree(node),
-            is_shaded=node in look.shading.states,
-            colours=[colour for route, colour in routes if node in route.states],
-            frame=data.get("frame"),
-            place=data.get("place"),
-            given=data.get("position"),
-        )
-        for node, data in graph.nodes(data=True)
-    }
-    arrows, parallels = [], Counter[tuple[str, str]]()
-    for source, target, edge in graph.edges(data=True):
-        arrow = arrow_of(source, target, edge)
-        parallels[source, target] += 1
-        key = identifier("arrow", source, target, *[str(n) for n in [parallels[source, target]] if n > 1])
-        colours = [colour for route, colour in routes if (source, target) in pairwise(route.states)]
-        arrows.append(
-            FigureArrow(key, states[source], states[target], labels.arrow(arrow), colours, arrow.place, arrow.bend)
-        )
+    labels = Labels(graph)
+    states = {node: _state(graph, node, look) for node in graph}
     starts = {x: p for x, p in graph.graph.get("starts", {graph.graph.get("start"): None}).items() if x in graph}
-    has_inputs = all("gain" in edge for *_, edge in graph.edges(data=True)) and "indices" not in graph.graph
-    for node, probability in () if look.style == "dots" and has_inputs else starts.items():
+    arrows = list(_arrows(graph, states, labels, look))
+    is_of_signals = all("gain" in edge for *_, edge in graph.edges(data=True)) and "indices" not in graph.graph
+    for node, probability in () if is_of_signals and look.style == "dots" else starts.items():  # as in the books
         label = [] if probability is None else labels.arrow(PartArrow(node, node, gain=probability))
         arrows.append(FigureArrow(identifier("start", node), None, states[node], label))
     for node, state in states.items():
         state.label = labels.state(node)
-        state.shape = (
-            "dot" if look.style == "dots" else "square" if graph.nodes[node].get("regenerative") is False else "round"
-        )
     _set_sizes(states.values())
+    caption = [paragraph for paragraph in _caption(statements(labels), labels, look) if paragraph.rows]
+    title = list(map(LabelRow, prose(graph.graph.get("title"))))
+    return Figure([*states.values()], arrows, caption, title, look.style, look.engine, [states[x] for x in starts])
 
-    caption = [Paragraph(statements(labels), is_centred=False), Paragraph(labels.legend(), is_centred=False)]
-    caption.append(Paragraph(labels.keys(look.shading.meaning, has_shapes=look.style != "dots")))
-    if len(routes) > 1 or any(route.name for route, _ in routes):
-        caption += [Paragraph(_key(route), colour=colour) for route, colour in routes]
-    title = list(map(Row, prose(graph.graph.get("title"))))
-    shown = [paragraph for paragraph in caption if paragraph.rows]
-    return Figure([*states.values()], arrows, shown, title, look.style, look.engine, [states[x] for x in starts])
+
+def _state(graph: nx.MultiDiGraph, node: str, look: Look) -> FigureState:
+    """Return a state without its label, which depends on those of the arrows."""
+    data, is_dot = graph.nodes[node], look.style == "dots"
+    return FigureState(
+        node,
+        [],
+        shape="dot" if is_dot else "square" if data.get("regenerative") is False else "round",
+        is_final=not (is_dot or graph.out_degree(node)),
+        is_shaded=node in look.shading.states,
+        colours=[colour for route, colour in look.coloured if node in route.states],
+        frame=data.get("frame"),
+        place=data.get("place"),
+        given=data.get("position"),
+    )
+
+
+def _arrows(
+    graph: nx.MultiDiGraph, states: Mapping[str, FigureState], labels: Labels, look: Look
+) -> Iterator[FigureArrow]:
+    for source, targets in graph.adjacency():
+        for target, parallel in targets.items():
+            colours = [colour for route, colour in look.coloured if (source, target) in pairwise(route.states)]
+            for number, edge in enumerate(parallel.values(), 1):
+                arrow = arrow_of(source, target, edge)
+                key = identifier("arrow", source, target) + (f"--{number}" if number > 1 else "")
+                label = labels.arrow(arrow)
+                yield FigureArrow(key, states[source], states[target], label, colours, arrow.place, arrow.bend)
+
+
+def _caption(statements: Label, labels: Labels, look: Look) -> Iterator[Paragraph]:
+    yield Paragraph(statements, is_centred=False)
+    yield Paragraph(labels.legend(), is_centred=False)
+    yield Paragraph(labels.keys(look.shading.meaning, has_shapes=look.style != "dots"))
+    if len(look.highlights) > 1 or any(route.name for route in look.highlights):
+        yield from (Paragraph(_key(route), colour=colour) for route, colour in look.coloured)
 
 
 def frames_of(uses: Mapping[str, BlockUse]) -> dict[str, Frame]:
@@ -247,7 +259,7 @@ def mark_places(graph: nx.MultiDiGraph, model: Declarations) -> None:
 def _key(route: Highlight) -> Label:
     """Return the line of the caption that tells what a colour stands for."""
     stops = [run for state in route.states for run in (Run(" → "), *name(state))][1:]
-    return [Row([*([*name(route.name), Run(": ")] if route.name else []), *stops], NOTE_SIZE)]
+    return [LabelRow([*([*name(route.name), Run(": ")] if route.name else []), *stops], NOTE_SIZE)]
 
 
 def _set_sizes(states: Iterable[FigureState]) -> None:

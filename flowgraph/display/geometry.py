@@ -59,7 +59,7 @@ class Box(NamedTuple):
         return np.hypot(np.maximum(abs(offsets.real) - half.real, 0), np.maximum(abs(offsets.imag) - half.imag, 0))
 
 
-class Curve(NamedTuple):
+class Bezier(NamedTuple):
     """A cubic Bézier curve."""
 
     start: complex
@@ -68,15 +68,15 @@ class Curve(NamedTuple):
     end: complex
 
     @classmethod
-    def straight(cls, start: complex, end: complex) -> "Curve":
+    def straight(cls, start: complex, end: complex) -> "Bezier":
         return cls(start, (2 * start + end) / 3, (start + 2 * end) / 3, end)
 
-    def split(self, t: float) -> tuple["Curve", "Curve"]:
+    def split(self, t: float) -> tuple["Bezier", "Bezier"]:
         """Return the parts before and after t, by de Casteljau's construction."""
         a, b, c = (p + t * (q - p) for p, q in pairwise(self))
         d, e = a + t * (b - a), b + t * (c - b)
         point = d + t * (e - d)
-        return Curve(self.start, a, d, point), Curve(point, e, c, self.end)
+        return Bezier(self.start, a, d, point), Bezier(point, e, c, self.end)
 
     def at(self, t: float) -> complex:
         return self.split(t)[0].end
@@ -107,12 +107,12 @@ def loop_shape(state: FigureState) -> tuple[int, int]:
     return (30, 56) if state.shape == "dot" else (20, 42)
 
 
-def curve_of(arrow: FigureArrow, unit: float, bend: float | None = None) -> Curve:
+def curve_of(arrow: FigureArrow, unit: float, bend: float | None = None) -> Bezier:
     """Return an arrow's curve from outline to outline, at its own bend or at this one."""
     bend, source, target = arrow.bend if bend is None else bend, arrow.source, arrow.target
     if source is None:
         end = border(target, unit, bend)
-        return Curve.straight(end + START_LENGTH * towards(bend), end)
+        return Bezier.straight(end + START_LENGTH * towards(bend), end)
     if arrow.is_loop:
         spread, distance = loop_shape(source)
         leaving, entering = bend + spread, bend - spread
@@ -121,9 +121,9 @@ def curve_of(arrow: FigureArrow, unit: float, bend: float | None = None) -> Curv
         leaving, entering = onward + bend, onward + 180 - bend
     start, end = border(source, unit, leaving), border(target, unit, entering)
     if not (bend or arrow.is_loop):
-        return Curve.straight(start, end)
+        return Bezier.straight(start, end)
     reach = distance if arrow.is_loop else LOOSENESS * abs(end - start)
-    return Curve(start, start + reach * towards(leaving), end + reach * towards(entering), end)
+    return Bezier(start, start + reach * towards(leaving), end + reach * towards(entering), end)
 
 
 def label_box(label: Label, point: complex, side: int) -> Box:

@@ -16,8 +16,8 @@ import numpy as np
 from flowgraph.display.figure import NAME_DISTANCES, Figure, FigureArrow, FigureState, Frame
 from flowgraph.display.geometry import (
     LABEL_GAP,
+    Bezier,
     Box,
-    Curve,
     beside_dot,
     curve_of,
     direction_of,
@@ -126,7 +126,7 @@ class _Router:
         arrow.bend, cost = _cheapest(prices, lambda bend: self._line_cost(arrow, bend, lines[bend], near))
         self.costs[arrow, "line"] = CLASH * (cost >= CLASH)
         curve = curve_of(arrow, self._unit)
-        filling = [Curve.straight(curve.start, curve.at(0.5)).samples()] * arrow.is_loop  # no label goes inside
+        filling = [Bezier.straight(curve.start, curve.at(0.5)).samples()] * arrow.is_loop  # no label goes inside
         self._draw(arrow, np.concatenate([lines[arrow.bend], *filling]))
 
     def _bends_of(self, arrow: FigureArrow, proposed: float) -> Iterator[tuple[float, float]]:
@@ -271,7 +271,7 @@ class _Router:
         self.costs[frame] += CLASH * all(crossings.values())
         corners = [box.low, complex(box.high.real, box.low.imag), box.high, complex(box.low.real, box.high.imag)]
         self._draw(
-            frame, np.concatenate([Curve.straight(*side).samples() for side in zip(corners, corners[1:] + corners)])
+            frame, np.concatenate([Bezier.straight(*side).samples() for side in zip(corners, corners[1:] + corners)])
         )
         self._labels[frame] = title_box(frame, unit)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby, pairwise
 
 from flowgraph.display.figure import COLOURS, DOT_DIAMETER, Figure, FigureState
-from flowgraph.display.geometry import Curve, bounds_of, curve_of, dot_label_box, towards
+from flowgraph.display.geometry import Bezier, bounds_of, curve_of, dot_label_box, towards
 from flowgraph.display.styled_text import FONT_SIZE
 
 _SCALE = 0.75  # pixels to a point
@@ -20,7 +20,7 @@ def sketch(figure: Figure, route: Sequence[str], title: str) -> str:
     low, high = bounds_of(figure.states, figure.arrows, figure.unit)
     size, steps = high - low, set(pairwise(route))
     scale = min(_SCALE, _WIDEST / size.real, _TALLEST / size.imag)
-    faint, heavy = list[Curve](), list[Curve]()
+    faint, heavy = list[Bezier](), list[Bezier]()
     for arrow in figure.arrows:
         if arrow.source:
             (heavy if (arrow.source.name, arrow.target.name) in steps else faint).append(curve_of(arrow, figure.unit))
@@ -33,7 +33,7 @@ def sketch(figure: Figure, route: Sequence[str], title: str) -> str:
     )
 
 
-def _arrows(curves: Sequence[Curve], colour: str, weight: float) -> str:
+def _arrows(curves: Sequence[Bezier], colour: str, weight: float) -> str:
     lines = "".join(f"M{_points(curve[:1])}C{_points(curve[1:])}" for curve in curves)
     corners = ([curve.at(_HEAD_AT) + corner * towards(curve.heading(_HEAD_AT)) for corner in _HEAD] for curve in curves)
     heads = "".join(f"M{_points(own)}Z" for own in corners)

@@ -64,7 +64,7 @@ class Run:
 Line = list[Run]
 
 
-class Row(NamedTuple):
+class LabelRow(NamedTuple):
     """A line of a label, or a fraction."""
 
     line: Line
@@ -72,7 +72,7 @@ class Row(NamedTuple):
     denominator: Line | None = None
 
 
-Label = list[Row]
+Label = list[LabelRow]
 
 
 def with_tag(line: Line, tag: str) -> Line:
@@ -94,7 +94,7 @@ def extent(label: Label) -> tuple[float, float]:
     return max(spans, default=0), sum(map(_height, label))
 
 
-def _height(row: Row) -> float:
+def _height(row: LabelRow) -> float:
     is_raised = any("sup" in run.tags for run in row.line)
     return row.size * (_FRACTION_HEIGHT if row.denominator else _RAISED_HEIGHT if is_raised else _LINE_HEIGHT)
 

@@ -36,14 +36,14 @@ def tikz(figure: Figure, *, standalone: bool = False) -> str:
     farthest = max((max(abs(x.position.real), abs(x.position.imag)) for x in figure.states), default=0)
     if farthest * figure.unit > _FARTHEST * FONT_SIZE:
         raise LimitError("the figure is larger than TeX can measure", hint="draw a smaller case, or write an .svg")
-    picture = "\n".join(_Writer(figure).lines())
+    picture = "\n".join(_TikzWriter(figure).lines())
     title = "".join(f"% {''.join(filter(str.isprintable, run.text))}\n" for row in figure.title for run in row.line)
     if standalone:
         return title + _DOCUMENT % ("\n".join(_PREAMBLE), picture)
     return title + "% In the preamble:\n" + "".join(f"%   {line}\n" for line in _PREAMBLE) + picture + "\n"
 
 
-class _Writer:
+class _TikzWriter:
     def __init__(self, figure: Figure) -> None:
         self._figure, self._names = figure, _node_names(figure.states)
         self._size = min((state.size for state in figure.states), default=(0, 0))
