@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from flowgraph.policies.general import GeneralPolicy, general_policy
     from flowgraph.results import Plan, PlanStep, Result
     from flowgraph.simulation import AmountSample, Estimate, SteppedRun, Trace
+    from flowgraph.studies.cut_sets import CutSets
+    from flowgraph.studies.importance import Importance
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.requirements import Verdict
     from flowgraph.studies.sensitivity import Effect, Sensitivity
@@ -35,12 +37,14 @@ __all__ = [
     "AccuracyWarning",
     "AmountSample",
     "ConditionWarning",
+    "CutSets",
     "Effect",
     "Estimate",
     "Explanation",
     "FlowgraphError",
     "Formula",
     "GeneralPolicy",
+    "Importance",
     "LimitError",
     "Model",
     "ModelError",
@@ -73,6 +77,8 @@ _MODULE_OF = {
     **dict.fromkeys(("GeneralPolicy", "general_policy"), "policies.general"),
     **dict.fromkeys(("Plan", "Result", "PlanStep"), "results"),
     **dict.fromkeys(("Poles", "Stability"), "studies.stability"),
+    "CutSets": "studies.cut_sets",
+    "Importance": "studies.importance",
     "Effect": "studies.sensitivity",
     **dict.fromkeys(("Estimate", "SteppedRun", "AmountSample", "Trace"), "simulation"),
     "Explanation": "display.explain",

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
     from flowgraph.display.explain import Explanation
     from flowgraph.simulation import AmountSample, Estimate, SteppedRun, Trace
+    from flowgraph.studies.cut_sets import CutSets
+    from flowgraph.studies.importance import Importance
     from flowgraph.studies.optimum import Optimum
     from flowgraph.studies.requirements import Verdict
     from flowgraph.studies.sensitivity import Sensitivity
@@ -461,6 +463,59 @@ class Model:
 
         _warn(self._solver.slips_in([expression]))
         return sensitivity(self._solver.setting(values, [expression]), expression)
+
+    def cut_sets(
+        self,
+        states: str,
+        /,
+        *,
+        at: float | str | None = None,
+        order: int | None = None,
+        top: int = 10,
+        **values: Setting,
+    ) -> "CutSets":
+        """Return the `count` of a condition's minimal cut sets, that `by_order`, and the `top` most probable `sets`.
+
+        Only sets of up to `order` events count. The probabilities are those `at` a time, or else in the long run.
+
+        >>> parts = "for i in 1..3 { part u[i] { up -> down rate i; down -> up rate 9 } }"
+        >>> found = loads(parts).cut_sets("u.down >= 2")
+        >>> found.by_order, found.sets[0].members
+        ({2: 3}, ('u[2].down', 'u[3].down'))
+        """
+        from flowgraph.studies.cut_sets import cut_sets
+
+        texts = [f"prob({states})", *([at] if isinstance(at, str) else [])]
+        _warn(self._solver.slips_in(texts))
+        return cut_sets(self._solver.setting(values, texts), states, at, order, top)
+
+    def importance(
+        self,
+        expression: str,
+        /,
+        *,
+        simulate: bool = False,
+        runs: int | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        **values: Setting,
+    ) -> "Importance":
+        """Return the improvement of each of the `parts` for any result, and for a `prob` the measures of its `events`.
+
+        With `simulate`, the improvements are estimated from pairs of `runs` on common random numbers.
+
+        >>> model = loads("part a { up -> down rate 1; down -> up rate 3 }; part b { up -> down rate 1 }")
+        >>> round(model.importance("prob(a.down and b.down)").events["b.down"].birnbaum.value, 9)
+        0.25
+        """
+        from flowgraph.studies.importance import estimated_importance, importance
+
+        _warn(self._solver.slips_in([expression]))
+        solver = self._solver.setting(values, [expression])
+        if not simulate:
+            return importance(solver, expression)
+        estimate = Model(solver).simulate(expression, runs=runs, seed=seed, executor=executor)
+        return estimated_importance(solver, expression, estimate, runs, seed, executor)
 
     def report(
         self, path: Path | None = None, *, samples: int | None = None, seed: int = 0, executor: Executor | None = None

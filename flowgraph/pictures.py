@@ -56,7 +56,7 @@ def figure(
     """
     model, system = solver.model, solver.model.system
     title = model.title if titled else None
-    chosen = None if shade is None else _set_of_states(solver, shade)
+    chosen = None if shade is None else set_of_states(solver, shade, "shade")
     if system and not (whole or derived or highlight):
         in_parts = part_states_in(chosen.condition, system) if chosen else set()
         if in_parts is not None:
@@ -192,11 +192,11 @@ def _route_named(asked: str, steps: Explanation) -> Highlight:
     return Highlight(list(map(str, route)), asked)
 
 
-def _set_of_states(solver: Solver, text: str) -> Question:
-    """Read a group, a condition or a list of states, as a measure would."""
+def set_of_states(solver: Solver, text: str, verb: str) -> Question:
+    """Read a group, a condition or a list of states, as a measure would. `verb` says what is to be done with it."""
     is_list = "," in text and not any(bracket in text for bracket in "({")
     states = "{" + text + "}" if is_list else text
     measure = solver.query(f"prob({states})").expression if text.strip() else None
     if not isinstance(measure, Measure) or any(time != sp.oo for time in measure.arguments):
-        raise UsageError(f"cannot shade '{text}'", hint="name a state, a group, {a, b} or a condition")
+        raise UsageError(f"cannot {verb} '{text}'", hint="name a state, a group, {a, b} or a condition")
     return measure.question

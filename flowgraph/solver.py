@@ -15,7 +15,7 @@ from flowgraph.expressions import Coefficient, Limit, Measure, Node, contains, s
 from flowgraph.expressions.guarded import MAX_WRITTEN_SIZE, refuse_unwritable, written_size
 from flowgraph.expressions.names import identifier, list_of
 from flowgraph.graph import Formula
-from flowgraph.language import ParsedExpression, Source
+from flowgraph.language import Declarations, ParsedExpression, Source
 from flowgraph.language.cases import CaseSetting, cases_in, settings_of_case
 from flowgraph.language.names import normal_name, state_text
 from flowgraph.language.networks import Network, NetworkReader
@@ -168,6 +168,13 @@ class Solver:
         if not settings and general == self.general:
             return self
         return Solver(self.source, {**self.settings, **settings}, general=general, method=self.method)
+
+    def of_model(self, model: Declarations) -> "Solver":
+        """Return a solver that evaluates this one's expressions in a model with other arrows."""
+        solver = object.__new__(Solver)
+        solver.__dict__ |= {name: value for name, value in self.__dict__.items() if name != "evaluator"}
+        solver.model, solver.shortcut = model, lru_cache(maxsize=256)(solver._shortcut)
+        return solver
 
     def with_parameters(self, values: Mapping[str, Setting]) -> "Solver":
         """Return a solver in which the arguments of blocks among these names are parameters, at their first values."""

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from flowgraph.cli import decisions, files, simulating, solving
+from flowgraph.cli import decisions, files, rankings, simulating, solving
 from flowgraph.errors import FlowgraphError, UsageError
 from flowgraph.version import __version__
 
@@ -44,6 +44,7 @@ class _InOrder(click.Group):
         files.compile_,
         files.check,
         simulating.simulate,
+        rankings.cutsets,
         decisions.sweep,
         decisions.optimize,
         decisions.report,

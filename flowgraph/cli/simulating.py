@@ -2,6 +2,7 @@
 
 import json
 from functools import partial
+from textwrap import indent
 from typing import TYPE_CHECKING
 
 import click
@@ -15,6 +16,7 @@ from flowgraph.cli.common import (
     parallel_options,
     settings_option,
 )
+from flowgraph.cli.rankings import check_importance_file, estimated_importances, save_importance
 from flowgraph.errors import SolveError, UsageError
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 @click.option(
     "-o", "--output", metavar="FILE", help="The trace, or each amount's values: a .csv table, or a .svg, .png or .pdf."
 )
+@click.option("--importance", is_flag=True, help="Rank the parts by their effect on each result. -o saves that.")
 @format_option("text", "json")
 @parallel_options
 def simulate(
@@ -43,6 +46,7 @@ def simulate(
     seed: int,
     until: float | None,
     output: str | None,
+    importance: bool,
     format_: str,
     workers: int | None,
     scheduler: str | None,
@@ -51,8 +55,10 @@ def simulate(
 
     With no EXPR, the requirements follow, and the exit status is 1 unless all of them are met.
     """
-    if until is not None and (expressions or runs or precision):
-        raise UsageError("--trace lists one run, so it does not go with an expression, --runs or --precision")
+    if until is not None and (expressions or runs or precision or importance):
+        raise UsageError(
+            "--trace lists one run, so it does not go with an expression, --runs, --precision or --importance"
+        )
     solver = open_model(model, settings, expressions)
     check_target(output, model)
     if until is not None:
@@ -65,16 +71,18 @@ def simulate(
     from flowgraph.studies.requirements import as_json, estimated, verdict
 
     simulation.require_clocks(solver)
-    file_format = output and format_of(output, SAMPLE_FORMATS)
+    file_format = output and not importance and format_of(output, SAMPLE_FORMATS)
     requirements = [] if expressions else solver.model.requirements
     texts = list(dict.fromkeys(expressions))
     if not texts and (solver.model.outputs or not requirements):
         texts = _outputs_with_values(solver)
+    check_importance_file(output if importance else None, model, texts)
     with executor_for(workers, scheduler) as executor:
         run = partial(simulation.simulate, solver, runs=runs, precision=precision, seed=seed, executor=executor)
-        estimates = dict(zip(texts, results := run(texts, keeps_values=bool(output))))
+        estimates = dict(zip(texts, results := run(texts, keeps_values=bool(file_format))))
         find = partial(estimated, solver, simulate=lambda text: estimates.get(text) or run([text])[0])
         verdicts = [verdict(solver, requirement, find) for requirement in requirements]
+        ranked = estimated_importances(solver, estimates, runs, seed, executor) if importance else {}
     if len(texts) == 1:
         estimates[texts[0]].or_raise()
     for text, estimate in estimates.items():
@@ -82,9 +90,13 @@ def simulate(
             click.echo(f"{estimate.fault}\n    while simulating {text}", err=True)
         elif format_ == "text":
             click.echo(f"{' '.join(text.split())} = {estimate}    # {estimate.method}")
+            click.echo(indent(f"{ranked[text]}\n" if text in ranked else "", "    "), nl=False)
         if estimate.shortfall:
             click.echo(f"warning: {text} {estimate.shortfall}", err=True)
     found = {text: estimate.as_json() for text, estimate in estimates.items() if not estimate.fault}
+    for text, own in ranked.items():
+        found[text]["importance"] = own.as_json()
+        save_importance(own, output, model)
     if format_ == "json":
         click.echo(json.dumps({**found, **as_json(verdicts, texts)}, indent=2, ensure_ascii=False))
     elif verdicts:
@@ -92,6 +104,7 @@ def simulate(
     if file_format and (samples := [sample for estimate in results for sample in estimate.samples]):
         deliver(rendered(samples, file_format), output, model)
     falls_short = any(estimate.fault or estimate.shortfall for estimate in results)
+    falls_short |= importance and len(ranked) < len(texts)
     click.get_current_context().exit(int(falls_short or not all(found.is_met for found in verdicts)))
 
 

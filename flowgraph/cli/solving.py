@@ -21,6 +21,7 @@ from flowgraph.cli.common import (
     settings_option,
     warn,
 )
+from flowgraph.cli.rankings import check_importance_file, save_importance
 from flowgraph.errors import FlowgraphError, UsageError
 
 if TYPE_CHECKING:
@@ -42,6 +43,8 @@ class _SolveOptions(TypedDict):
     runs: int | None
     seed: int
     sensitivity: bool
+    importance: bool
+    output: str | None
     poles: bool
     stability: str | None
     states: bool
@@ -73,6 +76,8 @@ class _SolveOptions(TypedDict):
 @sampling_options
 @click.option("--precision", metavar="SHARE", help="Sample until each mean is known to this share, such as 1%.")
 @click.option("--sensitivity", is_flag=True, help="Rank the parameters by their effect on each result.")
+@click.option("--importance", is_flag=True, help="Rank the parts, and a fault tree's events, by their effect.")
+@click.option("-o", "--output", metavar="FILE", help="The importance as a .csv or .json table, or as a bar chart.")
 @click.option("--poles", is_flag=True, help="Add the poles and zeros of a function of s or z, and if it is stable.")
 @click.option("--stability", metavar="K", help="Add the values of the parameter K for which it is stable.")
 @click.option("--states", is_flag=True, help="The probability of every state: in the long run, or with --set t=T at T.")
@@ -98,6 +103,7 @@ def solve(
     texts = list(dict.fromkeys([*expressions, *states.values()]))
     if not texts and (solver.model.outputs or not is_judged):
         texts = solver.plain_outputs()
+    check_importance_file(options["output"], model, texts)
     keys = {text: text for text in texts} | {text: state for state, text in states.items()}  # in JSON
     if options["plan"]:
         plans = {}
@@ -133,6 +139,8 @@ def solve(
         for verdict in verdicts:
             click.echo(indent(str(verdict), "% " * (format_ == "latex")))
     answers += kept
+    for answer in answers:
+        save_importance(answer.extras.get("importance"), options["output"], model)
     for note in sheet().notes() if any(answer.formula for answer in answers) else ():
         click.echo(f"note: {note}", err=True)
     is_unmet = not all(verdict.is_met for verdict in verdicts)
@@ -142,6 +150,10 @@ def solve(
 def _refuse_mixtures(options: _SolveOptions, format_: str) -> None:
     if options["symbolic"] and (options["verify"] or options["sensitivity"]):
         raise UsageError("--verify and --sensitivity are about numbers, so they do not go with --symbolic or --general")
+    if options["importance"] and (options["symbolic"] or options["plan"]):
+        raise UsageError("--importance is about numbers, so it does not go with --symbolic, --general or --plan")
+    if options["output"] is not None and not options["importance"]:
+        raise UsageError("-o goes with --importance", hint="for other results, redirect the output with >")
     if options["uncertainty"] and (options["symbolic"] or options["plan"]):
         raise UsageError("--uncertainty is about numbers, so it does not go with --symbolic, --general or --plan")
     sampling = (options["samples"], options["precision"], options["workers"], options["scheduler"])
@@ -211,7 +223,11 @@ def _answer(solver: "Solver", text: str, options: _SolveOptions, sheet: Callable
         if options["stability"] is not None:
             answer.findings.append(stability(solver, query.expression, text, options["stability"]))
     if not options["symbolic"] and solver.has_number(text):
-        answer.arguments, answer.result = [], solver.result(text)
+        if options["importance"]:
+            from flowgraph.studies.importance import importance
+
+            answer.extras["importance"] = ranked = importance(solver, text)
+        answer.arguments, answer.result = [], ranked.result if options["importance"] else solver.result(text)
         if not answer.result.is_accurate:
             warn(f"{text} misses the accuracy that its method aims for: it is only known as {answer.result}")
         if options["sensitivity"]:
@@ -219,6 +235,8 @@ def _answer(solver: "Solver", text: str, options: _SolveOptions, sheet: Callable
 
             answer.extras["sensitivity"] = sensitivity(solver, text)
     else:
+        if options["importance"]:
+            click.echo(f"note: {text} is a formula, so nothing is ranked; give its names values", err=True)
         if model.system and not options["symbolic"] and (names := solver.without_values(text)):
             # A system's formula may take long, and a value may only have been forgotten.
             hint = f"for a number, add {' '.join(f'--set {shlex.quote(name)}=VALUE' for name in names)}"

@@ -114,7 +114,7 @@ class Answer:
     def _extra_lines(self, prefix: str) -> list[str]:
         found = dict.fromkeys(line for findings in self.findings for line in str(findings).splitlines())
         extras = (line for extra in self.extras.values() for line in str(extra).splitlines())
-        return [prefix + line for line in (*extras, *found)]
+        return [(prefix + line).rstrip() for line in (*extras, *found)]
 
 
 def latex_conditions(formula: Formula) -> str:

@@ -30,7 +30,7 @@ class Layout:
     def __init__(
         self, model: Declarations, number: Callable[[sp.Expr], complex], laws: Mapping[str, Distribution], start: str
     ) -> None:
-        self.is_flat, self.number = model.system is None, number
+        self.is_flat, self.number, self.laws = model.system is None, number, laws
         self.system = model.system or _as_one_part(model, start)
         self.rates = {name: constant_rate(law) for name, law in laws.items()}  # None for a law with memory
         self.arrows = self._with_rates(self.system.arrows)

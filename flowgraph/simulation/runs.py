@@ -16,7 +16,7 @@ from flowgraph.expressions import state_symbols
 from flowgraph.language.declarations import Trigger
 from flowgraph.numeric.arithmetic.approx import LARGEST_EXACT_INTEGER
 from flowgraph.simulation.kernel import loop, records
-from flowgraph.simulation.kernel.records import CLOCKS, EXPONENTIAL, INSTANT, UNIFORM, Arrays, Request, Stage, Status
+from flowgraph.simulation.kernel.records import CLOCKS, INSTANT, UNIFORM, Arrays, Request, Stage, Status
 from flowgraph.simulation.layout import Layout
 from flowgraph.simulation.refusals import TooLong, no_density
 from flowgraph.simulation.statistics import NamedSubject, Tally
@@ -176,7 +176,7 @@ class Runs:
         runs = np.flatnonzero(head["status"] != Status.ENDED)
         try:
             while len(runs):
-                loop.advance(arrays, runs)
+                self._step(runs)
                 runs = runs[head["status"][runs] == Status.UNDRAWN]
                 if len(runs):
                     self._draw_beyond_ages(runs)
@@ -186,6 +186,9 @@ class Runs:
             raise
         finally:
             self._hand_over_journal()
+
+    def _step(self, runs: np.ndarray) -> None:
+        loop.advance(self.arrays, runs)
 
     def hazard(self, measure: str) -> np.ndarray:
         """Return numbers whose mean is the density, at this instant, of the time at which the first tally ends a run.
@@ -246,15 +249,17 @@ class Runs:
     def _refill(self, index: int) -> None:
         self._filled[index] = size = min(2 * self._filled[index], self._buffer)
         start = index * self._buffer
-        variates = self.arrays.variates[start : start + size]
-        if index == UNIFORM:
-            self.rng.random(out=variates)
-        elif index == EXPONENTIAL:
-            self.rng.standard_exponential(out=variates)
-            variates /= self.layout.unit
-        elif law := self.tables.laws[index]:
-            variates[:] = law.draw(self.rng, size)
+        self._draw_into(self.arrays.variates[start : start + size], index, self.rng)
         self.arrays.laws["next"][index], self.arrays.laws["stop"][index] = start, start + size
+
+    def _draw_into(self, variates: np.ndarray, index: int, rng: np.random.Generator) -> None:
+        if index == UNIFORM:
+            rng.random(out=variates)
+        elif law := self.tables.laws[index]:
+            variates[:] = law.draw(rng, len(variates))
+        else:
+            rng.standard_exponential(out=variates)
+            variates /= self.layout.unit
 
     def _hand_over_journal(self) -> None:
         notes = self.arrays.journal[: self.arrays.control["noted"][0]]

@@ -50,7 +50,7 @@ _Sharing = tuple[Recipe, type[Experiment], Hashable]  # queries that agree in th
 _Outcome = tuple[Averages, dict[sp.Symbol, Reading]]  # only the readings of one experiment are correlated
 
 
-def _experiment_for(statistic: Statistic) -> type[Experiment]:
+def experiment_for(statistic: Statistic) -> type[Experiment]:
     if isinstance(statistic, AmountStatistic):
         return SpreadExperiment
     if isinstance(statistic, PassageStatistic):
@@ -150,7 +150,7 @@ class _Simulation:
             estimators[measure], queries = estimator_of(self._solver, recipe.system, measure, symbols)
             for symbol, query in queries.items():
                 if isinstance(measure, Spread) or (known := recipe.system.known_value(query)) is None:
-                    groups[recipe, _experiment_for(query.statistic), _ending(query)][symbol] = query
+                    groups[recipe, experiment_for(query.statistic), _ending(query)][symbol] = query
                 else:
                     values[symbol] = known
         formula = substitute(expr, estimators)

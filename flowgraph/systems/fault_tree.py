@@ -43,6 +43,7 @@ class BasicEvent:
     name: str
     condition: sp.Expr
     part: str | None
+    holds_at_start: bool  # while its part is in its first state
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,8 @@ class FaultTree:
     """The tree of a condition that reads the state: its `top`, and its basic `events` in written order.
 
     `condition` is the same condition, but reads the state only through the keys of `tests`. Each of those has its
-    event, and whether it is that event's negation.
+    event, and whether it is that event's negation. The tree `negates_events` if one stands under an odd number of
+    negations, and `has_formulas` if a gate is a "formula".
 
     >>> from flowgraph.language import declare
     >>> text = "part a { up -> down rate 1 }; part b { up -> down rate 1 }; group lost = a.down and not b.up"
@@ -80,10 +82,13 @@ class FaultTree:
         self._owners: dict[sp.Expr, frozenset[Hashable]] = {}
         self.condition = self._in_tests(condition)
         self.tests: dict[sp.Expr, tuple[BasicEvent, bool]] = {}
-        self._negated = self._negated_tests()
+        self._uses, self.has_formulas = self._uses_by_negation(), False
         self._events: dict[Hashable, BasicEvent] = {}
         self.top: Gate | BasicEvent = fold(self.condition, self._inputs, self._node, {})
         self.events = list(self._events.values())
+        self.negates_events = any(
+            (test, not is_negation) in self._uses for test, (_, is_negation) in self.tests.items()
+        )
 
     def _is_test(self, expr: sp.Expr) -> bool:
         """Whether it is a comparison that reads one part alone, and holds no other condition."""
@@ -124,15 +129,15 @@ class FaultTree:
         below = [] if self._is_test(expr) else walk(expr, lambda node: node is expr or not isinstance(node, Condition))
         return [node for node in below if isinstance(node, Condition) and node is not expr][::-1]
 
-    def _negated_tests(self) -> set[sp.Expr]:
-        """Return the conditions that stand somewhere under an odd number of negations."""
+    def _uses_by_negation(self) -> set[tuple[sp.Expr, bool]]:
+        """Return the conditions, each with whether it stands under an odd number of negations. It may do both."""
         seen, waiting = set(), [(self.condition, False)]
         while waiting:
             if (item := waiting.pop()) not in seen:
                 seen.add(item)
                 expr, is_negated = item
                 waiting += [(below, is_negated != isinstance(expr, Negation)) for below in self._inputs(expr)]
-        return {expr for expr, is_negated in seen if is_negated}
+        return seen
 
     def _node(self, expr: sp.Expr, inputs: list[Gate | BasicEvent]) -> Gate | BasicEvent:
         if self._is_test(expr):
@@ -147,22 +152,28 @@ class FaultTree:
             return only.inputs[0]
         if least := _least(expr):
             return Gate(None, "atleast", tuple(inputs), expr, least)
+        self.has_formulas |= type(expr) not in _KINDS
         return Gate(None, _KINDS.get(type(expr), "formula"), tuple(inputs), expr)
 
     def _event_of(self, test: Comparison) -> tuple[BasicEvent, bool]:
         symbols = state_symbols(test)
         part = self._parts.get(next(iter(symbols)))
-        is_negation = test in self._negated and self._holds_at_start(test, symbols, part)
+        at_start = self._holds_at_start(test, symbols, part)
+        is_negation = at_start and (test, True) in self._uses
         condition = _opposite(test) if is_negation else test
         key: Hashable = condition
         if part and part.copies == 1:
             key = part.name, frozenset(_states_with(condition, symbols, part))
         if key not in self._events:
-            self._events[key] = BasicEvent(_name(condition, part), condition, part.name if part else None)
+            self._events[key] = BasicEvent(
+                _name(condition, part), condition, part and part.name, at_start and not is_negation
+            )
         return self._events[key], is_negation
 
     def _holds_at_start(self, test: Comparison, symbols: set[StateSymbol], part: SystemPart | None) -> bool:
         starts = {part.count(part.start): part.copies} if part else self._starts
+        if _is_bare(test, "!="):
+            return any(starts.get(symbol) for symbol in symbols)
         return bool(substitute(test, {symbol: sp.Integer(starts.get(symbol, 0)) for symbol in symbols}) == 1)
 
 

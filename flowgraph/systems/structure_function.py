@@ -98,6 +98,10 @@ class SubsystemCircuit:
         modules, values = build_diagrams(self._top, len(self.inputs))
         return StructureFunction(self.kinds, self.classes, self.inputs, modules, list(map(sp.S, values)))
 
+    def without_diagram(self) -> StructureFunction:
+        """Return the function 0 of the same variables, which serves to get their probabilities."""
+        return StructureFunction(self.kinds, self.classes, self.inputs, [DiagramModule(1, 0, [])], [sp.S.Zero])
+
     def _reader(self, piece: sp.Expr, below: list[Subsystem | str | None]) -> Subsystem | str | None:
         """Return the subsystem that a piece reads, or None for a constant."""
         if isinstance(piece, StateSymbol):

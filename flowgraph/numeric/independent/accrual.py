@@ -63,6 +63,13 @@ class Inseparable(NumericError):
         super().__init__(f"the subsystems cannot be solved apart, since {reason}; simulate can estimate it")
 
 
+class Snapshots(NamedTuple):
+    """Each kind's probabilities at some times. `mean` averages a function of them over its last axis, that of time."""
+
+    probabilities: list[Approx]
+    mean: Callable[[Approx], Approx] = lambda values: values[..., 0]
+
+
 class _PanelResults(NamedTuple):
     """The integral over each panel, with its errors. Cutting reduces `truncation` and `missed`, but not `noise`."""
 
@@ -116,13 +123,27 @@ def _integrals_up_to(
     rule: Callable[[_TimePanels], _PanelResults], start: float, ends: np.ndarray, edges: Sequence[float], origin: float
 ) -> Approx:
     """Return the integral from the start to each of the ends."""
-    note(_OVER_TIME)
     goals, places = np.unique(ends, return_inverse=True)
     cuts = _cuts(np.union1d([start], goals), np.array(edges, float), origin)
-    if len(cuts) == 1:
-        return Approx(np.zeros(ends.shape), np.zeros(ends.shape))
     next_goal = goals.searchsorted(cuts[1:])
 
+    def up_to_goals(owner: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.cumsum(add_by_owner(np.zeros(len(goals)), owner, values))
+
+    note(_OVER_TIME)
+    if len(cuts) == 1:
+        return Approx(np.zeros(ends.shape), np.zeros(ends.shape))
+    panels, sums = _refined(rule, cuts, origin, lambda sizes: _TOLERANCE * up_to_goals(next_goal, sizes)[next_goal])
+    error = sums.error + 2 * _INSIDE * sums.size
+    return Approx(*(up_to_goals(next_goal[panels.owner], part)[places] for part in (sums.value, error)))
+
+
+def _refined(
+    rule: Callable[[_TimePanels], _PanelResults],
+    cuts: np.ndarray,
+    origin: float,
+    negligible: Callable[[np.ndarray], np.ndarray],
+) -> tuple[PanelEnds, PanelSums]:
     def sums_on(panels: PanelEnds) -> PanelSums:
         _, left, right = panels
         found = rule(_TimePanels(left, right, origin))
@@ -130,15 +151,7 @@ def _integrals_up_to(
         excess[right - left <= _NARROWEST * (origin + right)] = 0
         return PanelSums(found.value, abs(found.value), found.truncation + found.noise + found.missed, excess)
 
-    def up_to_goals(owner: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.cumsum(add_by_owner(np.zeros(len(goals)), owner, values))
-
-    def negligible(sizes: np.ndarray) -> np.ndarray:
-        return _TOLERANCE * up_to_goals(next_goal, sizes)[next_goal]
-
-    panels, sums = refine_panels(sums_on, cuts[:-1], cuts[1:], negligible, _MOST_ROUNDS, _MOST_CUT)
-    error = sums.error + 2 * _INSIDE * sums.size
-    return Approx(*(up_to_goals(next_goal[panels.owner], part)[places] for part in (sums.value, error)))
+    return refine_panels(sums_on, cuts[:-1], cuts[1:], negligible, _MOST_ROUNDS, _MOST_CUT)
 
 
 def _cuts(needed: np.ndarray, edges: np.ndarray, origin: float) -> np.ndarray:
@@ -215,6 +228,27 @@ class Accrual:
             return found if is_monotone else found._replace(missed=self._missed_time(panels, probabilities))
 
         return _integrals_up_to(rule, start, ends, self._edges(ends), self.origin)
+
+    def over_cycle(self, period: float) -> "Snapshots":
+        """Return the probabilities at times that resolve each of them over one period."""
+
+        def rule(panels: _TimePanels) -> _PanelResults:
+            probabilities = self.probabilities(panels.times.ravel())
+            found = [panels.integral(panels.by_panel(own)) for own in probabilities]
+            sizes = [np.maximum(own.value.sum(axis=1, keepdims=True), UNDERFLOW) for own in found]
+            parts = (sum((own[k] / size).sum(axis=0) for own, size in zip(found, sizes)) for k in range(3))
+            return _PanelResults(*parts, self._missed_time(panels, probabilities))
+
+        def mean(values: Approx) -> Approx:
+            found = panels.integral(panels.by_panel(values))
+            error = found.truncation + found.noise + 2 * _INSIDE * abs(found.value)
+            return Approx(found.value.sum(axis=-1) / period, error.sum(axis=-1) / period)
+
+        note(_OVER_TIME)
+        cuts = _cuts(np.array([0, period]), np.array(self._edges(np.array([period])), float), self.origin)
+        ends, _ = _refined(rule, cuts, self.origin, lambda sizes: np.full(len(sizes), _TOLERANCE * sizes.sum()))
+        panels = _TimePanels(ends.left, ends.right, self.origin)
+        return Snapshots(self.probabilities(panels.times.ravel()), mean)
 
     def entries(self, crossings: Crossings, start: float, ends: np.ndarray) -> Approx:
         if not crossings.entering:

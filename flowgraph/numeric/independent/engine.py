@@ -20,7 +20,7 @@ from flowgraph.numeric.arithmetic.approx import EPS, Approx, chosen, lift, proba
 from flowgraph.numeric.engines.engine import Engine, Process
 from flowgraph.numeric.engines.questions import Curve, Query, Subject, Watch
 from flowgraph.numeric.engines.states import StateSet
-from flowgraph.numeric.independent.accrual import GROWTH, Accrual, Inseparable, integrate_to_infinity
+from flowgraph.numeric.independent.accrual import GROWTH, Accrual, Inseparable, Snapshots, integrate_to_infinity
 from flowgraph.numeric.independent.alike import UnitFamily
 from flowgraph.numeric.independent.crossings import ClassMove, Crossings
 from flowgraph.numeric.independent.diagram import DecisionDiagram
@@ -66,6 +66,15 @@ class IndependentProcess(Process):
         found = [own for family in self.families for own in family.probabilities(times)]
         points = max(own.shape[1] for own in found)
         return [own if own.shape[1] == points else own.expanded((own.shape[0], points)) for own in found]
+
+    def snapshots(self, time: float | None) -> Snapshots:
+        """Return the probabilities at a time, or with None at times that stand for the long run."""
+        note(_APART)
+        if time is None and not self.is_steady:
+            accrual, period = long_run(self.diagram, self.units)
+            if period is not None:
+                return accrual.over_cycle(period)
+        return Snapshots(self.probabilities(None if time is None else np.array([time])))
 
     @cached_property
     def is_steady(self) -> bool:
