@@ -3,7 +3,23 @@
 from flowgraph.analysis.colours import Colour
 from flowgraph.analysis.completion import Completion, Completions
 from flowgraph.analysis.document import Analysis
+from flowgraph.analysis.hover import Hover
+from flowgraph.analysis.outline import OutlineItem
 from flowgraph.analysis.problems import Problem, QuickFix
+from flowgraph.analysis.renaming import DraftStore
 from flowgraph.analysis.spans import Edit, TextSpan, edited
 
-__all__ = ["Analysis", "Colour", "Completion", "Completions", "Edit", "Problem", "QuickFix", "TextSpan", "edited"]
+__all__ = [
+    "Analysis",
+    "Colour",
+    "Completion",
+    "Completions",
+    "DraftStore",
+    "Edit",
+    "Hover",
+    "OutlineItem",
+    "Problem",
+    "QuickFix",
+    "TextSpan",
+    "edited",
+]

@@ -59,6 +59,13 @@ class Symbol:
         last = steps_of(self.name)[-1]
         return unquote(last) if last != self.name and last.startswith('"') else last
 
+    def defined_at(self, mention: TextSpan) -> list[TextSpan]:
+        """Return the declarations to go to from a mention. Of those that arrows imply, only the first counts."""
+        if self.kind not in ("state", "event"):
+            return sorted(self.declarations, key=lambda span: (span > mention, abs(span.start - mention.start)))
+        own = [span for span, (node, _) in self.declarations.items() if isinstance(node, sx.StateStmt)]
+        return own or list(self.declarations)[:1]
+
 
 class _Visit(NamedTuple):
     node: sx.Syntax
@@ -103,6 +110,15 @@ class SymbolIndex:
     def symbols(self) -> Iterable[Symbol]:
         return self._symbols.values()
 
+    @property
+    def source(self) -> Source:
+        return self.library.main.scope.source
+
+    @property
+    def sources(self) -> list[Source]:
+        """The model's own text, and all that it imports."""
+        return [self.source, *(file.scope.source for file in self.library.imported)]
+
     def name_at(self, file: str, offset: int) -> TextSpan | None:
         """Return the name that holds or touches the offset."""
         names = (*self.meanings, *self.built_in)
@@ -120,7 +136,7 @@ class SymbolIndex:
             tables = self.meaning(loop.first, scope, roles.TABLE) if isinstance(loop, sx.ForClause) else []
             for node, at in (written for table in tables for written in table.declarations.values()):
                 with suppress(FlowgraphError):
-                    file = self.library.main.scope.source.files.read(node.file.text, at.source.file)
+                    file = self.source.files.read(node.file.text, at.source.file)
                     named = columns_named(self.library.statements(), stem_of(node.name))
                     table = read_table(TableData(file, node.sheet.text if node.sheet else None), named)
                     return [cell.text for cell in table.header if cell.text]

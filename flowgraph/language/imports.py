@@ -22,6 +22,7 @@ from flowgraph.language.source import Source
 MAX_IMPORT_DEPTH = 30
 MAX_IMPORTS = 200
 STANDARD = "<standard>"  # the name of the standard blocks' file in messages
+STANDARD_PATH = Path(__file__).with_name("standard.sfg")
 IMPORTED = Kinds({"param", "let", "dist", "func", "table"})  # beside blocks, which may need any of these
 
 
@@ -196,7 +197,7 @@ def _add_block(file: ModelFile, node: sx.BlockStmt) -> None:
 
 @lru_cache(maxsize=1)
 def _standard() -> Source:
-    return Source(Path(__file__).with_name("standard.sfg").read_text(encoding="utf-8"), STANDARD)
+    return Source(STANDARD_PATH.read_text(encoding="utf-8"), STANDARD)
 
 
 @lru_cache(maxsize=MAX_IMPORTS)  # so that it is parsed once, however often the model is read

@@ -95,6 +95,11 @@ class Reader(ABC):
         ]
 
     @property
+    def defined_names(self) -> list[str]:
+        """The full names of all parameters, laws, abbreviations and results."""
+        return list(self._names.definitions)
+
+    @property
     def tables_set(self) -> dict[str, TableData]:
         """What was read for each table that a setting gives."""
         return self._names.tables_set
