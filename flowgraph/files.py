@@ -13,11 +13,11 @@ from flowgraph.errors import FlowgraphError, LimitError, ModelError, suggest
 MAX_FILE_BYTES = 20_000_000
 
 _MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 ]
 
 
@@ -80,7 +80,7 @@ def _relative_to(path: str, beside: str) -> str:
 
 def as_text(data: bytes, path: str | os.PathLike[str]) -> str:
     try:
-        text = _decode(data)
+        text = data.decode(encoding_of(data)).removeprefix("\ufeff")
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
@@ -88,16 +88,18 @@ def as_text(data: bytes, path: str | os.PathLike[str]) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
+    """Return the encoding in which a file is read. It leaves a byte order mark in the text."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return encoding
     if b"\0" in data:  # UTF-16 with no mark: the zero is the high byte of each ASCII character
-        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        return data.decode("utf-8")
+        data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252")
+        return "cp1252"
+    return "utf-8"
 
 
 def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:

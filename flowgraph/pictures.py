@@ -126,6 +126,21 @@ def route_sketches(solver: Solver, steps: Explanation) -> dict[str, str]:
     return {route: sketch(drawn, list(map(str, states)), route) for route, states in steps.routes.items()}
 
 
+def figure_of_steps(solver: Solver, steps: Explanation) -> Figure:
+    """Return the graph on which Mason's steps are taken, which for a model of gains is most often the written one."""
+    model = solver.model
+    if not model.has_clocks and _shows(_written_graph(model, None), steps):
+        return figure(solver, titled=False)
+    graph = _graph_of_steps(steps)
+    graph.graph["laws"] = model.laws
+    for state, short in steps.states.items() if model.system else ():
+        if state in graph:
+            graph.add_node(state, lines=[name(short)])
+    with suppress(ModelError):  # two states at one point; the diagram tells of it
+        mark_places(graph, model)
+    return figure_of(graph, Look())
+
+
 def _graph_of_steps(steps: Explanation) -> nx.MultiDiGraph:
     """Return the graph on which Mason's steps are taken, if they list its branches."""
     graph = nx.MultiDiGraph(start=steps.source)

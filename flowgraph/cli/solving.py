@@ -25,10 +25,10 @@ from flowgraph.cli.rankings import check_importance_file, save_importance
 from flowgraph.errors import FlowgraphError, UsageError
 
 if TYPE_CHECKING:
-    from flowgraph.cli.formula_sheet import FormulaSheet
     from flowgraph.display.answers import Answer
     from flowgraph.results import Json
     from flowgraph.solver import Solver
+    from flowgraph.studies.formula_sheet import FormulaSheet
     from flowgraph.studies.requirements import Verdict
 
 Found = TypeVar("Found")
@@ -117,7 +117,7 @@ def solve(
 
     @cache
     def sheet() -> "FormulaSheet":
-        from flowgraph.cli.formula_sheet import FormulaSheet
+        from flowgraph.studies.formula_sheet import FormulaSheet
 
         return FormulaSheet(solver, options["form"], symbolic=options["symbolic"], is_typeset=format_ == "latex")
 

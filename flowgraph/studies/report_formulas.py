@@ -1,7 +1,7 @@
 """The mathematics of a report, in a paper's order: states, notation, definitions, results, and then Mason's steps."""
 
 from collections import defaultdict
-from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from html import escape
 from itertools import islice, zip_longest
@@ -57,6 +57,8 @@ _DERIVED = (
     " In this section {}, and each law stands by its name."
 )
 
+Beside = Callable[[Solver, Explanation], dict[str, str]]
+
 
 def require_small(solver: Solver, command: str) -> None:
     if (count := arrow_count(solver.model)) > _MOST_ARROWS:
@@ -77,9 +79,13 @@ def as_asked(output: Output) -> str:
 
 
 class Derivations:
-    """Writes the formulas, and then Mason's steps, which take their names for states and parts from those."""
+    """Writes the formulas, and then Mason's steps, which take their names for states and parts from those.
 
-    def __init__(self, solver: Solver) -> None:
+    `beside` gives the markup that stands beside each path and loop, by its name.
+    """
+
+    def __init__(self, solver: Solver, beside: Beside = route_sketches) -> None:
+        self._beside = beside
         self._solver, model = solver, solver.model
         self._own_names = {*solver.reader.settable(), *model.outputs}
         self._taken = set(self._own_names)
@@ -185,7 +191,7 @@ class Derivations:
         yield from self._legend([branch[3] for branch in steps.branches])
         count = len(steps.paths) + len(steps.loops) + len(steps.nontouching)
         shown = steps if count <= _MOST_ROUTES else replace(steps, paths=[])
-        sketches = _sketches(self._solver, steps) if count <= _MOST_ROUTES else {}
+        sketches = _sketches(self._beside, self._solver, steps) if count <= _MOST_ROUTES else {}
         for step in latex_steps(replace(shown, branches=steps.branches[:MOST_ROWS]), fitter):
             is_gains = step.heading.startswith("Branch gains")
             if is_gains and model.has_clocks:
@@ -294,10 +300,10 @@ def _explanation_to_show(solver: Solver) -> Explanation | None:
     return steps
 
 
-def _sketches(solver: Solver, steps: Explanation) -> dict[str, list[Html]]:
+def _sketches(beside: Beside, solver: Solver, steps: Explanation) -> dict[str, list[Html]]:
     """Return a small picture of each path and of each loop, under the headings of their steps."""
     try:
-        drawn = {name: Html(svg) for name, svg in route_sketches(solver, steps).items()}
+        drawn = {name: Html(svg) for name, svg in beside(solver, steps).items()}
     except GraphvizUnavailable:  # the section of the diagram tells of it
         return {}
     kinds = {"Forward paths": "P", "Loops": "L"}

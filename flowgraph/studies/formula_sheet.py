@@ -1,8 +1,9 @@
-"""The formulas of one `solve` command. They share their definitions and their notes."""
+"""The formulas of one `solve` command, or of one file from the editor. They share their definitions and their notes."""
 
 import sympy as sp
 
 from flowgraph.display.answers import Answer
+from flowgraph.display.fitting import Fitter
 from flowgraph.expressions import Measure, Node, contains, substitute
 from flowgraph.formulas.assumptions import Notes
 from flowgraph.formulas.gains import is_gain
@@ -74,3 +75,14 @@ class FormulaSheet:
         if output is None or len(output.arguments) != len(answer.arguments):
             return None
         return sp.Function(output.name)(*output.arguments) if output.arguments else sp.Symbol(output.name)
+
+
+def latex_of_outputs(solver: Solver) -> str:
+    """Return what `solve --symbolic --format latex` prints."""
+    sheet, texts = FormulaSheet(solver, "auto", symbolic=True, is_typeset=True), solver.plain_outputs()
+    put_in = {*solver.set_values, *solver.model.shaping}
+    answers = [Answer(text, [x.name for x in solver.query(text).arguments if x not in put_in]) for text in texts]
+    for answer in answers:
+        sheet.fill(answer)
+    fitter = Fitter([answer.formula for answer in answers if answer.formula], [*solver.reader.settable(), *texts])
+    return "".join(f"{answer.as_latex(fitter)}\n" for answer in answers)
