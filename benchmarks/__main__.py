@@ -31,6 +31,7 @@ GROUPS = {
     "start": start.run,
     "curves": curves.run,
     "simulation": simulation.run,
+    "workers": simulation.run_workers,
     "ages": ages.run,
     "independent": independent.run,
     "tables": tables.run,

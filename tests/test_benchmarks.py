@@ -45,7 +45,7 @@ def measured(seconds: float, memory: float = 1e8) -> Measurement:
         ("formulas", 3),
         ("studies", 3),
         ("curves", 2),
-        ("simulation", 2),
+        ("simulation", 3),
         ("ages", 1),
         ("tables", 1),
         ("chains", 4),
