@@ -176,7 +176,7 @@ class _Polynomials:
 
     def _rises(self, module: DiagramModule, at_ends: Sequence[sp.Expr], changes: Sequence[list[_Change]]) -> sp.Expr:
         """Return the expected number of the changes that raise a module's value, by following its nodes in pairs."""
-        rows = [(-1, []) for _ in range(module.ends)]
+        rows = [(-1, list[int]()) for _ in range(module.ends)]
         rows += [(variable, row) for variable, _, onward in module for row in onward.tolist()]
 
         @cache

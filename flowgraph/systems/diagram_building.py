@@ -115,9 +115,9 @@ class _ModuleBuilder:
         self.codes = {variable: self._code(own) for variable, own in leaves.items()}
         self.ends: dict[ExactValue, int] = {}
         self.built: dict[CircuitNode, BDDFunction] = {}
-        self._first_bit = {leaf: self.codes[variable].bits.start for variable, own in leaves.items() for leaf in own}
+        self._first_bit: dict[CircuitNode, int] = {x: self.codes[k].bits.start for k in leaves for x in leaves[k]}
         self._partial_results: dict[CircuitNode, _PartialResults] = {}
-        self._chosen: dict[tuple[CircuitNode | BDDFunction, ...], BDDFunction] = {}
+        self._chosen: dict[tuple[CircuitNode, tuple[BDDFunction, ...]], BDDFunction] = {}
 
     def _code(self, leaves: Sequence[VariableNode]) -> _Code:
         rows = list(zip(*(leaf.values for leaf in leaves)))
@@ -179,7 +179,7 @@ class _ModuleBuilder:
             return chosen[0]
         inputs, steps, final = self._partial_results[node]
         later = {last: then(value) for last, value in final.items()}
-        if (key := (node, *later.values())) not in self._chosen:
+        if (key := (node, tuple(later.values()))) not in self._chosen:
             for own, step in zip(reversed(inputs), reversed(steps)):
                 self._spend(sum(map(len, step.values())))
                 later = {

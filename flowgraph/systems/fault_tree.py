@@ -2,11 +2,12 @@
 
 A basic event says that something has gone wrong. So where a tree negates a test that holds at the start, as in
 `not pump.running`, the negation belongs to the event. Tests that hold in the same states of a part are one event.
-Arithmetic across parts, as in `a.failed + b.failed >= 3`, has an event for each number of copies that it counts.
+Arithmetic across parts, as in `a.failed + b.failed >= 3`, has an event for each copy that it counts.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import sympy as sp
@@ -166,7 +167,7 @@ class FaultTree:
             key = part.name, frozenset(_states_with(condition, symbols, part))
         if key not in self._events:
             self._events[key] = BasicEvent(
-                _name(condition, part), condition, part and part.name, at_start and not is_negation
+                _name(condition, part), condition, part.name if part else None, at_start and not is_negation
             )
         return self._events[key], is_negation
 
@@ -188,15 +189,15 @@ def _states_with(test: Comparison, symbols: set[StateSymbol], part: SystemPart) 
 
 
 def _count_in_tests(count: StateSymbol, part: SystemPart) -> sp.Expr:
-    """Return a count by the furthest of its events that holds. Copies leave the first state, and enter the others."""
+    """Return a count by how many of its events hold in a row. Copies leave the first state, and enter the others."""
     is_first, copies = count == part.count(part.start), part.copies
     if copies == 1:
         test = Comparison("!=", count, sp.S.Zero)
         return 1 - Negation(test) if is_first else test
-    value = sp.Integer(copies * is_first)
-    for k in range(1, copies + 1):
-        number = sp.Integer(copies - k if is_first else k)
-        value = Choice(Comparison("<=" if is_first else ">=", count, number), number, value)
+    numbers = [sp.Integer(copies - k if is_first else k) for k in range(copies + 1)]
+    value = numbers[-1]
+    for before, number in reversed(list(pairwise(numbers))):
+        value = Choice(Comparison("<=" if is_first else ">=", count, number), value, before)
     return value
 
 

@@ -255,7 +255,7 @@ def _as_series(function: StructureFunction) -> list[tuple[Kind, Subject, int]] |
     """
     sizes = [int(classes.max()) + 1 for classes in function.classes]
     diagram, found, is_good = function.diagram, [], []
-    apart = DecisionDiagram(list(enumerate(n for _, n in diagram.inputs)), diagram.modules, diagram.values)
+    apart = DecisionDiagram(list(enumerate(n for _, n in diagram.inputs)), diagram.modules, diagram.values.tolist())
     outcomes_outside = conditionals(diagram, [np.ones((size, 1), bool) for size in sizes], opposite=True)
     for (kind, copies), outside in zip(function.inputs, outcomes_outside):
         is_bad = ~(outside.whole[:, 0] @ (outcomes_of(copies, sizes[kind]) > 0))

@@ -17,9 +17,11 @@ import sympy as sp
 
 from flowgraph.expressions import Law, StateSymbol, state_symbols, substitute
 from flowgraph.expressions.conditions import without_names
+from flowgraph.expressions.families import FAMILIES
 from flowgraph.language import Declarations
 from flowgraph.language.declarations import PartArrow, PartSystem, Trigger
 
+_NUMBERS = ("rate", "speed", "probability")  # of an arrow
 _SHAPING = (sp.S.Zero, sp.S.One, sp.oo)  # as a rate or in a law, these may change a subsystem's table
 
 _Slot: TypeAlias = tuple[int, str | int]  # an arrow by its place, and a field of it or the place of its law's parameter
@@ -131,7 +133,7 @@ class Partition:
         for own, (system, _) in singles.items():
             numbers = self._numbers(system)
             alike[self._form(system, numbers)][tuple(numbers.values())].append(own)
-        found = {}
+        found: dict[PartSystem, Subsystem] = {}
         for by_numbers in alike.values():
             kinds = self._kinds([singles[systems[0]][0] for systems in by_numbers.values()], list(by_numbers))
             for kind, systems in zip(kinds, by_numbers.values()):
@@ -143,7 +145,7 @@ class Partition:
         found: dict[_Slot, sp.Expr] = {}
         for number, arrow in enumerate(system.arrows):
             # What the probabilities of an `on` arrow leave is a further arrow, unless it is exactly 0.
-            for field in ("rate", "speed", "probability")[: 2 if arrow.trigger is Trigger.ON else 3]:
+            for field in _NUMBERS[: 2 if arrow.trigger is Trigger.ON else 3]:
                 found[number, field] = getattr(arrow, field)
             if (law := self._model.laws.get(arrow.clock or "")) and law.entry and not law.whole_parameters():
                 found |= {(number, place): value for place, value in enumerate(law.parameters)}
@@ -164,7 +166,7 @@ class Partition:
             if len(set(column)) == 1:
                 continue
             clock = arrows[number].clock or ""
-            role = field if isinstance(field, str) else laws[clock].entry.arguments[field].name
+            role = field if isinstance(field, str) else FAMILIES[laws[clock].family].names[field]
             symbol = symbols.setdefault(column, sp.Symbol(f"{role} {len(symbols) + 1}"))  # no parameter has a blank
             if isinstance(field, str):
                 setattr(arrows[number], field, symbol)
@@ -192,8 +194,7 @@ class Partition:
         def form_of(place: int, written: PartArrow) -> Hashable:
             arrow = _rewritten(written, symbols)
             law = self._model.laws.get(arrow.clock or "")
-            terms = [("rate", arrow.rate), ("probability", arrow.probability), ("speed", arrow.speed)]
-            terms += enumerate(law.parameters if law else ())
+            terms = [*((field, getattr(arrow, field)) for field in _NUMBERS), *enumerate(law.parameters if law else ())]
             return (
                 (arrow.trigger, arrow.has_share, arrow.condition),
                 tuple(... if (place, field) in left_out else term for field, term in terms),

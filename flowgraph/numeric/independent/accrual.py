@@ -234,10 +234,11 @@ class Accrual:
 
         def rule(panels: _TimePanels) -> _PanelResults:
             probabilities = self.probabilities(panels.times.ravel())
-            found = [panels.integral(panels.by_panel(own)) for own in probabilities]
-            sizes = [np.maximum(own.value.sum(axis=1, keepdims=True), UNDERFLOW) for own in found]
-            parts = (sum((own[k] / size).sum(axis=0) for own, size in zip(found, sizes)) for k in range(3))
-            return _PanelResults(*parts, self._missed_time(panels, probabilities))
+            classes = stacked([own[k] for own in probabilities for k in range(own.shape[0])])
+            found = panels.integral(panels.by_panel(classes))
+            sizes = np.maximum(found.value.sum(axis=1, keepdims=True), UNDERFLOW)  # so that a rare class counts too
+            summed = _PanelResults(*((part / sizes).sum(axis=0) for part in found))
+            return summed._replace(missed=self._missed_time(panels, probabilities))
 
         def mean(values: Approx) -> Approx:
             found = panels.integral(panels.by_panel(values))

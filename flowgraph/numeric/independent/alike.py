@@ -20,7 +20,7 @@ from flowgraph.numeric.engines.questions import Query, Subject
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.independent.plain_units import PlainUnit
 from flowgraph.numeric.independent.units import StoppedUnit, Unit
-from flowgraph.numeric.laws.law import Distribution, Reals
+from flowgraph.numeric.laws.law import Distribution
 from flowgraph.numeric.laws.ranges import share_fault
 from flowgraph.numeric.status import NotUniform, NumericError
 
@@ -149,7 +149,7 @@ def _at(row: Sequence[Approx], point: int) -> list[Approx]:
     return [x[point] if x.shape else x for x in row]
 
 
-def _is_valid(table: TransitionTable[Reals]) -> bool:
+def _is_valid(table: TransitionTable[np.ndarray]) -> bool:
     """Whether the numbers make a process at all points, by the tests that a `ClockProcess` makes at one."""
     numbers = [*table.terms, *table.start.values()]
     if not all(np.isrealobj(x) and np.all((x >= 0) & (x < np.inf)) for x in numbers):

@@ -60,7 +60,7 @@ class _Pairs:
 
     def __init__(self, module: DiagramModule, changes: Mapping[int, Mapping[_Change, np.ndarray]]) -> None:
         self._size, layers, arcs = module.bounds[-1], [], 0
-        waiting, at_change = np.zeros(1, np.int64), {}
+        waiting, at_change = np.zeros(1, np.int64), dict[tuple[int, _Change], np.ndarray]()
         for variable, nodes, onward in reversed(list(module)):
             is_due = waiting >= self._key(nodes.start, 0)
             due = np.unique(waiting[is_due])
@@ -91,7 +91,8 @@ class _Pairs:
 
     def _nodes(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         high, low = np.divmod(keys // 2, self._size)
-        return np.where(keys % 2, low, high), np.where(keys % 2, high, low)
+        has_risen = keys % 2 == 1
+        return np.where(has_risen, low, high), np.where(has_risen, high, low)
 
 
 class Crossings:

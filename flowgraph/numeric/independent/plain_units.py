@@ -60,7 +60,7 @@ _Form = TypeVar("_Form")
 
 class SmoothSojourn(NamedTuple):
     cdf: Callable[[np.ndarray], np.ndarray]
-    width: float  # between the quartiles of its narrowest density
+    width: Reals  # between the quartiles of its narrowest density
 
 
 class RenewalGrids:
@@ -68,7 +68,9 @@ class RenewalGrids:
 
     def __init__(self, sojourns: Sequence[SmoothSojourn]) -> None:
         self._sojourns = sojourns
-        self._longest_step = min(sojourn.width for sojourn in sojourns)  # coarser grids could agree on a blurred curve
+        self._longest_step = min(
+            float(sojourn.width) for sojourn in sojourns
+        )  # coarser grids could agree on a blurred curve
         self._grid = lru_cache(_GRIDS_KEPT)(self._solve_grid)
 
     def probability(self, is_inside: np.ndarray, times: np.ndarray) -> Approx:
@@ -225,7 +227,7 @@ class AlternatingRenewal(NamedTuple):
 class PlainUnit:
     """A subsystem in those of the plain forms that it has. None of them knows of kept ages."""
 
-    def __init__(self, table: TransitionTable[Reals], laws: Mapping[str, Distribution], classes: np.ndarray) -> None:
+    def __init__(self, table: TransitionTable, laws: Mapping[str, Distribution], classes: np.ndarray) -> None:
         self._table, self._laws, self._classes = table, laws, classes
 
     @cached_property

@@ -62,7 +62,12 @@ class TickingChain(NamedTuple):
                 (ticks if arrow.clock else rates)[arrow.source, arrow.target] += arrow.weight
         states = [[k for k, own in enumerate(table.speeds) if next(iter(own), None) == clock] for clock in clocks]
         phases = [
-            _Phase(own, rates[np.ix_(own, own)], np.full(points, lengths.get(clock, np.inf)), ticks[np.ix_(own, after)])
+            _Phase(
+                own,
+                rates[np.ix_(own, own)],
+                np.full(points, lengths.get(clock or "", np.inf)),
+                ticks[np.ix_(own, after)],
+            )
             for clock, own, after in zip(clocks, states, [*states[1:], states[-1]])
         ]
         start = np.array([np.full(points, table.start.get(state, 0), float) for state in states[0]])
@@ -134,7 +139,7 @@ def _clocks_in_turn(table: TransitionTable[Reals]) -> list[str | None]:
             following.setdefault(before, set()).add(after)
         elif before != after or before in arrow.restart:
             return []
-    clocks, due = [], {clock_in[state] for state in table.start}
+    clocks, due = list[str | None](), {clock_in[state] for state in table.start}
     while len(due) == 1 and due.isdisjoint(clocks):
         clocks += due
         due = following[clocks[-1]]
