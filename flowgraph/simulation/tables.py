@@ -147,6 +147,7 @@ class Tables:
         row = {
             "slot": slot,
             "speed": speed,
+            "pace": 1 / speed if speed else math.inf,
             "is_constant": not math.isnan(speed),
             "is_rate": arrows[0].trigger is Trigger.RATE,
         }

@@ -158,21 +158,32 @@ def mark_due(s: Arrays, slot: int, arrow: int) -> None:
 
 
 @inlined
-def _run(s: Arrays, slot: int, speed: float, arrow: int) -> None:
-    """Let a paused clock go on at this speed."""
+def _exactly_after(head: np.record, wait: float) -> tuple[float, float]:
+    """Return the time after the wait as two floats. Knuth's two-sum gives what the first rounds off."""
+    due = head.now + wait
+    added = due - head.now
+    low = (head.now - (due - added)) + (wait - added) + head.now_low
+    return due + low, low - ((due + low) - due)
+
+
+@inlined
+def _run(s: Arrays, slot: int, speed: float, pace: float, arrow: int) -> None:
+    """Let a paused clock go on at this speed, of which `pace` is the inverse."""
     clock, head = s.clocks[slot], s.head[0]
     if clock.left != clock.left:
         _draw(s, clock)
     clock.speed, clock.since, clock.since_low = speed, head.now, head.now_low
-    wait = clock.left / speed if speed > 0 else math.inf
-    due = head.now + wait  # Knuth's two-sum gives what this rounds off
-    added = due - head.now
-    low = (head.now - (due - added)) + (wait - added) + head.now_low
-    due, low = due + low, low - ((due + low) - due)
+    if clock.is_fixed:
+        wait = clock.left / speed
+        due, low = _exactly_after(head, wait)
+    else:  # the last digit of a random life does not matter, so it takes fewer steps
+        wait = clock.left * pace
+        due = head.now + (wait + head.now_low)
+        low = (wait + head.now_low) - (due - head.now)
     if clock.stage > Stage.SCHEDULED or wait == 0 or low != low:
         seldom()
         unlist(s, slot)
-        if not wait > 0:
+        if speed > 0 and not wait > 0:
             mark_due(s, slot, arrow if wait == 0 else NONE)
             clock.stage = Stage.DUE.value if wait == 0 else Stage.UNDRAWN.value
             return
@@ -196,7 +207,7 @@ def refresh(s: Arrays, copy: int) -> None:
             unlist(s, slot)
         elif speed != clock.speed or clock.stage != Stage.SCHEDULED:
             pause(s, clock)
-            _run(s, slot, speed, arrow)
+            _run(s, slot, speed, s.causes[k].pace if s.causes[k].is_constant else 1 / speed, arrow)
 
 
 @inlined

@@ -49,8 +49,8 @@ ARROW = _record(
     "hits",  # (tally, -, -)
     flags="needs keeps_own is_bare",  # a bare arrow has empty spans, and its two states have no lists
 )
-# A constant cause has its `speed`, and its arrows are (arrow, -, sum of the shares so far).
-CAUSE = _record("slot", "speed", "arrows", "is_constant is_rate")
+# A constant cause has its `speed` and the inverse of that. Its arrows are (arrow, -, sum of the shares so far).
+CAUSE = _record("slot", "speed pace", "arrows", "is_constant is_rate")
 # A state has a list of its copies and an entry of INSTANT, if it needs them. A `now` arrow is (arrow, cause, -).
 STATE = _record("members entry", spans="causes subscriptions immediate")
 SUBSCRIPTION = _record("topic state cause", flags="has_clocks")
