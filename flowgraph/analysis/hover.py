@@ -155,7 +155,7 @@ def _number(text: str, solver: Solver) -> Iterator[str]:
     expression = solver.query(text).expression
     value = solver.model.valued(expression)
     if value.is_Rational:
-        yield f"{text} = {value if value.is_Integer else format(value.evalf(), f'.{_DIGITS}g')}"
+        yield f"{text} = {float(value):.{_DIGITS}g}"
     elif solver.has_number(text):
         yield f"{text} = {solver.result(text)}"
     elif not contains(value, Measure) and written_size(value) <= _LARGEST_FORMULA and to_text(value) != text:

@@ -22,6 +22,7 @@ from flowgraph.language.parser import parse
 from flowgraph.language.source import Source
 from flowgraph.language.text_reader import TextReader
 
+_NAME = re.compile(r"[^\W\d]\w*")
 _MAY_BE_QUOTED = {"state", "event", "part", "group", "use"}
 _OF_THEIR_OWN = {"s", "z", "t", "pi", "inf"}  # as numbers, these have a meaning that no statement gives
 
@@ -46,8 +47,8 @@ def renamed(index: SymbolIndex, offset: int, typed: str, others: Iterable[str]) 
     texts = {identity(source.file): source.text for model in found.models for source in model.sources}
     edits = []
     for span in found.spans:
-        is_quoted = not (new.isidentifier() and texts[span.file][span.start : span.end].isidentifier())
-        edits.append(Edit(span, quote(canonical(new) if new.isidentifier() else new) if is_quoted else new))
+        is_plain = _NAME.fullmatch(new) and _NAME.fullmatch(texts[span.file], span.start, span.end)
+        edits.append(Edit(span, new if is_plain else quote(canonical(new) if _NAME.fullmatch(new) else new)))
     drafts = {file: edited(text, (x for x in edits if x.span.file == file)) for file, text in texts.items()}
     for model in found.models:
         file = model.source.file
@@ -74,7 +75,7 @@ def renamable(index: SymbolIndex, offset: int) -> TextSpan:
 def _new_name(typed: str, found: Mentions) -> str:
     name = unquote(typed) if re.fullmatch(r'"(\\.|[^"\\])*"', typed) else typed
     kinds, old = {symbol.kind for symbol in found.symbols}, found.symbols[0].word
-    if not (name.isidentifier() or (name.isprintable() and name and kinds <= _MAY_BE_QUOTED)):
+    if not (_NAME.fullmatch(name) or (name.isprintable() and name and kinds <= _MAY_BE_QUOTED)):
         raise UsageError(f"'{typed}' is no name: write letters, digits and _, with no digit first")
     reserved = _OF_THEIR_OWN - {"t"} if kinds == {"local"} else _OF_THEIR_OWN
     for word in sorted(reserved & {old, canonical(name)}) if not kinds <= {*_MAY_BE_QUOTED, "block"} else ():

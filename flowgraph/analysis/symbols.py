@@ -21,7 +21,7 @@ from flowgraph.errors import FlowgraphError
 from flowgraph.expressions.names import canonical, steps_of
 from flowgraph.language import syntax as sx
 from flowgraph.language.arguments import bind_arguments
-from flowgraph.language.blocks import EVENTS, Block, columns_named, stem_of
+from flowgraph.language.blocks import EVENTS, Block, Kinds, columns_named, stem_of
 from flowgraph.language.calls import built_in_names
 from flowgraph.language.figures import pieces_of
 from flowgraph.language.imports import IMPORTED, Library
@@ -30,7 +30,7 @@ from flowgraph.language.lookup import Lookup
 from flowgraph.language.names import joined, unquote
 from flowgraph.language.scope import FaultLog, Scope, Use, Written
 from flowgraph.language.source import Source
-from flowgraph.language.statements import use_of
+from flowgraph.language.statements import OF_SYSTEMS, use_of
 from flowgraph.language.tables import TableData, read_table
 from flowgraph.measures import MEASURES
 
@@ -87,6 +87,7 @@ class SymbolIndex:
         self.meanings: dict[TextSpan, list[Symbol]] = defaultdict(list)
         self.built_in: dict[TextSpan, str] = {}  # the calls of measures, functions and laws
         self.is_complete = True
+        self._is_system = False
         self._symbols: dict[tuple[str, str], Symbol] = {}
         self._locals: dict[sp.Expr, Symbol] = {}
         self._formals: list[tuple[sx.Word, Scope]] = []
@@ -165,6 +166,7 @@ class SymbolIndex:
             for block in file.blocks.values():
                 self._note(self._block_symbol(block), block.node.name, file.scope, block.node)
             self._declare(file.statements, file.scope)
+        self._is_system = any(symbol.kind in OF_SYSTEMS for symbol in self.symbols)
         for file in files[::-1]:
             for block in list(file.blocks.values())[::-1]:
                 if not any(use.block is block for use in self._uses):
@@ -333,10 +335,11 @@ class SymbolIndex:
 
     def _clause(self, clause: sx.ValueClause | sx.NamesClause, scope: Scope, arrow: sx.Stmt) -> None:
         word = clause.keyword.text
-        role = roles.OF_CLAUSE.get(word, roles.VALUE)
+        number = roles.REWARD if scope.part or arrow.keyword.text == "rule" else roles.VALUE
+        role = roles.OF_CLAUSE.get(word, number)
         if isinstance(clause, sx.NamesClause):
             self._later([entry.name for entry in clause.entries], scope, role)
-            self._later([entry.value for entry in clause.entries], scope)
+            self._later([entry.value for entry in clause.entries], scope, number)
         elif word == "as":
             self._event(clause.value, scope, arrow)
         elif word == "label" and isinstance(clause.value, sx.StringExpr):
@@ -394,7 +397,7 @@ class SymbolIndex:
         for word, scope in self._formals:  # in `output C(T) = ...`, T stands for the parameter T
             with suppress(FlowgraphError):
                 path = self._path(sx.RefExpr(word.start, word.end, word, []), scope, roles.VALUE)
-                for symbol in self._named(path, (frozenset({"param", "symbol"}),)):
+                for symbol in self._named(path, (Kinds({"param", "symbol"}),)):
                     self._note(symbol, word, scope)
 
     def _visit_body(self, body: Written, role: NameRole) -> None:
@@ -408,6 +411,8 @@ class SymbolIndex:
         match node:
             case sx.RefExpr():
                 self._ref(node, scope, role)
+            case sx.NumberExpr() if role == roles.REWARD:
+                pass
             case sx.NumberExpr() | sx.StringExpr() if role != roles.VALUE:
                 for symbol in self.meaning(node, scope, role):
                     if symbol.kind in ("state", "group", "event") or not reads_state:
@@ -476,9 +481,14 @@ class SymbolIndex:
                     for body in symbol.bodies:
                         self._visit_body(body, body_role if body_role and not count else own)
 
+    def _sought(self, scope: Scope, role: NameRole) -> Kinds:
+        """The state of a part is named only after a point, so in its block it hides no other name."""
+        is_of_parts = (self._is_system or scope.part) and role in (roles.REWARD, roles.CONDITION)
+        return role.sought - {"state"} if is_of_parts else role.sought
+
     def _bound(self, node: sx.Expr, scope: Scope, role: NameRole) -> object:
         """Return the value of a loop's variable, or what is given for an argument."""
-        return self.lookup.value(node, scope, role.sought).value if isinstance(node, sx.RefExpr) else None
+        return self.lookup.value(node, scope, self._sought(scope, role)).value if isinstance(node, sx.RefExpr) else None
 
     def _given(self, step: sx.RefExpr, scope: Scope, role: NameRole) -> Symbol | None:
         """Return the loop's variable or the argument that a path's first step names."""
@@ -486,7 +496,7 @@ class SymbolIndex:
             loops = (node for node, _ in row.declarations.values() if isinstance(node, sx.ForClause))
             if any(loop.last is None for loop in loops):
                 return row
-        found = self.lookup.value(sx.RefExpr(step.start, step.end, step.stem, []), scope, role.sought)
+        found = self.lookup.value(sx.RefExpr(step.start, step.end, step.stem, []), scope, self._sought(scope, role))
         if isinstance(found.value, sp.Expr):
             return None if step.indices else self._locals[found.value]
         is_argument = isinstance(found.value, Written) and role != roles.STATE
@@ -497,10 +507,10 @@ class SymbolIndex:
         if role == roles.STATE:
             name = joined(scope.part or "", self.lookup.state(node, scope)[0])
             return [unquote(x) if x != name and x[0] == '"' else x for x in steps_of(name)]
-        path = self.lookup.find(node, scope, role.sought).path
+        path = self.lookup.find(node, scope, self._sought(scope, role)).path
         return [_FROM_CELL, *path[2:]] if len(path) > 2 and path[0] in scope.local else path
 
-    def _named(self, path: list[str], ranks: tuple[frozenset[str], ...]) -> list[Symbol]:
+    def _named(self, path: list[str], ranks: tuple[Kinds, ...]) -> list[Symbol]:
         name = _ANY_INDEX.sub("", joined(*path))
         found = ([x for kind in sorted(rank) if (x := self._symbols.get((kind, name)))] for rank in ranks)
         return next(filter(None, found), [])
