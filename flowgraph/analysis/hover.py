@@ -21,6 +21,9 @@ from flowgraph.language.scope import Written
 from flowgraph.language.source import Source
 from flowgraph.solver import Solver
 
+_DEFINED = ("param", "let", "output", "dist", "argument")
+WITH_VALUES = (*_DEFINED, "group", "table", "part")
+
 _MOST_VALUES = 6  # of an indexed name, or of one in a block that has many uses
 _LONGEST_FORM = 400  # characters of a declaration
 _LARGEST_FORMULA = 60  # nodes; a larger one says nothing at a glance
@@ -127,7 +130,7 @@ def _without_indices(name: str) -> str:
 
 def _names(kind: str, solver: Solver) -> list[str]:
     model = solver.model
-    if kind in ("param", "let", "output", "dist", "argument"):
+    if kind in _DEFINED:
         return solver.reader.defined_names
     parts = model.system.parts if model.system else {}
     return list({"group": model.groups, "table": model.tables, "part": parts}.get(kind, ()))

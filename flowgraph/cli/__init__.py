@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from flowgraph.cli import decisions, files, rankings, simulating, solving
+from flowgraph.cli import decisions, editing, files, rankings, simulating, solving
 from flowgraph.errors import FlowgraphError, UsageError
 from flowgraph.version import __version__
 
@@ -49,6 +49,7 @@ class _InOrder(click.Group):
         decisions.optimize,
         decisions.report,
         files.convert,
+        editing.lsp,
     ],
 )
 @click.version_option(__version__, prog_name="flowgraph", message="%(prog)s %(version)s")

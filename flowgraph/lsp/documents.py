@@ -91,8 +91,6 @@ class Documents:
         self._watching = self._watching or asyncio.create_task(self._watch())
 
     def close(self) -> None:
-        for task in filter(None, (self._judging, self._watching)):
-            task.cancel()
         self._worker.stop()
 
     async def _judge(self) -> None:

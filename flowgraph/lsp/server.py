@@ -16,11 +16,13 @@ from lsprotocol import types
 from pygls.exceptions import JsonRpcException
 from pygls.lsp.server import LanguageServer
 
-from flowgraph.analysis import TextSpan
+from flowgraph.analysis import Analysis, TextSpan
+from flowgraph.analysis.hover import WITH_VALUES
 from flowgraph.errors import FlowgraphError
 from flowgraph.lsp import jobs, messages
 from flowgraph.lsp.documents import Documents
 from flowgraph.lsp.jobs import Snapshot
+from flowgraph.lsp.positions import Positions
 from flowgraph.lsp.worker import CallWorker
 from flowgraph.version import __version__
 
@@ -37,7 +39,7 @@ AtPosition = (
     | types.RenameParams
 )
 
-# The client sends whole texts: pygls would apply a change at the wrong line after a form feed, which it takes for an end.
+# The client sends whole texts: pygls takes a form feed for a line end, and would misplace a change after one.
 server = LanguageServer("flowgraph", __version__, types.TextDocumentSyncKind.Full)
 _documents = Documents(server)
 _worker = CallWorker()  # for the questions that a user waits for, beside the one that finds faults
@@ -48,7 +50,11 @@ def serve() -> None:
     """Speak the protocol on standard input and output, until the client ends it."""
     protocol = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # whatever a library or a worker prints must not get into it
-    server.start_io(sys.stdin.buffer, protocol)
+    try:
+        server.start_io(sys.stdin.buffer, protocol)
+    finally:
+        _documents.close()
+        _worker.stop()
 
 
 async def _aside(work: Callable[[], Answer]) -> Answer:
@@ -56,6 +62,18 @@ async def _aside(work: Callable[[], Answer]) -> Answer:
         return await asyncio.get_running_loop().run_in_executor(_thread, work)
     except FlowgraphError as error:
         raise _refusal(error.message) from None
+
+
+async def _of_latest(uri: str, work: Callable[[Analysis, Positions], Answer]) -> Answer:
+    """Answer about a whole text, unless it has changed before its turn comes. Clients ask again after each key."""
+    snapshot = _documents.snapshot(uri)
+
+    def unless_stale() -> Answer:
+        if server.workspace.get_text_document(uri).source != snapshot.text:
+            raise JsonRpcException("the text has changed", types.LSPErrorCodes.ContentModified)
+        return work(snapshot.analysis, _documents.positions(snapshot))
+
+    return await _aside(unless_stale)
 
 
 def _refusal(message: str) -> JsonRpcException:
@@ -88,22 +106,14 @@ def _closed(params: types.DidCloseTextDocumentParams) -> None:
     _documents.changed(params.text_document.uri)
 
 
-@server.feature(types.SHUTDOWN)
-def _shut_down(params: None) -> None:
-    _documents.close()
-    _worker.stop()
-
-
 @server.feature(types.TEXT_DOCUMENT_SEMANTIC_TOKENS_FULL, messages.LEGEND)
 async def _colours(params: types.SemanticTokensParams) -> types.SemanticTokens:
-    snapshot = _documents.snapshot(params.text_document.uri)
-    return await _aside(lambda: messages.tokens(snapshot.analysis.colours(), _documents.positions(snapshot)))
+    return await _of_latest(params.text_document.uri, lambda analysis, at: messages.tokens(analysis.colours(), at))
 
 
 @server.feature(types.TEXT_DOCUMENT_DOCUMENT_SYMBOL)
 async def _outline(params: types.DocumentSymbolParams) -> list[types.DocumentSymbol]:
-    snapshot = _documents.snapshot(params.text_document.uri)
-    return await _aside(lambda: messages.symbols(snapshot.analysis.outline(), _documents.positions(snapshot)))
+    return await _of_latest(params.text_document.uri, lambda analysis, at: messages.symbols(analysis.outline(), at))
 
 
 @server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(trigger_characters=[".", "("]))
@@ -118,9 +128,10 @@ async def _hover(params: types.HoverParams) -> types.Hover | None:
     snapshot, offset = _at(params)
     found, symbols = await _aside(lambda: (snapshot.analysis.hover(offset), snapshot.analysis.symbols_at(offset)))
     values: list[str] = []
-    with suppress(FlowgraphError):
+    if any(symbol.kind in WITH_VALUES for symbol in symbols):
         try:
-            values = await _worker.call(_VALUE_SECONDS, jobs.values, snapshot, offset) if symbols else []
+            with suppress(FlowgraphError):
+                values = await _worker.call(_VALUE_SECONDS, jobs.values, snapshot, offset)
         except TimeoutError:
             values = [f"(no value within {_VALUE_SECONDS} s)"]
             _worker.start()

@@ -7,6 +7,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
@@ -22,6 +23,7 @@ Answer = TypeVar("Answer")
 class CallWorker:
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
+        self._waiter = ThreadPoolExecutor(1)  # the loop's own threads would be waited for when it ends
         self._child: tuple[BaseProcess, Connection] | None = None
         self._ready: asyncio.Future | None = None
         self._reply: asyncio.Future | None = None  # to the last call
@@ -34,7 +36,7 @@ class CallWorker:
             self.start()
             assert self._child and self._ready
             await asyncio.shield(self._ready)
-            self._reply = asyncio.ensure_future(asyncio.to_thread(_exchange, self._child[1], (function, arguments)))
+            self._reply = self._send(self._child[1], function, *arguments)
             try:
                 answer = await asyncio.wait_for(asyncio.shield(self._reply), seconds)
             except TimeoutError:
@@ -58,7 +60,10 @@ class CallWorker:
         process.start()
         theirs.close()
         self._child, self._reply = (process, ours), None
-        self._ready = asyncio.ensure_future(asyncio.to_thread(_exchange, ours, (_load, ())))
+        self._ready = self._send(ours, _load)
+
+    def _send(self, pipe: Connection, function: Callable, *arguments: object) -> asyncio.Future:
+        return asyncio.get_running_loop().run_in_executor(self._waiter, _exchange, pipe, (function, arguments))
 
     def _stop_unless_done(self, reply: asyncio.Future) -> None:
         if reply is self._reply and not reply.done():

@@ -119,6 +119,8 @@ def test_completion_hover_colours_and_outline(editor, tmp_path):
     assert [(x.label, span(x.text_edit.range)) for x in items] == [("up", (2, 18, 2, 19)), ("down", (2, 18, 2, 19))]
     hover = editor.ask("hover", path, 1, 26).contents.value
     assert hover.startswith('```sfg\nparam lam = 0.5 "a *rate*"\n```\n\nA parameter. a \\*rate\\*')
+    values = (editor.ask("hover", path, 1, 26).contents.value for _ in range(20))  # a busy machine may miss its time
+    assert any(value.endswith("lam = 0.5\n```") for value in values)
     legend = editor.capabilities.capabilities.semantic_tokens_provider.legend.token_types
     data = editor.ask("semanticTokens/full", path).data
     assert [*data[:3], legend[data[3]], *data[5:8], legend[data[8]]] == [0, 0, 5, "keyword", 0, 6, 3, "parameter"]
