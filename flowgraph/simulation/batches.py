@@ -115,7 +115,7 @@ def averages_of(
     """Return the averages over all runs. The batches are merged in order, so the workers do not affect the result."""
     if runs > experiment.most_runs:
         raise LimitError(f"a spread keeps the value of each run, so it takes at most {experiment.most_runs:,} runs")
-    size = min(BATCH, recipe.system.most_runs)
+    size = min(BATCH, experiment.batch_size(recipe.system))
     firsts = range(0, runs, size)
     jobs = ((recipe, experiment, stream.branch(k), min(size, runs - first)) for k, first in enumerate(firsts))
     with progress(f"{label}, runs", runs) as report:

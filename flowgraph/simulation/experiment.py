@@ -50,6 +50,10 @@ class Experiment(ABC, Generic[StatisticT]):
     def batch(self, system: Simulable, rng: np.random.Generator, size: int) -> tuple[Columns, int]:
         """Return what each run reports, and the number of events."""
 
+    def batch_size(self, system: Simulable) -> int:
+        """Return the most runs in a batch."""
+        return system.most_runs
+
     def replacement(self, averages: Averages) -> "Experiment[StatisticT] | None":
         """Return an experiment to make instead, if these averages show that this one will not do."""
         return None

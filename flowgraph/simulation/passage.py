@@ -67,7 +67,7 @@ def _reading_time(statistic: PassageStatistic) -> float:
     return statistic.by if isinstance(statistic, PassageExpectation) else math.inf
 
 
-def _horizon(query: PassageQuery) -> float:
+def horizon_of(query: PassageQuery) -> float:
     """Return the time after which an occurrence makes no difference."""
     statistic = query.statistic
     if isinstance(statistic, PassageExpectation) and statistic.discount > 0:
@@ -100,9 +100,9 @@ class PassageExperiment(Experiment[PassageStatistic]):
         """Return the times of occurrence, the columns that are read on the way, and the number of events."""
         runs = system.runs(rng, size, [Tally(self._queries[0].subject, Watch.EVERY)], self._queries[0], is_trial)
         columns: Columns = {}
-        for query in sorted(self._queries, key=_horizon):
+        for query in sorted(self._queries, key=horizon_of):
             try:
-                runs.advance(min(_horizon(query) / system.unit, FOREVER))
+                runs.advance(min(horizon_of(query) / system.unit, FOREVER))
             except TooLong as error:
                 error.hint = f"{self._queries[0].subject.text} is too rare to wait for, or may never occur; use solve"
                 raise
@@ -138,10 +138,10 @@ class PassageExperiment(Experiment[PassageStatistic]):
             case PassageMoment(order) | PassageVariance(order=order):
                 return self._moment(system, query, order, averages)
             case PassageExpectation(power, discount):
-                may_diverge = _horizon(query) == math.inf and discount < 0
+                may_diverge = horizon_of(query) == math.inf and discount < 0
                 if may_diverge and not averages.effective_runs(query) > _LEAST_EFFECTIVE_SHARE * averages.runs:
                     raise SolveError(f"at s = {discount:g}, a few long runs make up the transform, which may diverge")
-                if _horizon(query) == math.inf and power:
+                if horizon_of(query) == math.inf and power:
                     system.check_tails(query, power)
                 return mean_reading(system, query, averages).scaled(self._scale(system, power))
             case PassageQuantile(p):

@@ -155,16 +155,18 @@ class Runs:
         )
         return clone
 
-    def redraw(self, chosen: np.ndarray) -> None:
-        """Have the lives in a mask of runs drawn again, given their ages, but for those that end at this instant."""
+    def redraw(self) -> None:
+        """Have all lives drawn again, given the clocks' ages, but for those that end at this very instant."""
         clocks = self.arrays.clocks
         is_random = np.array([law is None or law.is_random for law in self.tables.laws])[clocks["law"][:1]]
-        self.set_lives(chosen[:, None] & is_random & (clocks["stage"] != Stage.DUE), np.nan)
+        self.set_lives(is_random & (clocks["stage"] != Stage.DUE), np.nan)
 
     def set_lives(self, chosen: np.ndarray, left: float | np.ndarray) -> None:
         """Set the lives that are left now to the clocks in a mask of the shape (runs, slots). NaN has them drawn."""
         clocks, status = self.arrays.clocks, self.head["status"]
-        clocks["left"][chosen] = (self.ages() - clocks["age"])[chosen] + left
+        clocks["age"][chosen], clocks["left"][chosen] = self.ages()[chosen], left
+        for since, now in (("since", "now"), ("since_low", "now_low")):
+            np.copyto(clocks[since], self.arrays.head[now], where=chosen)
         clocks["stage"][chosen & (clocks["stage"] == Stage.SCHEDULED)] = Stage.STALE
         status[chosen.any(axis=1) & (status != Status.NEW) & (status != Status.ENDED)] = Status.STALE
 

@@ -80,6 +80,7 @@ class Tables:
         layout = self.layout
         self.slots = [(copy, clock) for copy, (owner, _) in enumerate(layout.owners) for clock in layout.slots[owner]]
         slot_owners = [copy for copy, _ in self.slots] or [0]  # a tournament needs an entry
+        self.slot_owners = np.array(slot_owners)
         with_now = dict.fromkeys(int(k) for k, a in zip(layout.source, layout.arrows) if a.trigger is Trigger.NOW)
         self._owners = [*slot_owners, *slot_owners, *with_now]
         self._entries = dict(zip(with_now, count(2 * len(slot_owners))))

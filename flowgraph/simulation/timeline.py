@@ -26,7 +26,7 @@ _NEGLIGIBLE_EXPONENT = 40.0  # a discount of exp(-40), or 4e-18, leaves less tha
 _ENDLESS = math.sqrt(FOREVER)  # only a run that rests for ever where it earns has a total of this size
 
 
-def _interval(query: TimelineQuery) -> tuple[float, float]:
+def interval_of(query: TimelineQuery) -> tuple[float, float]:
     """Return the first and the last time at which the runs are read for the query."""
     statistic = query.statistic
     if isinstance(statistic, IntervalRisk):
@@ -64,16 +64,16 @@ class TimelineExperiment(Experiment[TimelineStatistic]):
         runs = system.runs(rng, size, tallies, self._queries[0], is_trial)
         columns: Columns = {}
         totals = {}
-        for time in sorted({end for query in self._queries for end in _interval(query)}):
+        for time in sorted({end for query in self._queries for end in interval_of(query)}):
             runs.advance(min(time / system.unit, FOREVER))
             totals[time] = runs.totals
-            for query in (query for query in self._queries if _interval(query)[1] == time):
+            for query in (query for query in self._queries if interval_of(query)[1] == time):
                 if (tally := _tally(query)).reward is None:
                     columns |= reward_columns(query, runs.level(query.subject))
                     continue
                 amounts = totals[time][tallies.index(tally)]
                 if tally.reward is Watch.EVERY:
-                    amounts = amounts - totals[_interval(query)[0]][tallies.index(tally)]
+                    amounts = amounts - totals[interval_of(query)[0]][tallies.index(tally)]
                 if time == math.inf:
                     columns |= {(query, sign): sign * amounts > _ENDLESS for sign in (1, -1)}
                     amounts = np.where(abs(amounts) > _ENDLESS, 0.0, amounts)
@@ -81,7 +81,7 @@ class TimelineExperiment(Experiment[TimelineStatistic]):
         return columns, runs.events
 
     def read(self, system: Simulable, query: TimelineQuery, averages: Averages) -> Reading | float:
-        tally, (_, time) = _tally(query), _interval(query)
+        tally, (_, time) = _tally(query), interval_of(query)
         is_timed = tally.reward is Watch.INSIDE
         if time == math.inf:
             signs = [sign for sign in (1, -1) if averages[query, sign].value]

@@ -23,6 +23,7 @@ _SAME_RATIO = 1e-15  # relative; the rounding of two times and of their quotient
 _NEAR_UNDERFLOW = 1e-200  # below this survival, the hazard takes over
 _TOLERANCE = 1e-6  # on the cumulative hazard that a draw spends; no number of runs could show so small a bias
 _NEWTON_STEPS = 12  # far out the hazard changes little within one life, so a few would do
+_SLIVER = 1e-7  # of an age; over a shorter span the density is constant, and a difference of the cdf loses its digits
 _BISECTIONS = 40  # they give an age to nine digits, from the whole range of floats
 
 
@@ -64,7 +65,7 @@ class Clock:
         self._parts = [part for _, part in law.parts]
         self._weights = np.array([float(weight.value) for weight, _ in (*law.atoms, *law.parts)])
         self._thresholds = np.cumsum(self._weights / self._weights.sum())[:-1]
-        self.has_atoms = bool(np.isfinite(self._atoms).any())
+        self.has_atoms, self.has_density = bool(np.isfinite(self._atoms).any()), bool(self._parts)
         self.is_random = bool(self._parts) or len(self._atoms) > 1
         self.may_take_no_time = bool((self._atoms == 0).any())
         ends = [*((atom, atom) for atom in self._atoms), *((x.low / unit, x.high / unit) for x in self._parts)]
@@ -120,17 +121,20 @@ class Clock:
         self, rng: np.random.Generator, ages: np.ndarray, spans: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the probability that a life of each age ends within its span, atoms aside, and a rest that does."""
-        first, last = ages * self._unit, (ages + spans) * self._unit
+        first, width = ages * self._unit, spans * self._unit
+        last, is_sliver = first + width, width < _SLIVER * first
         total, left = np.zeros(len(ages)), np.zeros(len(ages))
         for weight, part in zip(self._weights[len(self._atoms) :], self._parts):
             below, above = part.cdf(first), part.sf(first)
             is_early = below < above  # the smaller side has the more digits
             mass = np.where(is_early, part.cdf(last) - below, above - part.sf(last)).clip(0)
+            mass[is_sliver] = part.pdf(first[is_sliver]) * width[is_sliver]
             total += weight * mass
             is_drawn, spent = rng.random(len(ages)) * total < weight * mass, rng.random(len(ages)) * mass
             early, late = is_drawn & is_early, is_drawn & ~is_early
             left[early] = part.ppf((below + spent)[early]) - first[early]
             left[late] = part.isf((above - spent)[late]) - first[late]
+        left[is_sliver] = rng.random(is_sliver.sum()) * width[is_sliver]
         return total / self._law.tail(first), (left / self._unit).clip(_TINY, spans)
 
     def ages_at(self, survivals: np.ndarray) -> np.ndarray:
