@@ -15,6 +15,8 @@ from flowgraph.simulation.statistics import RunQuery, Statistic, StatisticT
 
 TRIAL_RUNS = 256  # enough to judge the length of a run, and cheap beside a batch
 FEWEST_EFFECTIVE_RUNS = 10  # the usual rule of thumb for taking a count as normal
+_AMPLE_RUNS = 400  # effective runs that give ±10%
+_RARE_SHARE = 0.01  # of the runs; splitting costs more than it gains where more of them bear on a statistic
 _RULE_OF_THREE = 3  # what none of n runs shows has a probability below 3/n, at 95%
 UNSEEN_RUNS = 2  # the error allows for this many runs of a kind that did not turn up
 
@@ -30,6 +32,7 @@ class Reading:
     quantity: Linear
     unseen: float = 0.0
     doubt: SolveError | None = None
+    is_rare: bool = False  # so that splitting should do better
 
     def scaled(self, factor: float) -> "Reading":
         return replace(self, quantity=self.quantity * factor, unseen=self.unseen * factor)
@@ -76,7 +79,12 @@ def mean_reading(system: Simulable, query: RunQuery[Statistic], averages: Averag
     unseen = UNSEEN_RUNS * (averages.typical_size(sizes) or full_size) / averages.runs
     effective = averages.effective_runs(sizes)
     doubt = too_rare(query, effective, averages.runs) if round(effective) < FEWEST_EFFECTIVE_RUNS else None
-    return Reading(averages[query], unseen, doubt)
+    return Reading(averages[query], unseen, doubt, is_rare(effective, averages.runs))
+
+
+def is_rare(effective: float, runs: int) -> bool:
+    """Whether a statistic on which so many of the runs bear is one for splitting."""
+    return effective < min(_AMPLE_RUNS, _RARE_SHARE * runs)
 
 
 def too_rare(query: RunQuery[Statistic], effective: float, runs: int) -> TooRare:

@@ -9,9 +9,9 @@ This is the delta method (Asmussen and Glynn, Stochastic Simulation, chapter III
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial, reduce
 from numbers import Integral
 from operator import add
@@ -28,6 +28,8 @@ from flowgraph.simulation.estimators import estimator_of, measures_in, setting_o
 from flowgraph.simulation.experiment import Experiment, Reading
 from flowgraph.simulation.long_run import LongRunExperiment
 from flowgraph.simulation.passage import PassageExperiment
+from flowgraph.simulation.rare.estimation import RareQuery, Splitter, is_all_but_certain
+from flowgraph.simulation.refusals import TooLong
 from flowgraph.simulation.samples import AmountSample
 from flowgraph.simulation.spreads import SpreadExperiment
 from flowgraph.simulation.statistics import (
@@ -43,11 +45,32 @@ from flowgraph.solver import Solver
 
 _NUDGE = 1 / 16  # of a statistic's standard error, for the slope of the expression in it
 _SMALLEST_NUDGE = 1e-9  # relative, so that rounding leaves the slope about seven digits
+_RESOLVED = 1e-12  # relative; a smaller change in the expression is much altered by rounding
 _WORK_TO_START = 5  # events; about what it costs to start a run and to read it
 _HARMLESS_SHARE = 1 / 3  # of the error; a part this small adds only 5% to it, in a sum of squares
 
 _Sharing = tuple[Recipe, type[Experiment], Hashable]  # queries that agree in this share their runs
 _Outcome = tuple[Averages, dict[sp.Symbol, Reading]]  # only the readings of one experiment are correlated
+
+
+@dataclass
+class _Findings:
+    """An expression as a formula in statistics, and what is known of these so far."""
+
+    formula: sp.Expr
+    values: dict[sp.Symbol, float]
+    outcomes: list[_Outcome] = field(default_factory=list)
+    split: list[str] = field(default_factory=list)  # the subjects that were found to be rare
+
+    def add(self, averages: Averages, found: Mapping[sp.Symbol, Reading | float]) -> None:
+        """Take in an experiment's results, in place of any earlier ones for the same statistics."""
+        self.outcomes = [
+            (earlier, {symbol: x for symbol, x in readings.items() if symbol not in found})
+            for earlier, readings in self.outcomes
+            if not readings or readings.keys() - found.keys()
+        ]
+        self.values |= {symbol: x.quantity.value if isinstance(x, Reading) else x for symbol, x in found.items()}
+        self.outcomes.append((averages, {symbol: x for symbol, x in found.items() if isinstance(x, Reading)}))
 
 
 def experiment_for(statistic: Statistic) -> type[Experiment]:
@@ -135,7 +158,7 @@ class _Simulation:
     def __init__(self, solver: Solver, stream: Stream, executor: Executor | None) -> None:
         self._solver, self._stream, self._executor = solver, stream, executor
         self.work_per_run = 0.0  # of the latest estimate, in events of a flat model
-        self._recipe = cache(partial(Recipe, solver))
+        self._recipe, self._splitter = cache(partial(Recipe, solver)), Splitter(executor)
 
     def estimate(self, expr: sp.Expr, text: str, runs: int | None) -> Estimate:
         require_clocks(self._solver)
@@ -153,21 +176,46 @@ class _Simulation:
                     groups[recipe, experiment_for(query.statistic), _ending(query)][symbol] = query
                 else:
                     values[symbol] = known
-        formula = substitute(expr, estimators)
+        findings, samples = _Findings(substitute(expr, estimators), values), []
 
-        outcomes, samples = [], []
+        rare: dict[sp.Symbol, RareQuery] = {}
         for index, ((recipe, kind, _), queries) in enumerate(groups.items()):
             stream = self._stream.branch(index)
-            experiment = kind(recipe.system, list(queries.values()), stream.generator())
-            experiment, averages = self._run(recipe, experiment, runs, stream, text)
+            asked = {x: RareQuery(recipe, queries[x], stream.branch(k)) for k, x in enumerate(queries, 1)}
+            try:
+                experiment = kind(recipe.system, list(queries.values()), stream.generator())
+                experiment, averages = self._run(recipe, experiment, runs, stream, text)
+            except TooLong as error:
+                for symbol in queries:
+                    self._split(findings, symbol, asked[symbol]._replace(is_endless=True), runs, error)
+                continue
             self.work_per_run += (averages.events / averages.runs + _WORK_TO_START) * recipe.system.event_cost
-            found = {symbol: experiment.read(recipe.system, query, averages) for symbol, query in queries.items()}
-            values |= {symbol: x.quantity.value if isinstance(x, Reading) else x for symbol, x in found.items()}
-            outcomes.append((averages, {symbol: x for symbol, x in found.items() if isinstance(x, Reading)}))
+            findings.add(averages, {x: experiment.read(recipe.system, query, averages) for x, query in queries.items()})
+            for symbol, reading in findings.outcomes[-1][1].items():
+                if reading.is_rare or is_all_but_certain(queries[symbol], reading, averages):
+                    rare[symbol] = asked[symbol]._replace(is_opposite=not reading.is_rare)
             if isinstance(experiment, SpreadExperiment):
                 samples += experiment.samples(averages, {query.statistic: values[x] for x, query in queries.items()})
                 self.work_per_run = max(self.work_per_run, MOST_WORK / experiment.most_runs)
-        return replace(self._combine(formula, values, outcomes, text), samples=tuple(samples))
+
+        # As each rare statistic is mended, the error falls, and so another may come to matter.
+        while rare and (pending := [x for x in self._error(findings)[1] if x[0] in rare]):
+            symbol, reading = pending[0]
+            self._split(findings, symbol, rare.pop(symbol), runs, reading.doubt)
+        return replace(self._combine(findings, text), samples=tuple(samples))
+
+    def _split(
+        self, findings: _Findings, symbol: sp.Symbol, asked: RareQuery, runs: int | None, fault: SolveError | None
+    ) -> None:
+        """Estimate the statistic by splitting. If that fails, the plain runs' reading stands, or else their `fault`."""
+        if not (found := self._splitter.estimate(asked, runs, fault)):
+            return
+        averages, reading = found
+        self.work_per_run += averages["work"].value
+        findings.add(averages, {symbol: reading})
+        findings.split.append(f"not {asked.query.subject.text}" if asked.is_opposite else asked.query.subject.text)
+        if asked.is_opposite:
+            findings.formula = substitute(findings.formula, {symbol: 1 - symbol})
 
     def _run(
         self, recipe: Recipe, experiment: Experiment, runs: int | None, stream: Stream, text: str
@@ -191,33 +239,39 @@ class _Simulation:
         if not error:
             return 0.0
         step = max(error * _NUDGE, abs(values[symbol]) * _SMALLEST_NUDGE)
-        low, middle, high = (self._at(formula, values | {symbol: values[symbol] + k * step}) for k in (-1, 0, 1))
+        middle = self._at(formula, values)
+        low, high = (self._at(formula, values | {symbol: values[symbol] + k * step}) for k in (-1, 1))
+        if abs(high - low) < _RESOLVED * abs(middle) and step < _RESOLVED:  # as for 1 minus a tiny probability
+            return self._slope(formula, values, symbol, _RESOLVED / _NUDGE * 2)
         sides = [rise / step for rise in (middle - low, high - middle) if math.isfinite(rise)]
         return sum(sides) / len(sides) if sides else math.nan
 
-    def _combine(
-        self, formula: sp.Expr, values: dict[sp.Symbol, float], outcomes: list[_Outcome], text: str
-    ) -> Estimate:
-        """Return the formula at the statistics' values, with its standard error by the delta method."""
-        value = self._at(formula, values)
-        errors, doubts = [], []
-        for averages, readings in outcomes:
+    def _error(self, findings: _Findings) -> tuple[float, list[tuple[sp.Symbol, Reading]]]:
+        """Return the formula's standard error by the delta method, and the readings that add much to it."""
+        is_finite = math.isfinite(self._at(findings.formula, findings.values))
+        errors, shares = [], []
+        for averages, readings in findings.outcomes:
             terms = []
             for symbol, reading in readings.items():
                 own_error = math.hypot(averages.error(reading.quantity), reading.unseen)
-                slope = self._slope(formula, values, symbol, own_error)
-                if reading.doubt:
-                    doubts.append((abs(slope) * own_error, reading.doubt))
-                if math.isfinite(value):
+                slope = self._slope(findings.formula, findings.values, symbol, own_error)
+                shares.append((abs(slope) * own_error, symbol, reading))
+                if is_finite:
                     terms.append(reading.quantity * slope)
                     errors.append(reading.unseen * slope)
             errors += [averages.error(reduce(add, terms))] if terms else []
         error = math.hypot(*errors)
-        for share, doubt in doubts:
-            if not share <= _HARMLESS_SHARE * error:  # a rare event spoils only an error to which it adds much
-                raise doubt
+        return error, [(symbol, reading) for share, symbol, reading in shares if not share <= _HARMLESS_SHARE * error]
+
+    def _combine(self, findings: _Findings, text: str) -> Estimate:
+        value, (error, weighty) = self._at(findings.formula, findings.values), self._error(findings)
+        for _, reading in weighty:  # a rare event spoils only an error to which it adds much
+            if reading.doubt:
+                raise reading.doubt
         if math.isnan(value) or not math.isfinite(error):
             raise SolveError(f"{text} has no real value that runs can show", hint="it may divide by zero, or diverge")
-        runs = min((averages.runs for averages, _ in outcomes), default=0)
+        runs = min((averages.runs for averages, _ in findings.outcomes), default=0)
         method = f"simulation of {runs:,} runs" if runs else "no runs needed"
-        return Estimate(value, error, method, runs, sum(averages.events for averages, _ in outcomes))
+        if findings.split:
+            method += f", with splitting, since {' and '.join(dict.fromkeys(findings.split))} is rare"
+        return Estimate(value, error, method, runs, sum(averages.events for averages, _ in findings.outcomes))

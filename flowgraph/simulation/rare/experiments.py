@@ -55,6 +55,8 @@ _TRIAL_SLACK = 1e9  # the trial looks much further, for a stay that is as long a
 _MOST_TRIAL_WORK = 4e8  # events of a flat model, which is about 20 seconds
 _LONGER_THAN_TRIAL = 5
 _CLOSER = 8  # the ratio of the times that are left at two edges, on the way to an instant that is read
+_FINEST = 1e-9  # of a time; closer edges would leave a sliver after it too few digits
+_SLIVER = 1e-4  # of the shortest typical time; a density is the probability of so short a span, over its length
 
 # Settling
 _FIRST_MOVES, _MOST_MOVES = 16, 2**14  # in a stretch
@@ -74,7 +76,7 @@ class RareExperiment(Experiment[Statistic]):
 
     def __init__(self, system: Simulable, queries: Sequence[RunQuery[Statistic]], rng: np.random.Generator) -> None:
         super().__init__(system, queries, rng)
-        self._query = query = queries[0]
+        self._query = queries[0]
         self._plan(system, rng)
         size = self.batch_size(system)
         samples, _ = self._starts(self._runs(system, rng, size, is_trial=True), lambda runs: ~is_instant(runs))
@@ -142,17 +144,13 @@ class RareExperiment(Experiment[Statistic]):
     def read(self, system: Simulable, query: RunQuery[Statistic], averages: Averages) -> Reading: ...
 
     def effective_runs(self, averages: Averages) -> float:
-        return averages.effective_runs((self._query, "size"))
+        """Return how many runs make up the amount that rests on the fewest."""
+        return min(map(averages.effective_runs, [(self._query, "size"), *range(1, self._amounts)]))
 
     def _reading(self, system: Simulable, averages: Averages) -> Reading:
-        query, effective = self._query, self.effective_runs(averages)
-        doubt = TooRare(
-            f"the {query.measure} of {query.subject.text} rests on an event too rare to estimate: even with "
-            f"splitting, only {round(effective)} of {averages.runs:,} runs bear on it",
-            hint="raise --runs, or use solve",
-        )
-        reading = mean_reading(system, query, averages)
-        return Reading(reading.quantity, reading.unseen, doubt if effective < FEWEST_EFFECTIVE_RUNS else None)
+        if (effective := self.effective_runs(averages)) < FEWEST_EFFECTIVE_RUNS:
+            raise TooRare(f"only {round(effective)} of its {averages.runs:,} runs bear on it")
+        return mean_reading(system, self._query, averages)
 
     def _pick(self, runs: Runs, blocks: np.ndarray) -> None:
         """Have each run pause after a random one of the moves in its block."""
@@ -180,10 +178,16 @@ class RareTotal(RareExperiment):
         is_passage = isinstance(query.statistic, PassageExpectation | PassageDensity)
         first, last = (0.0, horizon_of(query)) if is_passage else interval_of(query)  # type: ignore[arg-type]
         first, last = first / system.unit, min(last / system.unit, FOREVER)
-        if isinstance(query.statistic, IntervalRisk):
-            self._edges = [*_closing_in(runs, first), last]
-        else:
-            self._edges = _closing_in(runs, last) if isinstance(query.statistic, Occupancy | PassageDensity) else [last]
+        shortest = max(_shortest_time(runs), last * _FINEST)
+        match query.statistic:
+            case IntervalRisk():
+                self._edges = [*_closing_in(first, shortest), last]
+            case Occupancy():
+                self._edges = _closing_in(last, shortest)
+            case PassageDensity():
+                self._edges = [*_closing_in(last, shortest), last + shortest * _SLIVER]
+            case _:
+                self._edges = [last]
         runs.head["last_event"] = np.iinfo(np.int64).max
         runs.advance(last)
         self._gap = max(math.ceil(runs.events / TRIAL_RUNS / _PICKS), 1)
@@ -218,11 +222,7 @@ class RareTotal(RareExperiment):
                 times = runs.head["now"] * system.unit
                 amounts = np.where(amounts > 0, times**power * np.exp(-discount * times), 0.0)
             case PassageDensity():
-                amounts = np.zeros(len(amounts))
-                if step.is_at_end.any():
-                    at_end = runs.take(np.flatnonzero(step.is_at_end))
-                    at_end.head["last_event"], at_end.head["favour"] = np.iinfo(np.int64).max, -1.0
-                    amounts[step.is_at_end] = system.hazard(at_end, self._query) / system.unit
+                amounts = amounts * step.is_last_phase / ((self._edges[-1] - self._edges[-2]) * system.unit)
             case Occupancy():
                 amounts = runs.level(self._query.subject) * step.is_at_end
             case IntervalRisk():
@@ -235,25 +235,34 @@ class RareTotal(RareExperiment):
         return self._reading(system, averages)
 
 
-def _closing_in(runs: Runs, time: float) -> list[float]:
-    """Return edges ever closer to this time, so that the moves just before it get their share of the effort."""
+def _shortest_time(runs: Runs) -> float:
+    """Return the least typical life of a clock, or mean time of a rate as it is at the start."""
     layout = runs.layout
     rates = (runs.value(arrow.rate)[0] * layout.unit for arrow in layout.arrows if arrow.trigger is Trigger.RATE)
-    scales = [*(clock.typical for clock in layout.clocks.values()), *(1 / x for x in rates if 0 < x < math.inf)]
-    shortest = max(min((x for x in scales if x), default=time), time * 1e-12)
+    times = [*(clock.typical for clock in layout.clocks.values()), *(1 / x for x in rates if 0 < x < math.inf)]
+    return min((time for time in times if time), default=1.0)
+
+
+def _closing_in(time: float, shortest: float) -> list[float]:
+    """Return edges ever closer to this time, so that the moves just before it get their share of the effort."""
     count = int(math.log(time / shortest, _CLOSER)) if time > shortest else 0
     return [*(time - time / _CLOSER**k for k in range(1, count + 1)), time]
 
 
 class RareRatio(RareExperiment):
-    """A long-run rate, or the mean time to the subject. The second amount is the time."""
+    """A long-run rate, the mean time to the subject, or the probability that it comes before another rare end.
+
+    The second amount is the time, or for that probability the ends of all kinds.
+    """
 
     _amounts = 2
     _trial_slack = _TRIAL_SLACK
 
     def _plan(self, system: Simulable, rng: np.random.Generator) -> None:
         """Double a stretch of moves until the runs' clocks, states and variables no longer tell of its beginning."""
-        system.check_tails(self._query, 1)
+        self._is_race = isinstance(self._query.statistic, PassageExpectation)
+        if not self._is_race:
+            system.check_tails(self._query, 1)
         runs = self._runs(system, rng, TRIAL_RUNS, is_trial=True)
         distances, moves = self._distances(runs), _FIRST_MOVES
         owners = runs.tables.slot_owners
@@ -264,7 +273,7 @@ class RareRatio(RareExperiment):
             self._go_on(runs, 2 * moves + rng.integers(moves // 2, size=TRIAL_RUNS))  # at random, in case of a period
             clocks, after = runs.arrays.clocks, _features(runs, distances)
             is_old = (has_age & (clocks["speed"] > 0) & (clocks["started"] <= began)).any(axis=1)
-            is_alive = ~runs.head["has_ended"]
+            is_alive = ~self._has_stopped(runs)
             if is_old[is_alive].mean() <= _OLD_RUNS and _are_unrelated(before[:, is_alive], after[:, is_alive]):
                 self._gap = _MEASURED * moves // _PICKS
                 return
@@ -274,38 +283,43 @@ class RareRatio(RareExperiment):
     def _go_on(self, runs: Runs, moves: np.ndarray) -> None:
         runs.head["last_event"] = moves
         runs.advance(FOREVER)
-        self._check_for_traps(runs, runs.head["now"] >= FOREVER)
+        self._has_stopped(runs)
 
-    def _check_for_traps(self, runs: Runs, is_at_rest: np.ndarray) -> None:
-        if (is_at_rest | (runs.head["has_ended"] & (runs.totals[0] == 0))).any():
+    def _has_stopped(self, runs: Runs) -> np.ndarray:
+        """Whether each run has ended or come to rest. Only a probability can allow for that, unless it is a hit."""
+        has_stopped = runs.head["has_ended"] | (runs.head["now"] >= FOREVER)
+        if not self._is_race and (has_stopped & ~(runs.head["has_ended"] & (runs.totals[0] > 0))).any():
             raise SolveError("a run can fall into states that it never leaves")
+        return has_stopped
 
     def _starts(self, runs: Runs, is_home: _IsHome) -> tuple[Particles, Columns]:
         first, everyone = _PICKS * _WARM_UP // _MEASURED, np.ones(len(runs.head), bool)
         self._go_on(runs, everyone * first * self._gap)
-        columns: Columns = {"warm-up": runs.head["now"].copy(), "goes on": ~runs.head["has_ended"]}
+        so_far = runs.totals[0] if self._is_race else runs.head["now"].copy()
+        columns: Columns = {"warm-up": so_far, "goes on": ~self._has_stopped(runs)}
         groups = []
         for block in range(first, first + _PICKS):
             self._pick(runs, everyone * block)
             self._go_on(runs, runs.head["last_event"])
-            groups.append(_particles(runs, everyone, is_home, 1))
+            groups.append(_particles(runs, ~self._has_stopped(runs), is_home, 1))
         starts = _joined(groups)
         if not len(starts.roots):
             raise not_settling()
         return starts, columns
 
     def _score(self, system: Simulable, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        self._check_for_traps(step.runs, step.is_at_end)
-        return np.array([step.runs.totals[0], step.lengths]), np.zeros(len(step.lengths), bool)
+        has_stopped = self._has_stopped(step.runs)
+        return np.array([step.runs.totals[0], has_stopped if self._is_race else step.lengths]), has_stopped
 
     def read(self, system: Simulable, query: RunQuery[Statistic], averages: Averages) -> Reading:
         reading, length = self._reading(system, averages), averages[1]
-        share_unseen = reading.unseen / averages[query, "size"].value
         if isinstance(query.statistic, PassageMoment):
             system.check_finite(query, averages.runs)
             time = (averages["warm-up"] + averages["goes on"] * length / reading.quantity) * system.unit
-            return replace(reading, quantity=time, unseen=share_unseen * time.value)
+            return replace(reading, quantity=time, unseen=time.value * reading.unseen / reading.quantity.value)
         rate = replace(reading, quantity=reading.quantity / length, unseen=reading.unseen / length.value)
+        if self._is_race:
+            return replace(rate, quantity=averages["warm-up"] + averages["goes on"] * rate.quantity)
         return rate if query.statistic == RewardRate(Watch.INSIDE) else rate.scaled(1 / system.unit)
 
 
@@ -325,14 +339,17 @@ def _are_unrelated(before: np.ndarray, after: np.ndarray) -> bool:
     return bool((abs(means) <= _NOISE * errors).all())
 
 
-def rare_experiment_for(query: RunQuery[Statistic]) -> type[RareExperiment]:
-    match query.statistic:
+def rare_experiment_for(statistic: Statistic, is_endless: bool) -> type[RareExperiment] | None:
+    """Return the experiment that can give the statistic. `is_endless` says that plain runs took too long."""
+    match statistic:
         case RewardRate() | PassageMoment(1):
             return RareRatio
+        case PassageExpectation(0.0, 0.0, math.inf) if is_endless:
+            return RareRatio
         case IntervalRisk(age=math.inf) | TotalReward(time=math.inf, discount=0.0):
-            pass
+            return None
         case PassageExpectation(discount=discount) if discount < 0:
-            pass
-        case PassageExpectation() | PassageDensity() | Occupancy() | TotalReward() | IntervalRisk():
+            return None
+        case PassageExpectation() | PassageDensity() | Occupancy() | TotalReward() | IntervalRisk() if not is_endless:
             return RareTotal
-    raise SolveError("it cannot give this measure")
+    return None

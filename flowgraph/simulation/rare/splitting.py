@@ -33,7 +33,7 @@ _BYTES_PER_WORK = 50
 
 
 class Particles(NamedTuple):
-    """Weighted runs. Each descends from the ordinary run `root`, and is next read at the edge with the index `phase`."""
+    """Weighted runs. Each descends from the ordinary run `root`, and is in the `phase` that ends at an edge."""
 
     runs: Runs
     weights: np.ndarray
@@ -144,7 +144,7 @@ class Splitting:
         counts = (due + particles.runs.rng.random(len(due))).astype(int)
         parents = kept.repeat(counts)
         runs = particles.runs.take(parents)
-        # Copies need futures of their own. The weights depend on the lives, so to redraw only the copies would be biased.
+        # Copies need futures of their own. The weights depend on the lives, so redrawing only some would be biased.
         runs.redraw()
         draw_lives(runs)
         weights = (weights / due).repeat(counts)
