@@ -62,6 +62,7 @@ class Tables:
         }
         self.model = self._model(states, ends)
         self.start = self._start()
+        self.slot_laws = self.start["clocks"]["law"]
 
     def _level(self, subject: NamedSubject) -> int:
         """Return the node of the subject's condition or reward."""

@@ -49,7 +49,7 @@ def test_json_is_keyed_by_the_expressions_and_matches_the_api():
 
 
 def test_one_failure_spares_the_others():
-    done = call("simulate", "cdf(lost, 1)", "P")
+    done = call("simulate", "quantile(down, 1e-6)", "P")
     assert done.exit_code == 1
     assert done.stdout.startswith("P = ")
     assert "too rare" in done.stderr
@@ -61,9 +61,9 @@ def test_a_gain_model_is_refused_once():
 
 
 def test_verify_tells_agreement_from_what_it_cannot_check():
-    done = call("solve", "P", "cdf(lost, 1)", "--verify")
+    done = call("solve", "P", "quantile(down, 1e-6)", "--verify")
     assert done.exit_code == 0
-    assert re.fullmatch(r"P = .*\n +simulated .*: agrees.*\ncdf.*\n +not simulated: .*too rare.*\n", done.stdout)
+    assert re.fullmatch(r"P = .*\n +simulated .*: agrees.*\nquantile.*\n +not simulated: .*too rare.*\n", done.stdout)
 
 
 def test_verify_flags_a_wrong_value(monkeypatch):

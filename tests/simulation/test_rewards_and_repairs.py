@@ -123,7 +123,7 @@ class TestKeep:
 
 
 class TestPrecision:
-    @pytest.mark.parametrize(("expression", "share"), [("mean(down)", 0.01), ("cdf(down, 0.001)", 0.3)])
+    @pytest.mark.parametrize(("expression", "share"), [("mean(down)", 0.01), ("quantile(down, 0.001)", 0.3)])
     def test_the_interval_is_as_narrow_as_asked(self, expression, share):
         found = estimate(UNIT, expression, None, precision=share)
         assert share / 3 < found.interval[1] / found.value - 1 <= share

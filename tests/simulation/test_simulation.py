@@ -171,11 +171,11 @@ class TestLongRun:
         assert_near(estimate(text, "frequency(e)"), 3 / 8)
         assert estimate(text, "dispersion(e)").value == math.inf
 
-    @pytest.mark.parametrize("rare", ["x -> z rate 1e-9; z -> x rate 1e-9", "x -> z rate 1e-9; z -> w rate 1"])
-    def test_a_change_too_slow_to_wait_for_is_refused(self, rare, monkeypatch):
+    def test_a_change_too_slow_to_wait_for_is_found_by_splitting_or_refused(self, monkeypatch):
         monkeypatch.setattr(runs, "MOST_TRIAL_STEPS", 2000)
+        assert_near(estimate(f"{NOISE}; x -> z rate 1e-9; z -> x rate 1e-9", "prob(z)"), 5 / 13)
         with pytest.raises(SolveError, match="do not settle"):
-            estimate(f"{NOISE}; {rare}; w -> z rate 1", "prob(z)")
+            estimate(f"{NOISE}; x -> z rate 1e-9; z -> w rate 1; w -> z rate 1", "prob(z)")
 
 
 @pytest.mark.parametrize(
@@ -201,9 +201,9 @@ def test_what_is_sure_has_no_error(text, expression, exact):
     ("text", "expression", "words"),
     [
         ("a -> b : 1/(s + 1)", "mean(b)", "only a model with clocks"),
-        ("a -> b rate 1e-9", "reliability(b, 1)", "too rare.*none of 4,000 runs"),
-        ("a -> b rate 1e-3", "cdf(b, 1)", r"too rare.*only \d of 4,000 runs"),
-        (f"{NOISE}; x -> z rate 1e-9", "mean(z)", "has not ended after"),
+        ("dist C = fixed(2); a -> b after C; a -> a rate 1", "reliability(b, 1)", "too rare.*none of 4,000 runs"),
+        ("a -> b rate 1", "quantile(b, 1e-3)", r"too rare.*only \d of 4,000 runs"),
+        (f"{NOISE}; x -> z rate 1e-9", "variance(z)", "has not ended after"),
         (NOISE, "count(y, 1e9)", "too far off"),
         ("dist Z = fixed(0); a -> b rate 1; b -> c after Z; c -> b after Z", "prob(a, 5)", "takes no time"),
         ("dist Z = fixed(0); a -> b rate 1; b -> c after Z; c -> b after Z", "prob(a)", "takes no time"),

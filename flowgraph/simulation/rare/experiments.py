@@ -266,7 +266,7 @@ class RareRatio(RareExperiment):
         runs = self._runs(system, rng, TRIAL_RUNS, is_trial=True)
         distances, moves = self._distances(runs), _FIRST_MOVES
         owners = runs.tables.slot_owners
-        has_age = runs.arrays.laws["has_memory"][runs.arrays.clocks["law"][0]] & distances.copy_matters[owners]
+        has_age = runs.arrays.laws["has_memory"][runs.tables.slot_laws] & distances.copy_matters[owners]
         before = _features(runs, distances)
         while moves <= _MOST_MOVES:
             began = runs.arrays.head["now"].copy()

@@ -52,7 +52,7 @@ def waits(runs: Runs) -> np.ndarray:
 def _picking_shares(runs: Runs, copy_matters: np.ndarray, is_mover: np.ndarray) -> np.ndarray:
     """Return the probability that each clock is picked for hurrying. Half goes to the movers' clocks, if any run."""
     clocks, owners = runs.arrays.clocks, runs.tables.slot_owners
-    can_hurry = np.array([law is None or law.has_density for law in runs.tables.laws])[clocks["law"][0]]
+    can_hurry = np.array([law is None or law.has_density for law in runs.tables.laws])[runs.tables.slot_laws]
     is_candidate = can_hurry & copy_matters[owners] & (clocks["speed"] > 0) & ~is_instant(runs)[:, None]
 
     def in_shares(weights: np.ndarray) -> np.ndarray:
@@ -102,7 +102,7 @@ def next_moves(runs: Runs, limits: np.ndarray, copy_matters: np.ndarray, is_move
 def _within(runs: Runs, ages: np.ndarray, rows: np.ndarray, slots: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """Return the probability that each of these clocks runs out within its window, and a life left that does."""
     clocks, found = runs.arrays.clocks, np.empty((2, len(rows)))
-    laws, spans = clocks["law"][0][slots], windows * clocks["speed"][rows, slots]
+    laws, spans = runs.tables.slot_laws[slots], windows * clocks["speed"][rows, slots]
     for index in np.unique(laws):
         own, law = laws == index, runs.tables.laws[index]
         if law and runs.layout.rates[law.name] is None:

@@ -80,7 +80,7 @@ class Levels:
         clocks, now = runs.arrays.clocks, runs.head["now"]
         owners = runs.tables.slot_owners
         overdue, wait = np.zeros(len(now), np.int64), np.full(len(now), FOREVER)
-        laws = clocks["law"][0]
+        laws = runs.tables.slot_laws
         if runs.arrays.laws["has_memory"][laws[self._copies[owners]]].any():  # or else no age matters
             is_watched = self._is_watched[runs.arrays.positions["state"][:, owners]] & self._copies[owners]
             rows, slots = np.nonzero(is_watched & (clocks["speed"] > 0))
