@@ -70,7 +70,8 @@ class Distances:
 
     def _influences(self, subjects: Iterable[NamedSubject]) -> tuple[set[sp.Expr | str], set[str | None]]:
         """Return the symbols and events that the subjects depend on, and the owners of the arrows that change them."""
-        layout, read_by = self._layout, defaultdict(set)
+        layout = self._layout
+        read_by: dict[str | None, set[sp.Expr | str]] = defaultdict(set)
         for arrow in layout.arrows:
             read_by[arrow.part] |= self._read_by(arrow)
         found: set[sp.Expr | str] = set()

@@ -101,6 +101,6 @@ def _plan(asked: RareQuery) -> "RareExperiment | SolveError | None":
 
     kind = rare_experiment_for(asked.query.statistic, asked.is_endless)
     try:
-        return kind and kind(asked.recipe.system, [asked.estimated], asked.stream.generator())
+        return kind(asked.recipe.system, [asked.estimated], asked.stream.generator()) if kind else None
     except SolveError as error:
         return error

@@ -53,7 +53,8 @@ class Levels:
         # These serve only to tell states apart, so they need no seed of the user's.
         self._hashes = np.random.default_rng(0).integers(2**62, size=len(layout.states) + len(self._ranges) + 1)
 
-        levels, which = np.unique([distances.needed(samples)[0], self._depth(distances, samples)], None, True, axis=1)
+        pairs = np.array([distances.needed(samples)[0], self._depth(distances, samples)])
+        levels, which = np.unique(pairs, return_inverse=True, axis=1)
         self._home = levels[:, np.bincount(which.ravel(), times).argmax()]
 
     def _depth(self, distances: Distances, runs: Runs) -> np.ndarray:
