@@ -18,6 +18,7 @@ from benchmarks import (
     start,
     studies,
     tables,
+    trees,
     uncertainty,
 )
 from benchmarks.harness import Bench, BenchmarkError
@@ -38,6 +39,7 @@ GROUPS = {
     "studies": studies.run,
     "uncertainty": uncertainty.run,
     "chains": chains.run,
+    "trees": trees.run,
     "dynamic": dynamic_trees.run,
 }
 
@@ -58,9 +60,17 @@ GROUPS = {
     metavar="FOLDER",
     help="Run the group dynamic on this folder's .dft files, and not on our own families.",
 )
-def main(groups: tuple[str, ...], rounds: int, tiny: bool, prism: Path | None, galileo: Path | None) -> None:
+@click.option(
+    "--open-psa",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    metavar="FOLDER",
+    help="Run the group trees on this folder's .xml files, each with one top, and not on our own family.",
+)
+def main(
+    groups: tuple[str, ...], rounds: int, tiny: bool, prism: Path | None, galileo: Path | None, open_psa: Path | None
+) -> None:
     """Measure each GROUP, or all. The exit code is 1 if answers differ or a work fails."""
-    bench = Bench(rounds, tiny, prism, galileo)
+    bench = Bench(rounds, tiny, prism, galileo, open_psa)
     rows: list[Row] = []
     failed = False
     for group in dict.fromkeys(groups or GROUPS):

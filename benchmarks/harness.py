@@ -56,13 +56,18 @@ def run_in_child(work: Work, *arguments: Any) -> Measurement:
 
 
 class Bench:
-    """How to measure, any folders of `prism` and `galileo` files, and which peers turned out to be `missing`."""
+    """How to measure, any folders of `prism`, `galileo` and `open_psa` files, and which peers are `missing`."""
 
     def __init__(
-        self, rounds: int = 3, tiny: bool = False, prism: Path | None = None, galileo: Path | None = None
+        self,
+        rounds: int = 3,
+        tiny: bool = False,
+        prism: Path | None = None,
+        galileo: Path | None = None,
+        open_psa: Path | None = None,
     ) -> None:
         self.rounds, self.tiny, self.prism, self.galileo = rounds, tiny, prism, galileo
-        self.missing: set[str] = set()
+        self.open_psa, self.missing = open_psa, set[str]()
 
     def measure(self, work: Work, *arguments: Any) -> Measurement:
         """Return the quickest of the rounds. Each has a new process, so none gains from the caches of another."""

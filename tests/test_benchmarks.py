@@ -49,6 +49,7 @@ def measured(seconds: float, memory: float = 1e8) -> Measurement:
         ("ages", 1),
         ("tables", 1),
         ("chains", 4),
+        ("trees", 3),
         ("dynamic", 3),
     ],
 )

@@ -18,7 +18,7 @@ import sympy as sp
 
 from flowgraph.errors import SolveLimitError
 from flowgraph.expressions import Question, state_symbols
-from flowgraph.language.declarations import Declarations, once_per_model
+from flowgraph.language.declarations import Declarations, PartSystem, once_per_model
 from flowgraph.measures import MEASURES, RATE, Earning
 from flowgraph.numeric.engines.questions import Subject, Watch
 from flowgraph.numeric.engines.states import StateVector
@@ -28,6 +28,7 @@ from flowgraph.numeric.independent.diagram import DecisionDiagram, DiagramModule
 from flowgraph.numeric.status import OverLimit
 from flowgraph.systems.diagram_building import NoValue
 from flowgraph.systems.exploration import whole_system
+from flowgraph.systems.permanence import is_permanent
 from flowgraph.systems.structure_function import StructureFunction, own_term, structure_function
 from flowgraph.systems.subsystems import Kind, Partition, Subsystem
 
@@ -113,7 +114,7 @@ class Subsystems:
     """`all` lists a system's independent subsystems, or none if it does not fall apart. `owners` are by symbol."""
 
     def __init__(self, model: Declarations) -> None:
-        self.partition = Partition(model)
+        self.partition, self._system = Partition(model), model.system or PartSystem()
         subsystems = self.partition.subsystems
         self.all = subsystems if sum(own.copies for own in subsystems) > 1 else []
         self.owners = {symbol: own for own in subsystems for symbol in own.written.state_symbols()}
@@ -158,7 +159,7 @@ class Subsystems:
                 return self._of_reward(question, question.reward)
             if question.condition is None or not state_symbols(question.condition):
                 return []
-            return _of_set(question, self._function(question.condition), has_age, joint)
+            return _of_set(question, self._function(question.condition), has_age, joint, self._system)
         except NoValue:  # the joint model names the state, unless that is never reached
             return []
 
@@ -210,7 +211,9 @@ def _signed_terms(measure: str, function: StructureFunction) -> Iterator[Diagram
         yield DiagramTerm(extreme, measure, function._replace(values=values))
 
 
-def _of_set(question: Question, function: StructureFunction, has_age: bool, joint: ModelTerm | None) -> list[PlanTerm]:
+def _of_set(
+    question: Question, function: StructureFunction, has_age: bool, joint: ModelTerm | None, system: PartSystem
+) -> list[PlanTerm]:
     term, kind = DiagramTerm(sp.S.One, question.kind, function), MEASURES[question.kind]
     if kind.watch is Watch.INSIDE and kind.mean_of:
         return [term]
@@ -219,7 +222,9 @@ def _of_set(question: Question, function: StructureFunction, has_age: bool, join
     if kind.watch is not Watch.FIRST:
         return []
     may_start_inside = _may_start_inside(function)
-    if (question.asked_about.includes_start or not may_start_inside) and not crossings_of(function).can_leave:
+    if (question.asked_about.includes_start or not may_start_inside) and (
+        is_permanent(question.condition, system) or not crossings_of(function).can_leave  # the first is much quicker
+    ):
         return [term]
     series = None if has_age or may_start_inside else _as_series(function)
     return [_first_of(question, series)] if series else []

@@ -7,7 +7,7 @@ the same course, so every measure of it stays the same. Storm calls this "don't 
 Katoen 2018).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from math import comb, prod
@@ -15,8 +15,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from flowgraph.expressions import AllOf, AnyOf, Comparison, Condition, Group, Negation, StateSymbol
+from flowgraph.expressions import AllOf, AnyOf, Condition, Group, Negation, StateSymbol
 from flowgraph.language.declarations import Declarations, PartArrow, PartSystem, Trigger, once_per_model
+from flowgraph.language.freezing import with_arrows
+from flowgraph.systems.circuit import operands_of
+from flowgraph.systems.permanence import is_increasing, lasting_counts
 from flowgraph.systems.separation import subsystems_of
 from flowgraph.trees import fold
 
@@ -44,15 +47,13 @@ def _settlings(model: Declarations) -> Callable[[sp.Expr], Declarations]:
 
 def _settling(model: Declarations, condition: sp.Expr) -> Declarations:
     system = model.system or PartSystem()
-    left = {system.parts[arrow.part].count(arrow.source) for arrow in system.arrows if arrow.part}
-    lasting = {part.count(state) for part in system.parts.values() for state in part.states} - left
-    if not lasting:
+    if not (lasting := lasting_counts(system)):
         return model
     guards: dict[str | None, sp.Expr] = {}
     for subsystem in subsystems_of(model).partition.subsystems:
         if subsystem.copies == 1 and not subsystem.written.rules and _most_states(subsystem.written) > _FEW_STATES:
             read = partial(_reading, set(subsystem.written.state_symbols()), lasting)
-            if not (settled := fold(condition, _operands, read, {}).settled).is_Number:
+            if not (settled := fold(condition, operands_of, read, {}).settled).is_Number:
                 guards |= dict.fromkeys(subsystem.written.parts, Negation(settled))
     if not guards:
         return model
@@ -61,29 +62,18 @@ def _settling(model: Declarations, condition: sp.Expr) -> Declarations:
         is_timed = arrow.trigger in (Trigger.RATE, Trigger.AFTER)
         return replace(arrow, condition=AllOf(guards.get(arrow.part, sp.S.One), arrow.condition)) if is_timed else arrow
 
-    arrows = list(map(guarded, system.arrows))
-    parts = {name: replace(part, arrows=[]) for name, part in system.parts.items()}
-    for arrow in arrows:
-        if arrow.part:
-            parts[arrow.part].arrows.append(arrow)
-    return replace(model, system=replace(system, parts=parts, arrows=arrows))
+    return replace(model, system=with_arrows(system, list(map(guarded, system.arrows))))
 
 
 def _most_states(system: PartSystem) -> int:
     return prod(comb(len(part.states) + part.copies - 1, part.copies) for part in system.parts.values())
 
 
-def _operands(expr: sp.Expr) -> Sequence[sp.Expr]:
-    if isinstance(expr, Comparison):
-        return expr.left, expr.right
-    return [expr.condition] if isinstance(expr, Group) else expr.args
-
-
 def _reading(own: set[StateSymbol], lasting: set[StateSymbol], expr: sp.Expr, below: list[_Reading]) -> _Reading:
     if isinstance(expr, StateSymbol):
         return _Reading(expr in own, expr not in own, expr in lasting, sp.S(int(expr not in own)))
     reads_own, reads_other = any(x.reads_own for x in below), any(x.reads_other for x in below)
-    never_falls = _is_increasing(expr) and all(x.never_falls for x in below)
+    never_falls = is_increasing(expr) and all(x.never_falls for x in below)
     if never_falls and reads_own and not reads_other and isinstance(expr, Condition):
         return _Reading(True, False, True, expr)
     settled = AllOf(*(x.settled for x in below))
@@ -95,11 +85,3 @@ def _reading(own: set[StateSymbol], lasting: set[StateSymbol], expr: sp.Expr, be
     if isinstance(expr, Group):  # under a name, so that gates which share gates are not written out
         settled = Group(expr.name, expr.text, settled)
     return _Reading(reads_own, reads_other, never_falls, settled)
-
-
-def _is_increasing(expr: sp.Expr) -> bool:
-    """Whether an expression cannot fall unless an operand does. Counts and conditions are never negative."""
-    if isinstance(expr, Comparison):
-        is_rising = expr.relation in (">", ">=") or (expr.relation == "!=" and expr.right == 0)
-        return is_rising and expr.right.is_Number
-    return isinstance(expr, AllOf | AnyOf | Group | sp.Add) or bool(expr.is_Number and expr >= 0)
