@@ -10,7 +10,7 @@ QUICK := flowgraph $(addprefix tests/, test_model.py test_plan.py cli/test_comma
 	numeric/engines/test_markov.py numeric/engines/test_semi_markov.py numeric/engines/test_registry.py \
 	papers/test_osaki.py simulation/test_simulation.py studies/test_sensitivity.py systems/test_instants.py)
 
-.PHONY: demo quick oldest test lint benchmarks
+.PHONY: demo edit quick oldest test lint benchmarks
 
 demo: .venv/installed
 	$(BIN)/flowgraph solve models/osaki_fig1.sfg
@@ -20,6 +20,10 @@ demo: .venv/installed
 	$(BIN)/flowgraph solve models/plants/station.sfg
 	$(BIN)/flowgraph render models/plants/station.sfg -o build/station.svg
 	$(BIN)/flowgraph compile models/plants/station.sfg -o build/station.py
+
+# make edit MODEL=pump.sfg opens that file, and with no MODEL the page offers the examples
+edit: .venv/installed-edit
+	$(BIN)/flowgraph edit $(if $(MODEL),"$(MODEL)")
 
 quick: .venv/installed-dev
 	$(BIN)/pytest -q -n auto $(QUICK)

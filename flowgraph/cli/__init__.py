@@ -49,6 +49,7 @@ class _InOrder(click.Group):
         decisions.optimize,
         decisions.report,
         files.convert,
+        editing.edit,
         editing.lsp,
     ],
 )

@@ -1,0 +1,1 @@
+"""The panes of the page. Each sets out what a command finds, as HTML."""
