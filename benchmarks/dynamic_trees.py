@@ -5,6 +5,7 @@ The three families are our own. Given a folder of .dft files, the group runs tho
 
 import math
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -71,7 +72,7 @@ def by_storm(watch: Stopwatch, warm_up: Path, tree: Path, uses_symmetry: bool) -
     environment = dft.DftEnvironment()
     environment.model_builder_environment.use_symmetry_reduction = uses_symmetry
     for path in (warm_up, tree):
-        with watch:
+        with watch, warnings.catch_warnings(action="ignore"):
             asked = stormpy.parse_properties('Pmax=? [F<=1 "failed"]; Tmin=? [F "failed"]')
             prepared = dft.prepare_for_analysis(dft.load_dft_galileo_file(path))
             values = dft.analyze_dft(prepared, asked, environment=environment)

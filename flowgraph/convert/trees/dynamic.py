@@ -3,6 +3,9 @@
 A gate without a memory is a group, and so is a spare gate that shares no spare: it fails when all its inputs have.
 The other gates are parts that move by `now` arrows. Those go in written order, so the gates come first, lowest first,
 and the events last. A failure has then passed through all gates before a dependent one follows.
+
+All that lies below such a part is explored together. There, a gate of alike events becomes one part with copies, which
+have n + 1 states where the events have 2^n.
 """
 
 import re
@@ -12,7 +15,19 @@ from itertools import pairwise
 import networkx as nx
 
 from flowgraph.convert.trees import galileo
-from flowgraph.convert.trees.galileo import DEPENDENCY, EVENT, MUTEX, PAND, POR, SEQ, SPARE, VOTE, DynamicTree, Node
+from flowgraph.convert.trees.galileo import (
+    DEPENDENCY,
+    EVENT,
+    MUTEX,
+    PAND,
+    POR,
+    SEQ,
+    SPARE,
+    VOTE,
+    WITHOUT_OUTPUT,
+    DynamicTree,
+    Node,
+)
 from flowgraph.convert.trees.open_orders import open_orders
 from flowgraph.convert.trees.text import (
     FALSE,
@@ -23,12 +38,15 @@ from flowgraph.convert.trees.text import (
     all_of,
     any_of,
     at_least,
+    commented,
     group_text,
     model_text,
     negation,
 )
 from flowgraph.language import Source
 from flowgraph.language.names import quote
+
+_LEAST_COPIES = 3  # two alike events gain too little to give up their names
 
 
 def convert(source: Source, warn: Callable[[str], None]) -> str:
@@ -37,6 +55,7 @@ def convert(source: Source, warn: Callable[[str], None]) -> str:
     _check_spares(tree)
     _check_repairs(tree)
     warnings = [*_misleading_words(tree), *open_orders(tree)]
+    _count_alike_events(tree)
     _split_priority_gates(tree)
     text = _Writer(tree, warn).text(source.file)
     for warning in dict.fromkeys(warnings):
@@ -78,6 +97,28 @@ def _check_repairs(tree: DynamicTree) -> None:
             raise event.origin.fault(message, "convert the tree without it, and then give the parts their repairs")
 
 
+def _count_alike_events(tree: DynamicTree) -> None:
+    """Turn each gate below a dynamic one into an event with copies, if it has only alike events of its own."""
+    tied = {own for node in tree.of_kind(DEPENDENCY) for own in node.inputs} | {tree.top}
+    tied |= {own for node in tree.of_kind(SEQ, MUTEX) for child in node.inputs for own in tree.below(child)}
+    for gate in tree.of_kind("and", "or", VOTE):
+        events, values = gate.inputs, gate.inputs[0].values
+        are_alike = (
+            all(x.kind == EVENT and x.values == values and not x.copies for x in events) and "prob" not in values
+        )
+        are_own = len(set(events)) == len(events) and all(tree.graph.degree(x) == 1 and x not in tied for x in events)
+        if (
+            len(events) >= _LEAST_COPIES
+            and are_alike
+            and are_own
+            and any(x.kind in (PAND, POR, SPARE) for x in tree.above(gate))
+        ):
+            gate.least = {"and": len(events), "or": 1}.get(gate.kind, gate.least)
+            gate.kind, gate.values, gate.copies, gate.inputs = EVENT, values, [x.name for x in events], []
+            tree.graph.remove_nodes_from(events)
+            tree.nodes = [node for node in tree.nodes if node in tree.graph or node.kind in WITHOUT_OUTPUT]
+
+
 def _split_priority_gates(tree: DynamicTree) -> None:
     """Give each PAND two inputs, since pand(a, b, c) is pand(pand(a, b), c)."""
     for gate in tree.of_kind(PAND):
@@ -101,6 +142,8 @@ class _Writer:
             node: Formula(f"{self._parts[node]}.failed" if node in self._parts else self._names.group(node.name))
             for node in tree.graph
         }
+        for event in (node for node in self._parts if node.least > 1):
+            self._failed[event] = Formula(f"{self._failed[event].text} >= {event.least}", Binding.COMPARISON)
         self._helpers: list[str] = []  # groups that the file does not have
         self._latches: list[str] = []
         self._in_use: dict[Node, Formula] = {}
@@ -225,10 +268,11 @@ class _Writer:
         clauses = [f"dormancy={dormancy}", f"active={active.text}"] if active != TRUE else []
         clauses += [f"trigger={any_of(triggers).text}"] if triggers else []
         clauses += [f"allowed={allowed.text}"] if allowed != TRUE else []
-        if not clauses:
-            return [f"part {name} = {'repairable' if repair else 'unrepaired'}({life}{repair})"]
+        block = f"{'repairable' if repair else 'unrepaired'}({life}{repair})"
         lives = [] if "prob" in values or values.get("lambda") == "0" else [life]
-        return [*lines, f"part {name} = dependent({', '.join([*lives, *clauses])})"]
+        block = f"dependent({', '.join([*lives, *clauses])})" if clauses else block
+        times = f" times {len(event.copies)}" if event.copies else ""
+        return [*lines, commented(f"part {name}{times} = {block}", ", ".join(event.copies))]
 
     def _is_allowed(self, event: Node) -> Formula:
         """Return the condition that an event's failure would break no restriction."""

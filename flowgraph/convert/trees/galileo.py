@@ -51,7 +51,8 @@ class Node:
     inputs: list["Node"] = field(default_factory=list)
     values: dict[str, str] = field(default_factory=dict)
     word: str = ""  # for its kind, as it is written
-    least: int = 0  # failed inputs, of a voting gate
+    least: int = 0  # failed inputs of a voting gate, or failed copies
+    copies: list[str] = field(default_factory=list)  # the alike events that it stands for
     is_strict: bool = False  # inputs that fail together are out of order
 
 

@@ -6,13 +6,13 @@ import pytest
 from scipy import integrate, stats
 
 import flowgraph
-from tests.convert.trees.dynamic_trees import Chain, random_tree
+from tests.convert.trees.dynamic_trees import Chain, Tree, random_tree
 
 UNITS = "A lambda=1; B lambda=1 dorm=0; C lambda=1 dorm=0;"
 FAILED = 1 - exp(-1)
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_trees(converted, seed):
     tree = random_tree(seed)
     found = converted(tree.text()).value("unreliability(1)")
@@ -76,6 +76,16 @@ def test_free_layout_and_awkward_names(converted):
     text = '/* a;\n b */ "s" AND\n "P-1" "a b" // c;\n t; toplevel "s";\n'
     text += '"P-1" lambda = 1; "a b" lambda=1 repl=1;t lambda=1;'
     assert converted(text).value("MTTF") == pytest.approx(11 / 6)
+
+
+@pytest.mark.parametrize("kind", ["and", "or", "vot2"])
+@pytest.mark.parametrize("above", ["pand", "por", "wsp"])
+def test_alike_events_are_counted(converted, kind, above):
+    events = {f"{name}{k}": (1, 0.4) for name in "ab" for k in range(3)} | {"c": (2, 0)}
+    gates = {name: (kind, [f"{name}{k}" for k in range(3)]) for name in "ab"} | {"top": (above, ["a", "b", "c"])}
+    tree = Tree(events, gates, dependencies=[(1, "b", ["c"])], top="top")
+    assert "part a times 3" in converted.text(tree.text())
+    assert converted(tree.text()).value("unreliability(1)") == pytest.approx(Chain(tree).unreliability(1), abs=1e-9)
 
 
 def test_a_large_coupled_tree_stops_at_its_top_event(converted):

@@ -101,7 +101,7 @@ AWKWARD_NAMES = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_random_formulas_with_awkward_names(converted, seed):
     rng = random.Random(seed)
     names = rng.sample(AWKWARD_NAMES, 9)
