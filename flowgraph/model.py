@@ -277,15 +277,23 @@ class Model:
         whole: bool = False,
         shade: str | None = None,
         style: str = "circles",
+        tree: str | None = None,
+        at: float | str | None = None,
+        depth: int | None = None,
     ) -> "graphviz.Digraph":
         """Return the state diagram. `derived` draws a clock model's graph, and `style` may be "dots".
 
         `highlight` lists the states of a path or a loop, or several routes, each a list or a name such as "L1".
         A system is drawn part by part, or with `whole` as one graph. `shade` is a group or a condition.
+        `tree` draws the fault tree of a condition instead, `depth` levels deep, with its probabilities `at` a time.
         """
         from flowgraph.pictures import diagram_of, figure
+        from flowgraph.studies.tree_picture import tree_figure
 
-        return diagram_of(figure(self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style))
+        drawn = tree_figure(self._solver, tree, at, depth, any([highlight, derived, whole, shade])) or figure(
+            self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style
+        )
+        return diagram_of(drawn)
 
     def tikz(
         self,
@@ -297,11 +305,17 @@ class Model:
         whole: bool = False,
         shade: str | None = None,
         style: str = "circles",
+        tree: str | None = None,
+        at: float | str | None = None,
+        depth: int | None = None,
     ) -> str:
         """Return what `diagram` draws as a `tikzpicture`, or with `standalone` as a whole LaTeX document."""
         from flowgraph.pictures import figure, tikz_of
+        from flowgraph.studies.tree_picture import tree_figure
 
-        drawn = figure(self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style)
+        drawn = tree_figure(self._solver, tree, at, depth, any([highlight, derived, whole, shade])) or figure(
+            self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style
+        )
         return tikz_of(drawn, standalone=standalone)
 
     def check(self) -> list[str]:

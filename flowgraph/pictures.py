@@ -12,6 +12,7 @@ import sympy as sp
 
 from flowgraph.display.dot import automatic_diagram, pinned_diagram
 from flowgraph.display.explain import Explanation
+from flowgraph.display.fault_trees import TreeFigure
 from flowgraph.display.figure import Figure, Highlight, Look, Shading, figure_of, mark_places, mark_uses
 from flowgraph.display.layout import arranged
 from flowgraph.display.sketch import sketch
@@ -97,13 +98,17 @@ def diagram(solver: Solver, *, whole: bool = False, titled: bool = True) -> grap
     return diagram_of(figure(solver, whole=whole, titled=titled))
 
 
-def tikz_of(drawn: Figure, *, standalone: bool = False) -> str:
+def tikz_of(drawn: Figure | TreeFigure, *, standalone: bool = False) -> str:
     """Return a figure as TikZ."""
+    if isinstance(drawn, TreeFigure):
+        return drawn.tikz(standalone=standalone)
     return tikz(arranged(drawn), standalone=standalone)
 
 
-def diagram_of(drawn: Figure) -> graphviz.Digraph:
+def diagram_of(drawn: Figure | TreeFigure) -> graphviz.Digraph:
     """Return a figure for Graphviz, which lays it out unless the model or the style says how."""
+    if isinstance(drawn, TreeFigure):
+        return drawn.diagram()
     return automatic_diagram(drawn) if drawn.is_automatic else pinned_diagram(arranged(drawn))
 
 

@@ -56,6 +56,9 @@ def explain(model: str, ends: tuple[str, ...], settings: tuple[str, ...], genera
 @click.option("--derived", is_flag=True, help="Draw the signal-flow graph that follows from the clocks.")
 @click.option("--whole", is_flag=True, help="Draw the graph of a whole system, in place of its parts.")
 @click.option("--shade", metavar="STATES", help="A group or a condition whose states to shade, as in 'down'.")
+@click.option("--tree", metavar="STATES", help="Draw the fault tree of a group or a condition.")
+@click.option("--at", metavar="T", help="The time of the tree's probabilities, or inf for the long run.")
+@click.option("--depth", type=click.IntRange(0), metavar="N", help="The levels of the tree to draw below its top.")
 def render(
     model: str,
     settings: tuple[str, ...],
@@ -67,8 +70,11 @@ def render(
     derived: bool,
     whole: bool,
     shade: str | None,
+    tree: str | None,
+    at: str | None,
+    depth: int | None,
 ) -> None:
-    """Draw the state diagram, or that of each part."""
+    """Draw the state diagram, that of each part, or a fault tree."""
     picture = Path(output).suffix.lower()[1:] if output and output != "-" else "tex" if standalone else "dot"
     if picture not in _PICTURES:
         raise UsageError(
@@ -80,9 +86,12 @@ def render(
 
     from flowgraph.display.diagram import render
     from flowgraph.pictures import diagram_of, figure, tikz_of
+    from flowgraph.studies.tree_picture import tree_figure
 
     routes = [[name.strip() for name in _STOPS.findall(route) if name.strip()] for route in highlight if route.strip()]
-    drawn = figure(solver, routes, engine, derived, solver.set_values, whole=whole, shade=shade, style=style)
+    drawn = tree_figure(solver, tree, at, depth, any([routes, derived, whole, shade])) or figure(
+        solver, routes, engine, derived, solver.set_values, whole=whole, shade=shade, style=style
+    )
     text = tikz_of(drawn, standalone=standalone) if picture == "tex" else render(diagram_of(drawn), picture)
     deliver(text, output, model)
 

@@ -40,14 +40,14 @@ def pinned_diagram(figure: Figure) -> Diagram:
     diagram.graph_attr["layout"] = "nop2"
     for state, node in nodes.items():
         with _within(diagram, state.nest, unit) as box:
-            beside = {"xlp": _point(dot_label_box(state, unit).centre)} if state.shape == "dot" else {}
-            box.node(node, pos=_point(state.position * unit), fixedsize="true", **_looks(state), **beside)
+            beside = {"xlp": point_text(dot_label_box(state, unit).centre)} if state.shape == "dot" else {}
+            box.node(node, pos=point_text(state.position * unit), fixedsize="true", **_looks(state), **beside)
     for arrow in figure.arrows:
         curve, target = curve_of(arrow, unit), nodes[arrow.target]
         if arrow.source is None:
-            diagram.node(f"to_{target}", "", pos=_point(curve.start), **_NOWHERE)
+            diagram.node(f"to_{target}", "", pos=point_text(curve.start), **_NOWHERE)
         spline = _spline(curve, head_at=arrow.along if figure.style == "dots" and arrow.source else 1)
-        beside = {"lp": _point(arrow_label_box(arrow, unit).centre)} if arrow.label else {}
+        beside = {"lp": point_text(arrow_label_box(arrow, unit).centre)} if arrow.label else {}
         source = nodes[arrow.source] if arrow.source else f"to_{target}"
         diagram.edge(source, target, pos=spline, **_line_looks([arrow]), **beside)
     return diagram
@@ -60,8 +60,8 @@ def _spline(curve: Bezier, head_at: float) -> str:
     for _ in range(12):  # bisection, for where the arrowhead begins
         middle = (early + late) / 2
         early, late = (middle, late) if abs(curve.at(middle) - tip) > _HEAD_LENGTH else (early, middle)
-    before, after = (" ".join(map(_point, piece)) for piece in (curve.split(early)[0], curve.split(head_at)[1]))
-    return f"{after};" * (head_at < 1) + f"e,{_point(tip)} {before}"
+    before, after = (" ".join(map(point_text, piece)) for piece in (curve.split(early)[0], curve.split(head_at)[1]))
+    return f"{after};" * (head_at < 1) + f"e,{point_text(tip)} {before}"
 
 
 def automatic_diagram(figure: Figure) -> Diagram:
@@ -145,8 +145,12 @@ def _node_names(figure: Figure) -> dict[FigureState, str]:
 
 
 def _captioned(figure: Figure, engine: str) -> Diagram:
+    return captioned_diagram([*figure.caption, *([Paragraph(figure.title)] if figure.title else [])], engine)
+
+
+def captioned_diagram(paragraphs: Sequence[Paragraph], engine: str) -> Diagram:
     diagram = blank_diagram(engine)
-    if paragraphs := [*figure.caption, *([Paragraph(figure.title)] if figure.title else [])]:
+    if paragraphs:
         diagram.graph_attr["label"] = f"<{_table(map(_paragraph, paragraphs))}>"
     return diagram
 
@@ -157,10 +161,10 @@ def _within(diagram: graphviz.Digraph, nest: Sequence[Frame], unit: float = 0) -
     with ExitStack() as stack:
         for frame in nest:
             looks = _FRAME | (_OF_PART if frame.is_part else _OF_USE) | {"id": frame.id}
-            looks["label"] = f"<{_rows(frame.title, 'left', padding=1)}>"
+            looks["label"] = f"<{rows_markup(frame.title, 'left', padding=1)}>"
             if unit:
-                looks["bb"] = ",".join(_point(corner * unit) for corner in frame.corners)
-                looks["lp"] = _point(title_box(frame, unit).centre)
+                looks["bb"] = ",".join(point_text(corner * unit) for corner in frame.corners)
+                looks["lp"] = point_text(title_box(frame, unit).centre)
             else:
                 diagram = stack.enter_context(diagram.subgraph(name=f"cluster_{frame.id}_gap", graph_attr=_GAP))
             diagram = stack.enter_context(diagram.subgraph(name=f"cluster_{frame.id}", graph_attr=looks))
@@ -177,11 +181,11 @@ def _looks(state: FigureState) -> dict[str, str]:
             "style": "filled",
             "fillcolor": fill,
             "label": "",
-            "xlabel": f"<{_rows(state.label)}>",
+            "xlabel": f"<{rows_markup(state.label)}>",
         }
     else:
         looks |= {"shape": "box" if state.shape == "square" else "ellipse", "margin": "0.02"}
-        looks |= {"label": f"<{_rows(state.label)}>"} | (
+        looks |= {"label": f"<{rows_markup(state.label)}>"} | (
             {"style": "filled", "fillcolor": SHADE} if state.is_shaded else {}
         )
     return looks | ({"peripheries": "2"} if state.is_final else {}) | _stressed(state.colours[:1])
@@ -189,7 +193,7 @@ def _looks(state: FigureState) -> dict[str, str]:
 
 def _line_looks(arrows: Sequence[FigureArrow]) -> dict[str, str]:
     """Return how to draw a line that stands for one or more arrows."""
-    cells = [_cell(_rows(arrow.label), padding=3) for arrow in arrows if arrow.label]
+    cells = [_cell(rows_markup(arrow.label), padding=3) for arrow in arrows if arrow.label]
     return {"id": arrows[0].id} | ({"label": f"<{_table(cells)}>"} if cells else {}) | _stressed(arrows[0].colours)
 
 
@@ -198,11 +202,11 @@ def _stressed(colours: Sequence[str]) -> dict[str, str]:
 
 
 def _paragraph(paragraph: Paragraph) -> str:
-    text = _rows(paragraph.rows) if paragraph.is_centred else _rows(paragraph.rows, "left", padding=2)
+    text = rows_markup(paragraph.rows) if paragraph.is_centred else rows_markup(paragraph.rows, "left", padding=2)
     return _cell(f'<font color="{paragraph.colour}">{text}</font>', 1) if paragraph.colour else _cell(text, padding=5)
 
 
-def _rows(label: Label, align: str = "center", padding: int = 0) -> str:
+def rows_markup(label: Label, align: str = "center", padding: int = 0) -> str:
     def row(own: LabelRow) -> str:
         if own.denominator is None:
             return _cell(markup(own.line, own.size), padding, align)
@@ -219,5 +223,5 @@ def _table(cells: Iterable[str]) -> str:
     return f'<table border="0" cellspacing="0" color="black">{"".join(cells) or _cell(" ")}</table>'
 
 
-def _point(point: complex) -> str:
+def point_text(point: complex) -> str:
     return f"{point.real:.2f},{point.imag:.2f}"

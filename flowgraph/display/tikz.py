@@ -33,11 +33,18 @@ _DOCUMENT = r"""\documentclass{article}
 
 def tikz(figure: Figure, *, standalone: bool = False) -> str:
     """Return a figure that has its geometry as a `tikzpicture`, or as a whole document."""
-    farthest = max((max(abs(x.position.real), abs(x.position.imag)) for x in figure.states), default=0)
-    if farthest * figure.unit > _FARTHEST * FONT_SIZE:
+    refuse_vast(state.position * figure.unit for state in figure.states)
+    return tikz_file("\n".join(_TikzWriter(figure).lines()), figure.title, standalone=standalone)
+
+
+def refuse_vast(points: Iterable[complex]) -> None:
+    if max((max(abs(point.real), abs(point.imag)) for point in points), default=0) > _FARTHEST * FONT_SIZE:
         raise LimitError("the figure is larger than TeX can measure", hint="draw a smaller case, or write an .svg")
-    picture = "\n".join(_TikzWriter(figure).lines())
-    title = "".join(f"% {''.join(filter(str.isprintable, run.text))}\n" for row in figure.title for run in row.line)
+
+
+def tikz_file(picture: str, heading: Label, *, standalone: bool) -> str:
+    """Return a `tikzpicture` under comments with its title and what it needs, or as a whole document."""
+    title = "".join(f"% {''.join(filter(str.isprintable, run.text))}\n" for row in heading for run in row.line)
     if standalone:
         return title + _DOCUMENT % ("\n".join(_PREAMBLE), picture)
     return title + "% In the preamble:\n" + "".join(f"%   {line}\n" for line in _PREAMBLE) + picture + "\n"
@@ -59,8 +66,8 @@ class _TikzWriter:
         ]
         used = {colour for state in figure.states for colour in state.colours}
         yield r"\begin{tikzpicture}["
-        yield f"    x={_ems(figure.unit)}, y={_ems(figure.unit)}, >={{Stealth[length=0.6em]}},"
-        yield f"    every node/.style={{align=center, inner sep={_ems(LABEL_GAP)}}},"
+        yield f"    x={ems(figure.unit)}, y={ems(figure.unit)}, >={{Stealth[length=0.6em]}},"
+        yield f"    every node/.style={{align=center, inner sep={ems(LABEL_GAP)}}},"
         yield from (f"    {name}/.style={{{style}}}," for name, style in self._styles.items())
         yield "  ]"
         named = {"shaded": SHADE} if "shaded" in self._styles else {}
@@ -75,11 +82,11 @@ class _TikzWriter:
         return name if argument is None else f"{name}={argument}"
 
     def _state(self, state: FigureState) -> str:
-        size, text = f"minimum size={_ems(self._size[0])}", _text(state.label)
+        size, text = f"minimum size={ems(self._size[0])}", label_text(state.label)
         if state.shape == "dot":
             options = [
                 self._style(
-                    "dot", f"circle, draw, fill, inner sep=0pt, {size}, label distance={_ems(NAME_DISTANCES[0])}"
+                    "dot", f"circle, draw, fill, inner sep=0pt, {size}, label distance={ems(NAME_DISTANCES[0])}"
                 )
             ]
         elif state.shape == "square":
@@ -88,10 +95,10 @@ class _TikzWriter:
             options = [self._style("state", f"circle, draw, inner sep=0pt, {size}")]
         if state.size != self._size:
             options += ["ellipse"] * (state.shape == "round")
-            options += [f"minimum width={_ems(state.size[0])}", f"minimum height={_ems(state.size[1])}"]
+            options += [f"minimum width={ems(state.size[0])}", f"minimum height={ems(state.size[1])}"]
         if state.is_final:
             options.append(
-                self._style("final", f"double, double distance={_ems(RING_GAP / 2)}, outer sep={_ems(RING_GAP / 2)}")
+                self._style("final", f"double, double distance={ems(RING_GAP / 2)}, outer sep={ems(RING_GAP / 2)}")
             )
         if state.colours:
             options += [
@@ -101,7 +108,7 @@ class _TikzWriter:
         if state.is_shaded:
             options.append(self._style("shaded", "fill=shaded"))
         if state.shape == "dot":
-            further = f"[label distance={_ems(state.distance)}]" * (state.distance != NAME_DISTANCES[0])
+            further = f"[label distance={ems(state.distance)}]" * (state.distance != NAME_DISTANCES[0])
             options, text = [*options, f"label={{{further}{_SIDES[state.side // 45]}:{{{text}}}}}"], ""
         return rf"\node[{', '.join(options)}] ({self._names[state]}) at {_point(state.position)} {{{text}}};"
 
@@ -111,7 +118,7 @@ class _TikzWriter:
             style = ("part", "gray, rounded corners") if frame.is_part else ("block", "gray, dashed, rounded corners")
             near, far = (low.real, high.real) if frame.is_title_left else (high.real, low.real)
             side = "below right" if frame.is_title_left else "below left"
-            title = f"node[{side}, align=left, text=black] {{{_text(frame.title)}}}"
+            title = f"node[{side}, align=left, text=black] {{{label_text(frame.title)}}}"
             corners = (_point(corner, 2) for corner in (complex(near, high.imag), complex(far, low.imag)))
             yield rf"\draw[{self._style(*style)}] {next(corners)} {title} rectangle {next(corners)};"
 
@@ -120,9 +127,9 @@ class _TikzWriter:
         where = [f"pos={arrow.along:g}"] * (arrow.along != 0.5 and arrow.source is not None) + [
             _SIDES[arrow.side // 45]
         ]
-        label = f" node[{', '.join(where)}] {{{_text(arrow.label)}}}" if arrow.label else ""
+        label = f" node[{', '.join(where)}] {{{label_text(arrow.label)}}}" if arrow.label else ""
         if arrow.source is None:
-            return rf"\draw[<-] ({target}.{bend}) -- ++({bend}:{_ems(START_LENGTH)}){label};"
+            return rf"\draw[<-] ({target}.{bend}) -- ++({bend}:{ems(START_LENGTH)}){label};"
         if self._figure.style == "dots":
             mark = r"mark=at position #1 with {\arrow[xshift=0.3em]{>}}"
             head = self._style("branch", f"postaction=decorate, decoration={{markings, {mark}}}", f"{arrow.along:g}")
@@ -131,7 +138,7 @@ class _TikzWriter:
         options = ", ".join([head, *self._stressed(arrow.colours)])
         if arrow.is_loop:
             spread, distance = loop_shape(arrow.target)
-            shape = f"out=#1+{spread}, in=#1-{spread}, distance={_ems(distance)}"
+            shape = f"out=#1+{spread}, in=#1-{spread}, distance={ems(distance)}"
             path = f"to[{self._style('self loop', shape, _number(arrow.bend % 360))}]"
         else:
             path = f"to[bend {'left' if arrow.bend > 0 else 'right'}={bend}]" if arrow.bend else "--"
@@ -150,7 +157,7 @@ class _TikzWriter:
         for paragraph in self._figure.caption:
             options = ["below=0.5em", *["align=left"] * (not paragraph.is_centred)]
             options = ["below", f"text={_COLOUR_NAMES[paragraph.colour]}"] if paragraph.colour else options
-            text = _text(paragraph.rows, "\n    ")
+            text = label_text(paragraph.rows, "\n    ")
             yield rf"\node[{', '.join(options)}] at (current bounding box.south) {{{text}}};"
 
 
@@ -163,7 +170,7 @@ def _node_names(states: Iterable[FigureState]) -> dict[FigureState, str]:
     return {state: name for name, state in names.items()}
 
 
-def _text(label: Label, indent: str = " ") -> str:
+def label_text(label: Label, indent: str = " ") -> str:
     latex = ""
     for k, (line, size, denominator) in enumerate(label):
         text = latex_of_line(line)
@@ -184,6 +191,6 @@ def _point(point: complex, digits: int = 3) -> str:
     return f"({_number(point.real, digits)}, {_number(point.imag, digits)})"
 
 
-def _ems(points: float) -> str:
+def ems(points: float) -> str:
     """Return a length that scales with the document's type."""
     return f"{_number(points / FONT_SIZE, 3 if points < 1 else 2 if points < FONT_SIZE else 1)}em"

@@ -12,10 +12,10 @@ from itertools import combinations
 from math import comb
 from typing import NamedTuple
 
-from flowgraph.convert.trees.psa_definitions import Definition, content_of, only_child, unexpected, whole_attribute
-from flowgraph.convert.trees.psa_expressions import Expressions, Term
-from flowgraph.convert.trees.text import Formula, Names, any_of
-from flowgraph.convert.trees.xml_files import Element
+from flowgraph.convert.trees.psa_definitions import PsaDefinition, content_of, only_child, unexpected, whole_attribute
+from flowgraph.convert.trees.psa_expressions import PsaExpressions, PsaTerm
+from flowgraph.convert.trees.text import FreeNames, Phrase, any_of
+from flowgraph.convert.trees.xml_files import XmlElement
 from flowgraph.errors import LimitError, suggest
 from flowgraph.language.names import quote
 
@@ -28,11 +28,11 @@ class CommonCause(NamedTuple):
     """The lines that declare a group's events, and the condition for each member's failure."""
 
     lines: list[str]
-    members: dict[Definition, Formula]
+    members: dict[PsaDefinition, Phrase]
     has_time: bool
 
 
-def common_cause(group: Definition, expressions: Expressions, names: Names) -> CommonCause:
+def common_cause(group: PsaDefinition, expressions: PsaExpressions, names: FreeNames) -> CommonCause:
     element, size = group.element, len(group.members)
     if (model := element.attribute("model")) not in _FACTORS:
         hint = suggest(model, _FACTORS) or f"the models are {', '.join(_FACTORS)}"
@@ -59,7 +59,7 @@ def common_cause(group: Definition, expressions: Expressions, names: Names) -> C
         [f"# The common causes of {quote(group.name)}, by {model}."],
     )
     stem = names.part(stem)
-    causes: dict[Definition, list[Formula]] = {member: [] for member in group.members}
+    causes: dict[PsaDefinition, list[Phrase]] = {member: [] for member in group.members}
     for k, share in shares.items():
         probability = names.identifier(f"{group.name}_Q{k}", is_new=True)
         lines.append(f"let {probability} = {share}*{total}")
@@ -67,17 +67,17 @@ def common_cause(group: Definition, expressions: Expressions, names: Names) -> C
             part = f"{stem}[{', '.join(quote(member.name) for member in subset)}]"
             lines.append(f"part {part} = fixed_probability({probability})")
             for member in subset:
-                causes[member].append(Formula(f"{part}.failed"))
+                causes[member].append(Phrase(f"{part}.failed"))
     has_time = any(term.has_time for term in (total, *factors.values()))
     return CommonCause(lines, {member: any_of(own) for member, own in causes.items()}, has_time)
 
 
-def _factors(group: Definition, model: str) -> dict[int, Element]:
+def _factors(group: PsaDefinition, model: str) -> dict[int, XmlElement]:
     """Return the expression of each level, in order. A level that is left out follows the one before."""
     size = len(group.members)
     lowest = {"beta-factor": size, "MGL": 2}.get(model, 1)
     written = [child for child in content_of(group.element) if child.tag not in ("members", "distribution")]
-    found: dict[int, Element] = {}
+    found: dict[int, XmlElement] = {}
     level = lowest - 1
     for factor in (x for child in written for x in (content_of(child) if child.tag == "factors" else [child])):
         if factor.tag != "factor":
@@ -94,7 +94,7 @@ def _factors(group: Definition, model: str) -> dict[int, Element]:
     return dict(sorted(found.items()))
 
 
-def _shares(model: str, size: int, factors: dict[int, Term]) -> dict[int, str]:
+def _shares(model: str, size: int, factors: dict[int, PsaTerm]) -> dict[int, str]:
     """Return Q_k/Q for each k."""
 
     def each(k: int) -> str:

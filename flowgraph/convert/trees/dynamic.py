@@ -26,15 +26,15 @@ from flowgraph.convert.trees.galileo import (
     VOTE,
     WITHOUT_OUTPUT,
     DynamicTree,
-    Node,
+    TreeElement,
 )
 from flowgraph.convert.trees.open_orders import open_orders
 from flowgraph.convert.trees.text import (
     FALSE,
     TRUE,
     Binding,
-    Formula,
-    Names,
+    FreeNames,
+    Phrase,
     all_of,
     any_of,
     at_least,
@@ -57,15 +57,15 @@ def convert(source: Source, warn: Callable[[str], None]) -> str:
     warnings = [*_misleading_words(tree), *open_orders(tree)]
     _count_alike_events(tree)
     _split_priority_gates(tree)
-    text = _Writer(tree, warn).text(source.file)
+    text = _GalileoWriter(tree, warn).text(source.file)
     for warning in dict.fromkeys(warnings):
         warn(warning)
     return text
 
 
 def _check_spares(tree: DynamicTree) -> None:
-    primaries: dict[Node, Node] = {}
-    roots: dict[frozenset[Node], Node] = {}
+    primaries: dict[TreeElement, TreeElement] = {}
+    roots: dict[frozenset[TreeElement], TreeElement] = {}
     for gate in tree.of_kind(SPARE):
         if (other := primaries.setdefault(gate.inputs[0], gate)) is not gate:
             raise gate.origin.fault(f"'{gate.name}' and '{other.name}' cannot both start on '{gate.inputs[0].name}'")
@@ -125,33 +125,33 @@ def _split_priority_gates(tree: DynamicTree) -> None:
         tree.graph.remove_edges_from((own, gate) for own in gate.inputs)
         while len(gate.inputs) > 2:
             name = f"{gate.name}_to_{gate.inputs[1].name}"
-            tree.nodes.append(pair := Node(name, PAND, gate.origin, gate.inputs[:2], is_strict=gate.is_strict))
+            tree.nodes.append(pair := TreeElement(name, PAND, gate.origin, gate.inputs[:2], is_strict=gate.is_strict))
             tree.graph.add_edges_from((own, pair) for own in pair.inputs)
             gate.inputs[:2] = [pair]
         tree.graph.add_edges_from((own, gate) for own in gate.inputs)
     vars(tree).pop("modules", None)
 
 
-class _Writer:
+class _GalileoWriter:
     def __init__(self, tree: DynamicTree, warn: Callable[[str], None]) -> None:
-        self._tree, self._warn, self._names = tree, warn, Names("unreliability", "MTTF")
+        self._tree, self._warn, self._names = tree, warn, FreeNames("unreliability", "MTTF")
         self._parameters = {name: self._names.identifier(name) for name in tree.parameters}
-        self._upwards: list[Node] = [node for level in nx.topological_generations(tree.graph) for node in level]
+        self._upwards: list[TreeElement] = [node for level in nx.topological_generations(tree.graph) for node in level]
         self._parts = {node: self._names.part(node.name) for node in tree.graph if self._is_part(node)}
         self._failed = {
-            node: Formula(f"{self._parts[node]}.failed" if node in self._parts else self._names.group(node.name))
+            node: Phrase(f"{self._parts[node]}.failed" if node in self._parts else self._names.group(node.name))
             for node in tree.graph
         }
         for event in (node for node in self._parts if node.least > 1):
-            self._failed[event] = Formula(f"{self._failed[event].text} >= {event.least}", Binding.COMPARISON)
+            self._failed[event] = Phrase(f"{self._failed[event].text} >= {event.least}", Binding.COMPARISON)
         self._helpers: list[str] = []  # groups that the file does not have
         self._latches: list[str] = []
-        self._in_use: dict[Node, Formula] = {}
-        self._active: dict[frozenset[Node], Formula | None] = {}
-        self._triggers: dict[Node, list[Formula]] = {event: [] for event in tree.of_kind(EVENT)}
+        self._in_use: dict[TreeElement, Phrase] = {}
+        self._active: dict[frozenset[TreeElement], Phrase | None] = {}
+        self._triggers: dict[TreeElement, list[Phrase]] = {event: [] for event in tree.of_kind(EVENT)}
         self._restricted = {own: set().union(*map(tree.below, own.inputs)) for own in tree.of_kind(SEQ, MUTEX)}
 
-    def _is_part(self, node: Node) -> bool:
+    def _is_part(self, node: TreeElement) -> bool:
         if node.kind == SPARE:
             return any(len(self._tree.users(own)) > 1 for own in node.inputs)
         return node.kind == EVENT or (node.kind in (PAND, POR) and len(node.inputs) > 1)
@@ -177,24 +177,24 @@ class _Writer:
         sections = parameters, groups, self._helpers, gates, self._latches, events, outputs
         return model_text("Galileo", [file], self._names.changes, "", *sections)
 
-    def _values(self, node: Node) -> dict[str, str]:
+    def _values(self, node: TreeElement) -> dict[str, str]:
         def renamed(text: str) -> str:
             return re.sub(r"(?<![\w.])[^\W\d]\w*", lambda word: self._parameters.get(word[0], word[0]), text)
 
         return {key: renamed(text) for key, text in node.values.items()}
 
-    def _named(self, name: str, formula: Formula) -> Formula:
+    def _named(self, name: str, formula: Phrase) -> Phrase:
         """Return a new group for a formula, unless that is as short as a name."""
         if formula.binding == Binding.ATOM and "(" not in formula.text:
             return formula
         self._helpers.append(group_text(name := self._names.identifier(name, is_new=True), formula))
-        return Formula(name)
+        return Phrase(name)
 
-    def _latch(self, name: str, arguments: str) -> Formula:
+    def _latch(self, name: str, arguments: str) -> Phrase:
         self._latches.append(f"part {(name := self._names.part(name))} = latch({arguments})")
-        return Formula(f"{name}.happened")
+        return Phrase(f"{name}.happened")
 
-    def _gate(self, gate: Node) -> list[str]:
+    def _gate(self, gate: TreeElement) -> list[str]:
         name, (first, *others) = self._parts[gate], (self._failed[own] for own in gate.inputs)
         if gate.kind != SPARE:
             block, strict = "priority_and" if gate.kind == PAND else "priority_or", ", strict=1" * gate.is_strict
@@ -207,19 +207,19 @@ class _Writer:
             )
         return [f"part {name} {{", *(f"    {line}" for line in lines), "    seeking -> failed now", "}"]
 
-    def _uses(self, gate: Node, spare: Node) -> Formula:
+    def _uses(self, gate: TreeElement, spare: TreeElement) -> Phrase:
         """Return the condition that a gate uses a spare, as long as that has not failed."""
         if gate in self._parts:
-            return Formula(f"{self._parts[gate]}.{_using(spare)}")
+            return Phrase(f"{self._parts[gate]}.{_using(spare)}")
         return all_of(self._failed[own] for own in gate.inputs[: gate.inputs.index(spare)])
 
-    def _taken(self, spare: Node) -> Formula:
+    def _taken(self, spare: TreeElement) -> Phrase:
         if spare not in self._in_use:
             uses = any_of(self._uses(gate, spare) for gate in self._tree.users(spare))
             self._in_use[spare] = self._named(f"{spare.name}_in_use", uses)
         return self._in_use[spare]
 
-    def _is_active(self, node: Node) -> Formula:
+    def _is_active(self, node: TreeElement) -> Phrase:
         """Return the condition that a node's module has been woken, by an active gate that uses it."""
         tree, module = self._tree, self._tree.modules[node]
         if module not in self._active:
@@ -230,7 +230,7 @@ class _Writer:
             raise node.origin.fault(f"'{node.name}' lies in the module of one of its own spares, so it can never wake")
         return active
 
-    def _woken(self, spare: Node) -> Formula:
+    def _woken(self, spare: TreeElement) -> Phrase:
         gates = {gate: self._is_active(gate) for gate in self._tree.users(spare)}
         if any(active == TRUE and gate.inputs[0] is spare for gate, active in gates.items()):
             return TRUE
@@ -242,7 +242,7 @@ class _Writer:
             return self._latch(f"{spare.name}_woken", all_of([woken, negation(self._failed[spare])]).text)
         return self._named(f"{spare.name}_active", woken)
 
-    def _event(self, event: Node) -> list[str]:
+    def _event(self, event: TreeElement) -> list[str]:
         name, values, lines = self._parts[event], self._values(event), []
         triggers, allowed = self._triggers[event], self._is_allowed(event)
         dormancy = values.get("dorm", "1")
@@ -263,7 +263,7 @@ class _Writer:
                 return [f"part {name} = {block}"]
             start = self._names.part(f"{event.name}_at_start")
             lines.append(f"part {start} = fixed_probability({values['prob']})")
-            triggers, active = [Formula(f"{start}.failed"), *triggers], TRUE
+            triggers, active = [Phrase(f"{start}.failed"), *triggers], TRUE
         life = _law(values)
         clauses = [f"dormancy={dormancy}", f"active={active.text}"] if active != TRUE else []
         clauses += [f"trigger={any_of(triggers).text}"] if triggers else []
@@ -274,7 +274,7 @@ class _Writer:
         times = f" times {len(event.copies)}" if event.copies else ""
         return [*lines, commented(f"part {name}{times} = {block}", ", ".join(event.copies))]
 
-    def _is_allowed(self, event: Node) -> Formula:
+    def _is_allowed(self, event: TreeElement) -> Phrase:
         """Return the condition that an event's failure would break no restriction."""
         restrictions = [own for own, below in self._restricted.items() if event in below]
         if not restrictions:
@@ -295,12 +295,12 @@ class _Writer:
                         conditions.append(any_of([after[first], negation(after[second])]))
         return all_of(conditions)
 
-    def _would_fail(self, gate: Node, after: Mapping[Node, Formula]) -> Formula:
+    def _would_fail(self, gate: TreeElement, after: Mapping[TreeElement, Phrase]) -> Phrase:
         """Return the condition that a gate has failed after the next step, given those for its inputs."""
         if gate not in self._parts:
             return _static(gate, after)
         name, (first, *others) = self._parts[gate], (after[own] for own in gate.inputs)
-        working, armed = Formula(f"{name}.working"), Formula(f"{name}.armed")
+        working, armed = Phrase(f"{name}.working"), Phrase(f"{name}.armed")
         if gate.kind == PAND:
             ways = [all_of([armed, *others]), FALSE if gate.is_strict else all_of([working, first, *others])]
         elif gate.kind == POR:
@@ -311,14 +311,14 @@ class _Writer:
         return any_of([self._failed[gate], *ways])
 
 
-def _static(gate: Node, failed: Mapping[Node, Formula]) -> Formula:
-    inputs: Sequence[Formula] = [failed[own] for own in gate.inputs]
+def _static(gate: TreeElement, failed: Mapping[TreeElement, Phrase]) -> Phrase:
+    inputs: Sequence[Phrase] = [failed[own] for own in gate.inputs]
     return (
         at_least(gate.least, inputs) if gate.kind == VOTE else any_of(inputs) if gate.kind == "or" else all_of(inputs)
     )
 
 
-def _using(spare: Node) -> str:
+def _using(spare: TreeElement) -> str:
     return f"using[{quote(spare.name)}]"
 
 

@@ -42,13 +42,13 @@ _RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
 
 
 @dataclass(eq=False)
-class Node:
+class TreeElement:
     """An event, a gate, a dependency or a restriction. `values` are in the notation of .sfg."""
 
     name: str
     kind: str
     origin: Field
-    inputs: list["Node"] = field(default_factory=list)
+    inputs: list["TreeElement"] = field(default_factory=list)
     values: dict[str, str] = field(default_factory=dict)
     word: str = ""  # for its kind, as it is written
     least: int = 0  # failed inputs of a voting gate, or failed copies
@@ -58,32 +58,32 @@ class Node:
 
 @dataclass
 class DynamicTree:
-    nodes: list[Node]
-    top: Node
+    nodes: list[TreeElement]
+    top: TreeElement
     parameters: list[str]
     graph: nx.DiGraph  # of the events and gates, with an edge from each input to its gate
 
-    def of_kind(self, *kinds: str) -> list[Node]:
+    def of_kind(self, *kinds: str) -> list[TreeElement]:
         return [node for node in self.nodes if node.kind in kinds]
 
-    def above(self, node: Node) -> set[Node]:
+    def above(self, node: TreeElement) -> set[TreeElement]:
         """Return the node and all the gates that it feeds."""
         return {node, *nx.descendants(self.graph, node)}
 
-    def below(self, node: Node) -> set[Node]:
+    def below(self, node: TreeElement) -> set[TreeElement]:
         return {node, *nx.ancestors(self.graph, node)}
 
-    def users(self, node: Node) -> list[Node]:
+    def users(self, node: TreeElement) -> list[TreeElement]:
         """Return the spare gates that may use a node."""
         return [gate for gate in self.graph.successors(node) if gate.kind == SPARE]
 
     @cached_property
-    def modules(self) -> dict[Node, frozenset[Node]]:
+    def modules(self) -> dict[TreeElement, frozenset[TreeElement]]:
         """What is joined to each node through gates, up or down. A spare gate is not joined to its inputs."""
         joined = nx.subgraph_view(self.graph, filter_edge=lambda _, gate: gate.kind != SPARE)
         return {node: own for own in map(frozenset, nx.weakly_connected_components(joined)) for node in own}
 
-    def is_watched(self, spare: Node) -> bool:
+    def is_watched(self, spare: TreeElement) -> bool:
         """Whether what goes on in a spare can matter after it has failed: to a dependency, a restriction or a gate."""
         inner = {node for own in self.modules[spare] for node in self.below(own)} - {spare}
         inputs = {
@@ -109,8 +109,8 @@ def read(source: Source, warn: Callable[[str], None]) -> DynamicTree:
     if len(tops) > 1:
         raise tops[1][0].fault("the top event is named twice")
     symbols = list(dict.fromkeys(_name(words[0]) for words in parameters))
-    nodes: dict[str, Node] = {}
-    mentions: dict[Node, list[Field]] = {}
+    nodes: dict[str, TreeElement] = {}
+    mentions: dict[TreeElement, list[Field]] = {}
     for head, *words in statements:
         if head.text.lower() in ("toplevel", "param"):
             continue
@@ -119,7 +119,7 @@ def read(source: Source, warn: Callable[[str], None]) -> DynamicTree:
             raise head.fault(f"'{node.name}' is defined twice", f"the first is in line {first.origin.place.line}")
         mentions[node] = [] if node.kind == EVENT else words[1:]
 
-    def named(word: Field) -> Node:
+    def named(word: Field) -> TreeElement:
         if _name(word) not in nodes:
             raise word.fault(f"'{_name(word)}' is not defined", suggest(_name(word), nodes))
         return nodes[_name(word)]
@@ -130,7 +130,7 @@ def read(source: Source, warn: Callable[[str], None]) -> DynamicTree:
     if top.kind in (DEPENDENCY, MUTEX):
         raise tops[0][0].fault(f"'{top.name}' has no output, so it cannot be the top event")
     if top.kind == SEQ:  # Storm refuses this, and Galileo's own gate fails when all its inputs have
-        nodes[f"{top.name} "] = Node(f"{top.name}_order", SEQ, top.origin, top.inputs)
+        nodes[f"{top.name} "] = TreeElement(f"{top.name}_order", SEQ, top.origin, top.inputs)
         top.kind = "and"
     return DynamicTree(list(nodes.values()), top, symbols, _graph(list(nodes.values())))
 
@@ -173,9 +173,9 @@ def _name(word: Field) -> str:
     return name
 
 
-def _node(head: Field, words: list[Field], symbols: list[str], warn: Callable[[str], None]) -> Node:
+def _node(head: Field, words: list[Field], symbols: list[str], warn: Callable[[str], None]) -> TreeElement:
     word, count = words[0], len(words) - 1
-    node, kind = Node(_name(head), EVENT, head), word.text.lower()
+    node, kind = TreeElement(_name(head), EVENT, head), word.text.lower()
     if kind in _KINDS:
         node.kind, node.word = _KINDS[kind], kind
     elif priority := _PRIORITY.fullmatch(kind):
@@ -196,7 +196,9 @@ def _node(head: Field, words: list[Field], symbols: list[str], warn: Callable[[s
     return node
 
 
-def _attributes(node: Node, words: list[Field], symbols: list[str], warn: Callable[[str], None]) -> dict[str, str]:
+def _attributes(
+    node: TreeElement, words: list[Field], symbols: list[str], warn: Callable[[str], None]
+) -> dict[str, str]:
     values: dict[str, str] = {}
     for word in words:
         key, equals, _ = (piece.strip().lower() for piece in word.text.partition("="))
@@ -230,7 +232,7 @@ def _value(word: Field, symbols: list[str]) -> str:
     return one_expression(text, word, is_gain=False)
 
 
-def _connect(node: Node, inputs: list[tuple[Field, Node]], warn: Callable[[str], None]) -> None:
+def _connect(node: TreeElement, inputs: list[tuple[Field, TreeElement]], warn: Callable[[str], None]) -> None:
     """Give a node its inputs. A dependency or a restriction has no output, so a gate drops it."""
     for position, (word, own) in enumerate(inputs):
         if node.kind == DEPENDENCY and position and own.kind != EVENT:
@@ -251,7 +253,7 @@ def _connect(node: Node, inputs: list[tuple[Field, Node]], warn: Callable[[str],
         raise node.origin.fault(f"'{node.name}' needs {due} or more inputs that can fail, but has {len(node.inputs)}")
 
 
-def _graph(nodes: list[Node]) -> nx.DiGraph:
+def _graph(nodes: list[TreeElement]) -> nx.DiGraph:
     graph = nx.DiGraph()
     graph.add_nodes_from(node for node in nodes if node.kind not in WITHOUT_OUTPUT)
     graph.add_edges_from((own, gate) for gate in list(graph) for own in gate.inputs)

@@ -11,7 +11,7 @@ from itertools import combinations, pairwise
 
 import networkx as nx
 
-from flowgraph.convert.trees.galileo import DEPENDENCY, EVENT, MUTEX, PAND, POR, SEQ, SPARE, DynamicTree, Node
+from flowgraph.convert.trees.galileo import DEPENDENCY, EVENT, MUTEX, PAND, POR, SEQ, SPARE, DynamicTree, TreeElement
 
 _HINT = "here they fail in the order of the parts, which gives a value between Storm's minimum and maximum"
 
@@ -33,7 +33,7 @@ def open_orders(tree: DynamicTree) -> list[str]:
         due.append([event for trigger, dependents in triggers if trigger in above for event in dependents])
     batches = [batch for batch in dict.fromkeys(tuple(dict.fromkeys(own)) for own in due) if len(batch) > 1]
 
-    warnings: dict[Node, str] = {}
+    warnings: dict[TreeElement, str] = {}
     for site, first, second in _rivals(tree):
         for batch in batches if site not in warnings else ():
             these, those = ([event for event in batch if own in reach(event)] for own in (first, second))
@@ -45,7 +45,7 @@ def open_orders(tree: DynamicTree) -> list[str]:
     return [*warnings.values(), *_races(tree)]
 
 
-def _rivals(tree: DynamicTree) -> Iterator[tuple[Node, Node, Node]]:
+def _rivals(tree: DynamicTree) -> Iterator[tuple[TreeElement, TreeElement, TreeElement]]:
     """Yield each node that tells which of two others failed first, with those two."""
     for node in tree.nodes:
         if node.kind in (PAND, POR, MUTEX):
@@ -60,7 +60,7 @@ def _rivals(tree: DynamicTree) -> Iterator[tuple[Node, Node, Node]]:
             yield from ((node, a, b) for a, b in pairs_before if a is not b)
 
 
-def _before(spare: Node, gate: Node) -> list[Node]:
+def _before(spare: TreeElement, gate: TreeElement) -> list[TreeElement]:
     return gate.inputs[: gate.inputs.index(spare)]
 
 

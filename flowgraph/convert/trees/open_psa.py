@@ -11,8 +11,8 @@ from flowgraph.convert.trees.psa_definitions import (
     EVENTS,
     GATE,
     HOUSE,
-    Definition,
-    Definitions,
+    PsaDefinition,
+    PsaDefinitions,
     content_of,
     label_of,
     only_child,
@@ -20,13 +20,13 @@ from flowgraph.convert.trees.psa_definitions import (
     unexpected,
     whole_attribute,
 )
-from flowgraph.convert.trees.psa_expressions import MISSION_TIME, Expressions
+from flowgraph.convert.trees.psa_expressions import MISSION_TIME, PsaExpressions
 from flowgraph.convert.trees.text import (
     FALSE,
     TRUE,
     Binding,
-    Formula,
-    Names,
+    FreeNames,
+    Phrase,
     all_of,
     any_of,
     at_least,
@@ -36,7 +36,7 @@ from flowgraph.convert.trees.text import (
     model_text,
     negation,
 )
-from flowgraph.convert.trees.xml_files import Element, read_xml
+from flowgraph.convert.trees.xml_files import XmlElement, read_xml
 from flowgraph.errors import ModelError
 from flowgraph.language import Source
 from flowgraph.language.names import quote
@@ -53,22 +53,22 @@ def is_model(source: Source) -> bool:
 def convert(sources: Sequence[Source], warn: Callable[[str], None]) -> str:
     """Return the model that these files describe together."""
     roots = [read_xml(source) for source in sources]
-    return _Writer(roots, warn).text([source.file for source in sources])
+    return _PsaWriter(roots, warn).text([source.file for source in sources])
 
 
-class _Writer:
-    def __init__(self, roots: Sequence[Element], warn: Callable[[str], None]) -> None:
+class _PsaWriter:
+    def __init__(self, roots: Sequence[XmlElement], warn: Callable[[str], None]) -> None:
         self._roots, self._warn = roots, warn
-        self._definitions, self._names = Definitions(roots, warn), Names("Q", "mission_time")
-        self._expressions = Expressions(self._definitions, self._names, warn)
-        self._inputs: dict[Definition, list[Definition]] = {gate: [] for gate in self._definitions.of_kind(GATE)}
+        self._definitions, self._names = PsaDefinitions(roots, warn), FreeNames("Q", "mission_time")
+        self._expressions = PsaExpressions(self._definitions, self._names, warn)
+        self._inputs: dict[PsaDefinition, list[PsaDefinition]] = {gate: [] for gate in self._definitions.of_kind(GATE)}
         self._repeats = Counter(own.name for kind in EVENTS for own in self._definitions.of_kind(kind))
-        self._conditions = {gate: Formula(self._names.group(self._name(gate))) for gate in self._inputs}
+        self._conditions = {gate: Phrase(self._names.group(self._name(gate))) for gate in self._inputs}
         self._gates: list[str] = []
         self._houses: list[str] = []
-        self._parts: dict[Definition, str] = {}
+        self._parts: dict[PsaDefinition, str] = {}
         self._causes: list[list[str]] = []
-        self._without_data: list[Definition] = []
+        self._without_data: list[PsaDefinition] = []
         self._at_mission_time: list[str] = []
 
     def text(self, files: Sequence[str]) -> str:
@@ -96,7 +96,7 @@ class _Writer:
         named = [self._roots[0], *(self._definitions.trees if len(self._definitions.trees) == 1 else [])]
         return next(filter(None, (label_of(own) or own.attributes.get("name") for own in named)), "")
 
-    def _name(self, event: Definition) -> str:
+    def _name(self, event: PsaDefinition) -> str:
         """Return an event's name, after those of its containers if it is private and others have it too."""
         is_ambiguous = event.is_private and self._repeats[event.name] > 1
         return "_".join((*(event.path[1:] or event.path), event.name)) if is_ambiguous else event.name
@@ -120,7 +120,7 @@ class _Writer:
             lines.append(f"output Q{index} = prob({top}, {time})")
         return lines
 
-    def _formula(self, element: Element, gate: Definition) -> Formula:
+    def _formula(self, element: XmlElement, gate: PsaDefinition) -> Phrase:
         tag = element.tag
         if tag in _REFERENCES:
             event = self._definitions.find(element, gate.path)
@@ -158,15 +158,15 @@ class _Writer:
         inputs = [self._short(own, gate) for own in inputs] if tag == "cardinality" else inputs
         return all_of([at_least(least, inputs), negation(at_least(most + 1, inputs))])
 
-    def _short(self, formula: Formula, gate: Definition) -> Formula:
+    def _short(self, formula: Phrase, gate: PsaDefinition) -> Phrase:
         """Return a name for a formula that is to stand twice."""
         if formula.binding == Binding.ATOM and not formula.text.endswith(")"):
             return formula
         name = self._names.identifier(f"{gate.name}_{len(self._gates) + 1}", is_new=True)
         self._gates.append(group_text(name, formula))
-        return Formula(name)
+        return Phrase(name)
 
-    def _declare(self, event: Definition) -> None:
+    def _declare(self, event: PsaDefinition) -> None:
         """Write an event that a gate uses for the first time."""
         if event.group:
             self._declare_members(event.group)
@@ -178,7 +178,7 @@ class _Writer:
             name = self._names.identifier(self._name(event))
             description = quote(" ".join(label_of(event.element).split()) or "house event")
             self._houses.append(f"param {name} = {int(bool(body and truth_of(body)))} {description}")
-            self._conditions[event] = Formula(name)
+            self._conditions[event] = Phrase(name)
             return
         if body:
             block, has_time = self._expressions.block(body, event)
@@ -190,12 +190,12 @@ class _Writer:
             block = f"fixed_probability({probability})"
         name = self._names.part(self._name(event))
         self._parts[event] = commented(f"part {name} = {block}", label_of(event.element))
-        self._conditions[event] = Formula(f"{name}.failed")
+        self._conditions[event] = Phrase(f"{name}.failed")
 
-    def _declare_members(self, group: Definition) -> None:
+    def _declare_members(self, group: PsaDefinition) -> None:
         lines, members, has_time = common_cause(group, self._expressions, self._names)
         for member, formula in members.items():
-            self._conditions[member] = Formula(self._names.group(self._name(member)))
+            self._conditions[member] = Phrase(self._names.group(self._name(member)))
             lines.append(group_text(self._conditions[member].text, formula))
         self._at_mission_time += [group.name] if has_time else []
         self._causes.append(lines)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from flowgraph.convert.trees.xml_files import Element
+from flowgraph.convert.trees.xml_files import XmlElement
 from flowgraph.errors import ModelError, suggest
 
 GATE, BASIC, HOUSE, PARAMETER, GROUP = "gate", "basic-event", "house-event", "parameter", "CCF-group"
@@ -29,7 +29,7 @@ _NOT_READ = {
 }
 
 
-def unexpected(element: Element, role: str, known: Sequence[str] = ()) -> ModelError:
+def unexpected(element: XmlElement, role: str, known: Sequence[str] = ()) -> ModelError:
     """Return the fault of an element that cannot be read as the `role` that is due."""
     if element.tag in _NOT_READ:
         what, hint = _NOT_READ[element.tag]
@@ -37,65 +37,65 @@ def unexpected(element: Element, role: str, known: Sequence[str] = ()) -> ModelE
     return element.fault(f"<{element.tag}> is not {role} of Open-PSA", suggest(element.tag, known))
 
 
-def content_of(element: Element) -> list[Element]:
+def content_of(element: XmlElement) -> list[XmlElement]:
     """Return the children, without the label and the attributes."""
     if element.text:
         raise element.fault(f"<{element.tag}> cannot hold plain text", 'write a number as <float value="0.01"/>')
     return [child for child in element.children if child.tag not in _REMARKS]
 
 
-def only_child(element: Element, role: str) -> Element:
+def only_child(element: XmlElement, role: str) -> XmlElement:
     if len(content := content_of(element)) != 1:
         raise element.fault(f"<{element.tag}> must hold one {role}, but holds {len(content)}")
     return content[0]
 
 
-def label_of(element: Element) -> str:
+def label_of(element: XmlElement) -> str:
     return next((child.text for child in element.children if child.tag == "label"), "")
 
 
-def whole_attribute(element: Element, name: str) -> int:
+def whole_attribute(element: XmlElement, name: str) -> int:
     if not ((text := element.attribute(name)).isascii() and text.isdigit() and len(text) < 10):
         raise element.fault(f"'{name}' must be a whole number, not '{text}'")
     return int(text)
 
 
-def truth_of(element: Element) -> bool:
+def truth_of(element: XmlElement) -> bool:
     if (text := element.attribute("value")).lower() not in ("true", "false", "1", "0"):
         raise element.fault(f"the value must be true or false, not '{text}'")
     return text.lower() in ("true", "1")
 
 
 @dataclass(slots=True, eq=False)
-class Definition:
+class PsaDefinition:
     """`path` has the names of its containers. A member of a common-cause `group` has no expression of its own."""
 
     kind: str
     name: str
     path: tuple[str, ...]
-    element: Element
+    element: XmlElement
     is_private: bool = False
-    group: "Definition | None" = None
-    members: list["Definition"] = field(default_factory=list)
+    group: "PsaDefinition | None" = None
+    members: list["PsaDefinition"] = field(default_factory=list)
 
 
-class Definitions:
+class PsaDefinitions:
     """The definitions of several files. Events share one namespace, and parameters and groups have their own."""
 
-    def __init__(self, roots: Sequence[Element], warn: Callable[[str], None]) -> None:
+    def __init__(self, roots: Sequence[XmlElement], warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._by_path: dict[tuple[str, ...], Definition] = {}
-        self._public: dict[tuple[str, str], Definition] = {}
-        self.trees: list[Element] = []
+        self._by_path: dict[tuple[str, ...], PsaDefinition] = {}
+        self._public: dict[tuple[str, str], PsaDefinition] = {}
+        self.trees: list[XmlElement] = []
         for root in roots:
             if root.tag != "opsa-mef":
                 raise root.fault(f"the root of an Open-PSA file is <opsa-mef>, not <{root.tag}>")
             self._read(root, (), False)
 
-    def of_kind(self, kind: str) -> list[Definition]:
+    def of_kind(self, kind: str) -> list[PsaDefinition]:
         return [definition for definition in self._by_path.values() if definition.kind == kind]
 
-    def _read(self, element: Element, path: tuple[str, ...], is_private: bool) -> None:
+    def _read(self, element: XmlElement, path: tuple[str, ...], is_private: bool) -> None:
         role = element.attributes.get("role", "private" if is_private else "public").strip()
         if role not in ("private", "public"):
             raise element.fault(f"the role must be private or public, not '{role}'")
@@ -106,15 +106,15 @@ class Definitions:
             for child in content_of(element):
                 self._read(child, inner, is_private)
         elif kind := _KINDS.get(element.tag):
-            own = self._define(Definition(kind, element.attribute("name"), path, element, is_private))
+            own = self._define(PsaDefinition(kind, element.attribute("name"), path, element, is_private))
             for members in (child for child in element.children if kind == GROUP and child.tag == "members"):
                 for member in content_of(members):
                     name = member.attribute("name")
-                    own.members.append(self._define(Definition(BASIC, name, path, member, is_private, own)))
+                    own.members.append(self._define(PsaDefinition(BASIC, name, path, member, is_private, own)))
         else:
             raise unexpected(element, "a definition", [*_KINDS, *_CONTAINERS])
 
-    def _define(self, new: Definition) -> Definition:
+    def _define(self, new: PsaDefinition) -> PsaDefinition:
         space = _namespace(new.kind)
         key = (space, *new.path, new.name)
         if old := self._by_path.get(key) or (None if new.is_private else self._public.get((space, new.name))):
@@ -132,7 +132,7 @@ class Definitions:
             self._public[space, new.name] = new
         return new
 
-    def find(self, reference: Element, path: tuple[str, ...]) -> Definition:
+    def find(self, reference: XmlElement, path: tuple[str, ...]) -> PsaDefinition:
         """Return what a reference inside these containers means. A basic event needs no definition."""
         name, kind = reference.attribute("name"), reference.attributes.get("type", reference.tag)
         space, steps = _namespace(kind), name.split(".")
@@ -148,7 +148,7 @@ class Definitions:
         if hidden := next((own for own in known if own.name == name), None):
             raise reference.fault(f"'{name}' is private", f"write {'.'.join((*hidden.path, name))}")
         if kind in (BASIC, "event") and len(steps) == 1:
-            return self._define(Definition(BASIC, name, (), reference))
+            return self._define(PsaDefinition(BASIC, name, (), reference))
         hint = suggest(name, (own.name for own in known)) or "if another file defines it, give both to convert"
         raise reference.fault(f"the {kind.replace('-', ' ')} '{name}' is not defined", hint)
 

@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 from flowgraph.convert.trees.psa_definitions import (
     PARAMETER,
-    Definition,
-    Definitions,
+    PsaDefinition,
+    PsaDefinitions,
     content_of,
     label_of,
     only_child,
     truth_of,
     unexpected,
 )
-from flowgraph.convert.trees.text import NUMBER, Binding, Formula, Names, all_of, any_of, negation, number_text
-from flowgraph.convert.trees.xml_files import Element
+from flowgraph.convert.trees.text import NUMBER, Binding, FreeNames, Phrase, all_of, any_of, negation, number_text
+from flowgraph.convert.trees.xml_files import XmlElement
 from flowgraph.errors import LimitError
 from flowgraph.language.names import on_one_line, quote
 
@@ -33,13 +33,14 @@ _CUT_NORMAL = 6  # standard deviations; the language cuts a normal law off at 0,
 _MOST_DEPTH = 150  # of expressions with the parameters in them, which are read by recursion
 _OTHER_UNITS = ("years", "years-1", "fit")
 
-_CHAINS = {
+_Operator = tuple[str, Binding, Callable[[float, float], float]]
+_CHAINS: dict[str, _Operator] = {
     "add": (" + ", Binding.SUM, operator.add),
     "sub": (" - ", Binding.SUM, operator.sub),
     "mul": ("*", Binding.PRODUCT, operator.mul),
     "div": ("/", Binding.PRODUCT, operator.truediv),
 }
-_PAIRS = {
+_PAIRS: dict[str, _Operator] = {
     "pow": ("^", Binding.POWER, math.pow),
     "eq": (" == ", Binding.COMPARISON, operator.eq),
     "df": (" != ", Binding.COMPARISON, operator.ne),
@@ -82,10 +83,10 @@ _RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
 _OTHER_TAGS = "float int bool parameter system-mission-time pi neg not and or min max mean mod ite switch"
 
 
-class Term(NamedTuple):
+class PsaTerm(NamedTuple):
     """A formula with its point value, by which it is checked. That is NaN where it is undefined."""
 
-    formula: Formula
+    formula: Phrase
     value: float
     has_time: bool = False
 
@@ -101,28 +102,28 @@ class Term(NamedTuple):
         return self.formula.within(Binding.POWER)
 
 
-def _term(text: str, binding: Binding, value: Callable[..., float], operands: Sequence[Term]) -> Term:
+def _term(text: str, binding: Binding, value: Callable[..., float], operands: Sequence[PsaTerm]) -> PsaTerm:
     try:
         number = float(value(*(operand.value for operand in operands)))
     except (ArithmeticError, ValueError):  # no fault yet, since it may stand in a branch that is not taken
         number = math.nan
-    return Term(Formula(text, binding), number, any(operand.has_time for operand in operands))
+    return PsaTerm(Phrase(text, binding), number, any(operand.has_time for operand in operands))
 
 
-_TIME = Term(Formula("mission_time"), MISSION_TIME, True)
+_TIME = PsaTerm(Phrase("mission_time"), MISSION_TIME, True)
 
 
-class Expressions:
+class PsaExpressions:
     """Translates expressions. `lines` declares the parameters that they have used so far."""
 
-    def __init__(self, definitions: Definitions, names: Names, warn: Callable[[str], None]) -> None:
+    def __init__(self, definitions: PsaDefinitions, names: FreeNames, warn: Callable[[str], None]) -> None:
         self._definitions, self._names, self._warn = definitions, names, warn
-        self._parameters: dict[Definition, Term | None] = {}
+        self._parameters: dict[PsaDefinition, PsaTerm | None] = {}
         self._depth = 0
         self.lines: list[str] = []
         self.has_instant_repairs = False
 
-    def block(self, element: Element, owner: Definition) -> tuple[str, bool]:
+    def block(self, element: XmlElement, owner: PsaDefinition) -> tuple[str, bool]:
         """Return the call of a standard block for a basic event, and whether it holds only at the mission time."""
         element, owner = self._behind_parameters(element, owner)
         if element.tag not in _ARGUMENTS or element.tag.endswith("deviate"):
@@ -135,7 +136,7 @@ class Expressions:
         self.has_instant_repairs |= "interval" in given and "repair_rate" not in given
         return _unit(element, given), False
 
-    def _behind_parameters(self, element: Element, owner: Definition) -> tuple[Element, Definition]:
+    def _behind_parameters(self, element: XmlElement, owner: PsaDefinition) -> tuple[XmlElement, PsaDefinition]:
         """Return the built-in model that a parameter stands for, or else the element itself."""
         inner, holder = element, owner
         for _ in range(_MOST_DEPTH if element.tag == PARAMETER else 0):
@@ -147,7 +148,7 @@ class Expressions:
                 break
         return element, owner
 
-    def checked(self, element: Element, owner: Definition, role: str) -> Term:
+    def checked(self, element: XmlElement, owner: PsaDefinition, role: str) -> PsaTerm:
         """Return an expression whose value must suit its role."""
         term = self._term(element, owner, role)
         words, holds = _RANGES.get(role, ("be a number", math.isfinite))
@@ -156,19 +157,19 @@ class Expressions:
             raise element.fault(f"the {role.replace('_', ' ')} of '{owner.name}' must {words}, but {found}")
         return term
 
-    def named(self, element: Element, owner: Definition, role: str, suffix: str) -> Term:
+    def named(self, element: XmlElement, owner: PsaDefinition, role: str, suffix: str) -> PsaTerm:
         """Return an expression as a parameter, so that it is written once and can be set."""
         term = self.checked(element, owner, role)
         if element.tag == PARAMETER or element.tag.endswith("deviate"):
             return term
         return self._declared(self._names.identifier(f"{owner.name}_{suffix}", is_new=True), term)
 
-    def _declared(self, name: str, term: Term, law: str = "", label: str = "") -> Term:
+    def _declared(self, name: str, term: PsaTerm, law: str = "", label: str = "") -> PsaTerm:
         description = f" {quote(on_one_line(label))}" if label.strip() else ""
         self.lines.append(f"param {name} {f'~ {law}' if law else f'= {term}'}{description}")
-        return term._replace(formula=Formula(name))
+        return term._replace(formula=Phrase(name))
 
-    def _parameter(self, reference: Element, owner: Definition) -> Term:
+    def _parameter(self, reference: XmlElement, owner: PsaDefinition) -> PsaTerm:
         own = self._definitions.find(reference, owner.path)
         if own not in self._parameters:
             self._parameters[own] = None
@@ -184,7 +185,7 @@ class Expressions:
             raise reference.fault(f"the parameter '{own.name}' is defined in a circle")
         return found
 
-    def _term(self, element: Element, owner: Definition, role: str) -> Term:
+    def _term(self, element: XmlElement, owner: PsaDefinition, role: str) -> PsaTerm:
         if element.tag in ("float", "int"):
             return _number(element)
         self._depth += 1
@@ -194,7 +195,7 @@ class Expressions:
         self._depth -= 1
         return term
 
-    def _compound(self, element: Element, owner: Definition, role: str) -> Term:
+    def _compound(self, element: XmlElement, owner: PsaDefinition, role: str) -> PsaTerm:
         tag = element.tag
         if tag == PARAMETER:
             return self._parameter(element, owner)
@@ -213,7 +214,7 @@ class Expressions:
             children = [*(child for case in cases for child in case), *children[-1:]]
         return _operation(element, [self._term(child, owner, role) for child in children])
 
-    def _arguments(self, element: Element, owner: Definition) -> dict[str, Term]:
+    def _arguments(self, element: XmlElement, owner: PsaDefinition) -> dict[str, PsaTerm]:
         forms, children = [form.split() for form in _ARGUMENTS[element.tag]], content_of(element)
         if not (roles := next((form for form in forms if len(form) == len(children)), None)):
             counts = " or ".join(str(len(form)) for form in forms)
@@ -221,7 +222,7 @@ class Expressions:
             raise element.fault(f"<{element.tag}> takes {counts} arguments, not {len(children)}", hint)
         return {role: self.checked(child, owner, role) for role, child in zip(roles, children)}
 
-    def _deviate(self, element: Element, owner: Definition) -> tuple[Term, str]:
+    def _deviate(self, element: XmlElement, owner: PsaDefinition) -> tuple[PsaTerm, str]:
         """Return a deviate's mean and its law, or no law if the language has none with that mean."""
         given = self._arguments(element, owner)
         family, (x, y, *_) = element.tag.removesuffix("-deviate"), given.values()
@@ -251,16 +252,16 @@ class Expressions:
         return mean, f"{family}({arguments})" if is_positive else ""
 
 
-def _number(element: Element) -> Term:
+def _number(element: XmlElement) -> PsaTerm:
     if not NUMBER.fullmatch(text := element.attribute("value")):
         hint = "write a decimal point, as in 0.5" if "," in text else None
         raise element.fault(f"'{text}' is not a number", hint)
     if not math.isfinite(value := float(text)):
         raise element.fault(f"{text} is too large a number")
-    return Term(Formula(number_text(value), Binding.SUM if text[0] == "-" else Binding.ATOM), value)
+    return PsaTerm(Phrase(number_text(value), Binding.SUM if text[0] == "-" else Binding.ATOM), value)
 
 
-def _operation(element: Element, operands: list[Term]) -> Term:
+def _operation(element: XmlElement, operands: list[PsaTerm]) -> PsaTerm:
     tag, count = element.tag, len(operands)
     due = 2 if tag in _PAIRS else 1 if tag in _FUNCTIONS else None
     due = {"bool": 0, "pi": 0, "system-mission-time": 0, "neg": 1, "not": 1, "mod": 2, "ite": 3}.get(tag, due)
@@ -276,9 +277,9 @@ def _operation(element: Element, operands: list[Term]) -> Term:
         case "system-mission-time":
             return _TIME
         case "bool":
-            return Term(Formula(str(int(truth_of(element)))), truth_of(element))
+            return PsaTerm(Phrase(str(int(truth_of(element)))), truth_of(element))
         case "pi":
-            return Term(Formula("pi"), math.pi)
+            return PsaTerm(Phrase("pi"), math.pi)
         case "neg":
             return _term(f"-{operands[0].factor}", Binding.SUM, operator.neg, operands)
         case "not":
@@ -302,11 +303,11 @@ def _operation(element: Element, operands: list[Term]) -> Term:
     return chosen
 
 
-def _nonzero(formula: Formula) -> Formula:
-    return Formula(f"{formula.within(Binding.COMPARISON)} != 0", Binding.COMPARISON)
+def _nonzero(formula: Phrase) -> Phrase:
+    return Phrase(f"{formula.within(Binding.COMPARISON)} != 0", Binding.COMPARISON)
 
 
-def _unit(element: Element, given: dict[str, Term]) -> str:
+def _unit(element: XmlElement, given: dict[str, PsaTerm]) -> str:
     """Return the standard block whose probability of being failed is the built-in model's, at every time."""
     if "shape" in given:
         life = f"weibull(shape={given['shape']}, scale={given['scale']})"
@@ -329,7 +330,7 @@ def _unit(element: Element, given: dict[str, Term]) -> str:
     return f"repairable({life}{repair})" if repair else f"unrepaired({life})"
 
 
-def _closed_form(element: Element, given: dict[str, Term]) -> Term:
+def _closed_form(element: XmlElement, given: dict[str, PsaTerm]) -> PsaTerm:
     """Return a built-in model's probability at the time that it is given."""
     terms, time = list(given.values()), given["time"].factor
     if "shape" in given:

@@ -26,7 +26,7 @@ _QUOTED = frozenset(_KEYWORDS.split())
 _RESERVED = _QUOTED | frozenset(_BUILT_IN.split())
 
 
-class Names:
+class FreeNames:
     """Hands out names, each once. A tree's own name is kept where it is free, and `changes` lists the others."""
 
     def __init__(self, *own: str) -> None:
@@ -63,7 +63,9 @@ class Binding(IntEnum):
     CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, POWER, ATOM = range(9)
 
 
-class Formula(NamedTuple):
+class Phrase(NamedTuple):
+    """A formula in the notation of .sfg."""
+
     text: str
     binding: Binding = Binding.ATOM
 
@@ -72,51 +74,51 @@ class Formula(NamedTuple):
         return self.text if self.binding > binding else f"({self.text})"
 
 
-TRUE, FALSE = Formula("1"), Formula("0")
+TRUE, FALSE = Phrase("1"), Phrase("0")
 
 
-def all_of(operands: Iterable[Formula]) -> Formula:
+def all_of(operands: Iterable[Phrase]) -> Phrase:
     return _junction(operands, " and ", Binding.AND, TRUE, FALSE)
 
 
-def any_of(operands: Iterable[Formula]) -> Formula:
+def any_of(operands: Iterable[Phrase]) -> Phrase:
     """
-    >>> a, b, c = map(Formula, "abc")
+    >>> a, b, c = map(Phrase, "abc")
     >>> any_of([all_of([a, TRUE, negation(b)]), FALSE, c]).text
     '(a and not b) or c'
     """
     return _junction(operands, " or ", Binding.OR, FALSE, TRUE)
 
 
-def _junction(operands: Iterable[Formula], word: str, binding: Binding, neutral: Formula, decisive: Formula) -> Formula:
+def _junction(operands: Iterable[Phrase], word: str, binding: Binding, neutral: Phrase, decisive: Phrase) -> Phrase:
     kept = [operand for operand in dict.fromkeys(operands) if operand != neutral]
     if decisive in kept:
         return decisive
     if len(kept) < 2:
         return kept[0] if kept else neutral
-    return Formula(word.join(x.text if x.binding == binding else x.within(Binding.AND) for x in kept), binding)
+    return Phrase(word.join(x.text if x.binding == binding else x.within(Binding.AND) for x in kept), binding)
 
 
-def negation(operand: Formula) -> Formula:
+def negation(operand: Phrase) -> Phrase:
     if operand in (TRUE, FALSE):
         return TRUE if operand == FALSE else FALSE
-    return Formula(f"not {operand.within(Binding.COMPARISON)}", Binding.NOT)
+    return Phrase(f"not {operand.within(Binding.COMPARISON)}", Binding.NOT)
 
 
-def at_least(count: int, operands: Sequence[Formula]) -> Formula:
+def at_least(count: int, operands: Sequence[Phrase]) -> Phrase:
     count, operands = count - operands.count(TRUE), [operand for operand in operands if operand not in (TRUE, FALSE)]
     if not 0 < count <= len(operands):
         return TRUE if count <= 0 else FALSE
     if count in (1, len(operands)):
         return any_of(operands) if count == 1 else all_of(operands)
-    return Formula(f"atleast({count}, {', '.join(operand.text for operand in operands)})")
+    return Phrase(f"atleast({count}, {', '.join(operand.text for operand in operands)})")
 
 
 def number_text(value: float) -> str:
     return repr(value + 0.0).removesuffix(".0")
 
 
-def group_text(name: str, formula: Formula, comment: str = "") -> str:
+def group_text(name: str, formula: Phrase, comment: str = "") -> str:
     """Return a group's statement. A long formula goes in brackets, over several lines."""
     if len(line := f"group {name} = {formula.text}") <= _WIDTH:
         return commented(line, comment)

@@ -19,13 +19,13 @@ _MOST_INCLUDES = 200  # as many as a model may import
 
 
 @dataclass(slots=True, eq=False)
-class Element:
+class XmlElement:
     tag: str
     attributes: dict[str, str]
     source: Source
     line: int
     column: int
-    children: list["Element"]
+    children: list["XmlElement"]
     text: str = ""
 
     @property
@@ -50,17 +50,17 @@ def _entity_fault(name: str, place: Place) -> ModelError:
     return ModelError(f"the XML entity '{name}' is not read", place, "write its text in its place")
 
 
-def read_xml(source: Source) -> Element:
+def read_xml(source: Source) -> XmlElement:
     """Return the root, with what each XInclude names in its place."""
-    return _Document(source, [], []).root
+    return _XmlDocument(source, [], []).root
 
 
-class _Document:
+class _XmlDocument:
     """`trail` has the files that include this one, and `included` all that have been included so far."""
 
     def __init__(self, source: Source, trail: list[Path], included: list[Path], depth: int = 0) -> None:
         self._source, self._trail, self._included = source, [*trail, Path(source.file).resolve()], included
-        self._open, self._depth = [Element("", {}, source, 1, 0, [])], depth
+        self._open, self._depth = [XmlElement("", {}, source, 1, 0, [])], depth
         self._parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.buffer_text = True
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
@@ -87,7 +87,7 @@ class _Document:
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         parser = self._parser
-        element = Element(tag, attributes, self._source, parser.CurrentLineNumber, parser.CurrentColumnNumber, [])
+        element = XmlElement(tag, attributes, self._source, parser.CurrentLineNumber, parser.CurrentColumnNumber, [])
         self._open.append(element)
         if self._depth + len(self._open) > _MOST_DEPTH:
             raise LimitError(f"elements nest deeper than the limit of {_MOST_DEPTH}", element.place)
@@ -105,7 +105,7 @@ class _Document:
                 return
         self._open[-1].children.append(element)
 
-    def _include(self, element: Element) -> list[Element]:
+    def _include(self, element: XmlElement) -> list[XmlElement]:
         href = element.attribute("href")
         path = Path(self._source.file).parent / unquote(href).replace("\\", "/").replace("\0", "")
         if self._source.file == "<stdin>":
@@ -123,10 +123,12 @@ class _Document:
         if len(self._included) > _MOST_INCLUDES:
             raise LimitError(f"the includes pass the limit of {_MOST_INCLUDES} files", element.place)
         source = Source(read_text(path), str(path))
-        return _pointed_at(element, _Document(source, self._trail, self._included, self._depth + len(self._open)).root)
+        return _pointed_at(
+            element, _XmlDocument(source, self._trail, self._included, self._depth + len(self._open)).root
+        )
 
 
-def _pointed_at(include: Element, root: Element) -> list[Element]:
+def _pointed_at(include: XmlElement, root: XmlElement) -> list[XmlElement]:
     if (pointer := include.attributes.get("xpointer")) is None:
         return [root]
     if not (path := _POINTER.fullmatch(pointer.strip())):
