@@ -42,7 +42,7 @@ def analysis(scene: Scene) -> Iterator[Part]:
     yield "colours", [(offsets.in_units(start), offsets.in_units(end), kind) for start, end, kind in colours]
     for find in (found.problems, found.check):
         yield "problems", _problems(find(), offsets)
-        yield "files", store.asked
+        yield "stamps", store.stamps
 
 
 def _problems(problems: Iterable[Problem], offsets: Offsets) -> Json:

@@ -33,6 +33,7 @@ class Document:
         self.text = self.base = self.on_disk() or ""
         self.example: str | None = None  # from which it was opened, until it is saved
         self.is_named = True
+        self.is_kept = True  # in the file or in the draft
         with suppress(FlowgraphError, ValueError, TypeError):  # there is no draft, or it is none of ours
             match json.loads(FolderStore(folder).load(self._draft().name).data):
                 case {"text": str(text), "base": str(base), "example": example, "is_named": bool(is_named)}:
@@ -66,7 +67,7 @@ class Document:
         """Take the page's text, and keep it as a draft for as long as it is not saved."""
         if (text, base) == (self.text, self.base):
             return
-        self.text, self.base = text, base
+        self.text, self.base, self.is_kept = text, base, text == base
         draft = self._draft()
         try:
             if text == base:
@@ -76,6 +77,7 @@ class Document:
         except OSError as error:
             raise FlowgraphError(f"cannot keep a draft in the model's folder: {error.strerror}") from None
         write_whole(draft, json.dumps({"text": text, "base": base, "example": self.example, "is_named": self.is_named}))
+        self.is_kept = True
 
     def save(self, name: str | None = None, *, as_utf8: bool = False) -> None:
         """Write the text, to a new file if a name is given. It never replaces what the page has not seen."""
@@ -96,6 +98,7 @@ class Document:
         with suppress(OSError, FlowgraphError):
             self._draft().unlink()
         self.name, self.base, self.example, self.is_named = target, self.text, None, True
+        self.is_kept = True
 
     def _copy_tables(self) -> None:
         for file in self.fallback.iterdir() if self.fallback else ():

@@ -30,11 +30,11 @@ class FolderStore(FileStore):
     def __init__(self, folder: Path, fallback: Path | None = None) -> None:
         super().__init__()
         self._folder, self._fallback = folder, fallback
-        self.asked: list[str] = []  # the missing ones too, since they may yet appear
+        self.stamps: dict[str, tuple[int, ...]] = {}  # of the missing ones too, since they may yet appear
 
     def load(self, path: str) -> StoredFile:
         real = within(self._folder, path)
-        self.asked.append(path)
+        self.stamps[path] = stamp_of(self._folder, path)
         if self._fallback and not real.exists() and (self._fallback / path).is_file():
             real = within(self._fallback, path)
         try:

@@ -23,7 +23,7 @@ from flowgraph.language.parser import parse
 _DECIMALS = 1  # of a dropped state's coordinates
 _IN_LINE = 0.16  # units; a state that is dropped so nearly in line with another is put exactly in line
 _STEP = 0.5  # units, for one press of a key
-_PER_LINE = 3  # places
+_LINE = 60  # characters, which the page shows without wrapping
 
 
 def move(scene: Scene) -> Iterator[Part]:
@@ -86,7 +86,9 @@ def _edits(source: Source, model: Declarations, drawn: Figure, moved: FigureStat
     else:
         points[moved] = goal
     entries = [f"{names[x]} at ({_text((at - origin).real)}, {_text((at - origin).imag)})" for x, at in points.items()]
-    lines = [f"place {', '.join(entries[k : k + _PER_LINE])}" for k in range(0, len(entries), _PER_LINE)]
+    lines: list[str] = []
+    for entry in entries:
+        lines.append(f"{lines.pop()}, {entry}" if lines and len(lines[-1] + entry) < _LINE else f"place {entry}")
     return [*edits, *([_addition(source, part, lines)] if lines else [])]
 
 

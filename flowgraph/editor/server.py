@@ -24,6 +24,7 @@ _LOOPBACK = "127.0.0.1"
 _STATIC = Path(__file__).parent / "static"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _LONGEST_MESSAGE = 5 * MAX_FILE_BYTES  # it holds the text and its base, with JSON's escapes
+_PARTING = 1.0  # seconds that a page has to answer when its socket is closed
 _TAKEN_OVER = 4000  # the code with which a page's socket closes when another page connects
 _HEADERS = {
     # No script runs but those of these files, whatever a model's text may smuggle in. SVG and CodeMirror set styles.
@@ -61,7 +62,7 @@ def _first_document(path: str | os.PathLike[str] | None) -> tuple[Path, Document
 async def _serve(listener: socket.socket, folder: Path, document: Document | None, browser: bool) -> None:
     session, token, port = Session(folder, document), secrets.token_urlsafe(24), listener.getsockname()[1]
     site = EditorSite(session, token, port)
-    runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=_PARTING)
     await runner.setup()
     await web.SockSite(runner, listener).start()
     url = f"http://{_LOOPBACK}:{port}/{token}/"
@@ -114,14 +115,15 @@ class EditorSite:
         """Talk with a page. It takes over from any other, so that two never hold different texts."""
         if "Origin" not in request.headers:
             raise web.HTTPForbidden(text="A socket must name its origin.\n")
-        page, outbox = web.WebSocketResponse(max_msg_size=_LONGEST_MESSAGE, compress=False), asyncio.Queue[Message]()
+        page = web.WebSocketResponse(timeout=_PARTING, max_msg_size=_LONGEST_MESSAGE, compress=False)
+        outbox = asyncio.Queue[Message]()
         await page.prepare(request)
         earlier, self._page = self._page, page
         self._session.attach(outbox.put_nowait)
-        sending = asyncio.gather(
-            _forward(outbox, page), *([] if earlier is None else [earlier.close(code=_TAKEN_OVER)])
-        )
+        sending = asyncio.create_task(_forward(outbox, page))
         try:
+            if earlier is not None:
+                await earlier.close(code=_TAKEN_OVER)
             async for message in page:
                 if message.type is WSMsgType.TEXT and self._page is page:
                     self._session.take(_parsed(message.data))

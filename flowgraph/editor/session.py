@@ -88,7 +88,7 @@ class Session:
                 try:
                     document.change(text, base)
                 finally:
-                    self._send({"kind": "heard"})
+                    self._send({"kind": "heard", "is_kept": document.is_kept})
             case {"kind": "ask", "job": str(job), "options": dict(options)} if job in _ASKED and self._scene:
                 self._submit(job, job, replace(self._scene, options={**self._scene.options, **options}))
             case {"kind": "stop"}:
@@ -96,7 +96,6 @@ class Session:
                 self._send({"kind": "stopped"})
             case {"kind": "save", "name": str() | None as name, "as_utf8": bool(as_utf8)} if document:
                 document.save(name, as_utf8=as_utf8)
-                self._stamp = stamp_of(self._folder, document.name)
                 self._send({"kind": "saved", "text": document.text, **self._naming(document)})
             case {"kind": "list"}:
                 self._list()
@@ -145,8 +144,8 @@ class Session:
     def _deliver(self, lane: str, task: Assignment, parts: dict[str, Json], is_last: bool) -> None:
         if self._tasks.get(lane) is not task:
             return
-        if isinstance(files := parts.pop("files", None), list):
-            self._stamps |= {name: stamp_of(self._folder, name) for name in files if name not in self._stamps}
+        if isinstance(stamps := parts.pop("stamps", None), dict):
+            self._stamps = stamps
         self._send({"kind": "parts", "lane": lane, "job": task.job, "parts": parts, "is_last": is_last})
 
     async def watch(self) -> None:
@@ -157,7 +156,7 @@ class Session:
                 self._tell_of_disk(self._document)
             if (stamps := {name: stamp_of(self._folder, name) for name in self._stamps}) != self._stamps:
                 self._stamps = stamps
-                self._tasks.clear()
+                self._tasks = {lane: task for lane, task in self._tasks.items() if lane in _ASKED}
                 self._follow()
 
     def _tell_of_disk(self, document: Document) -> None:

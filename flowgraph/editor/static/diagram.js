@@ -45,6 +45,8 @@ when("filled", ({ pane }) => {
   light("present", one("[role=tabpanel]:not([hidden]) [data-present]")?.dataset.present);
 });
 
+when("parts", ({ parts }) => parts.diagram && one(".node[transform]", canvas)?.removeAttribute("transform"));
+
 new ResizeObserver(fit).observe(canvas, { box: "border-box" });
 document.addEventListener("pointerover", lightRouteOf);
 document.addEventListener("focusin", lightRouteOf);

@@ -7,7 +7,9 @@ import { load, replaceText } from "./text.js";
 const TAKEN_OVER = 4000; // as in editor/server.py
 let file = null; // its name, and whether that is more than a proposal
 let disk; // the file's text, or null if there is none
+let hasDraft = true; // or needs none
 
+const isKept = () => hasDraft && isHeard();
 const isEdited = () => state.text !== state.base;
 const hasConflict = () => typeof disk === "string" && disk !== state.base;
 
@@ -62,13 +64,14 @@ when("saved", ({ text, ...naming }) => {
   update({ base: text });
 });
 
+when("heard", ({ is_kept }) => (hasDraft = is_kept));
 when("updated", show);
 when("refusal", ({ text, offers_utf8 }) => notify(text, offers_utf8));
 when("parts", ({ parts }) => parts.failure && notify(parts.failure));
 when("opened", () => location.reload());
 
 when("closed", ({ code }) => {
-  const kept = isHeard() ? "Your text is kept." : "Your last keys may not have been kept, so copy the text.";
+  const kept = isKept() ? "Your text is kept." : "Not all of your text could be kept, so copy it.";
   one("#closed").hidden = false;
   one("#closed span").textContent =
     code === TAKEN_OVER
@@ -76,7 +79,7 @@ when("closed", ({ code }) => {
       : `The editor has stopped. ${kept} Run “flowgraph edit” to go on.`;
 });
 
-addEventListener("beforeunload", (event) => isHeard() || event.preventDefault());
+addEventListener("beforeunload", (event) => isKept() || event.preventDefault());
 
 one("#save").onclick = save;
 one("#revert").onclick = one("#take-theirs").onclick = takeFromDisk;
@@ -104,7 +107,7 @@ when("list", ({ files, examples }) => {
   const shelves = groups.flatMap((group) => shelf(group, examples.filter((x) => x.group === group).map(example)));
   one("#shelves").replaceChildren(...shelf("In this folder", own), ...shelves);
   one("#close-gallery").hidden = !file;
-  one("main").hidden = !file;
+  one("main").hidden = one("header").hidden = !file;
   one("#gallery").showModal();
 });
 

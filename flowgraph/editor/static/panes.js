@@ -1,7 +1,7 @@
 // The panes that the server fills, their controls, and the signs of work. editor/markup.py lists their attributes.
 
 import { all, on, one } from "./dom.js";
-import { send, state, tell, update, when } from "./server.js";
+import { isHeard, send, state, tell, update, when } from "./server.js";
 
 const PATIENCE = 400; // milliseconds of work before the page shows that it waits
 const SECTIONS = { diagram: one("#diagram"), view: one("#view") };
@@ -28,12 +28,25 @@ function fill(pane, markup) {
   }
 }
 
+let isUpdateDue = false;
+
+/** Let quick work end first, so that the views follow a slider as it moves, and no process is stopped for nothing. */
+export function updateSoon() {
+  isUpdateDue = !isHeard() || Boolean(busy.get("view"));
+  if (!isUpdateDue) update();
+}
+
+when("updated", () => (isUpdateDue = false));
+when("updated", showWork);
+when("heard", showWork);
+
 function showWork() {
+  if (isUpdateDue) updateSoon();
   const slow = [...busy].filter(([, timer]) => timer === null).map(([lane]) => lane);
   one("#work").hidden = !slow.length;
   if (!slow.length) one("#progress").textContent = "Working";
   for (const [lane, section] of Object.entries(SECTIONS)) section.ariaBusy = busy.has(lane);
-  document.body.ariaBusy = busy.size > 0;
+  document.body.ariaBusy = busy.size > 0 || !isHeard();
 }
 
 when("began", ({ lane }) => {
@@ -54,7 +67,7 @@ when("parts", ({ lane, job, parts, is_last }) => {
     const pane = one(`[data-pane="${name}"]`);
     if (pane) fill(pane, markup);
   }
-  Object.assign(state.options, parts.options);
+  if (isHeard() && !isUpdateDue) Object.assign(state.options, parts.options);
   if ("progress" in parts) one("#progress").textContent = parts.progress || "Working";
   if (SECTIONS[lane] && (parts.faulty || job in parts)) SECTIONS[lane].dataset.old = parts.faulty ? "faulty" : "";
   if (parts.faulty && !markups.has(one(`[data-pane="${job}"]`))) {
@@ -114,7 +127,8 @@ on("click", "#outputs button[name], button[data-view]", (button) => {
   if ("adds" in dataset) setOption(name, [...words, value].join(" "));
   else if ("drops" in dataset) setOption(name, words.slice(0, -1).join(" "));
   else if (name) setOption(name, value);
-  chooseView(dataset.view ?? state.view);
+  if (dataset.view) chooseView(dataset.view);
+  else updateSoon();
 });
 
 on("keydown", "[role=tab]", (tab, { key }) => {
@@ -130,5 +144,5 @@ when("typed", () => delete state.options["run.moves"]);
 new ResizeObserver(() => {
   const { offsetWidth: width, offsetHeight: height } = one("#panels");
   state.options["plot.size"] = state.options["run.size"] = `${width} ${height}`;
-  update();
+  if (one("#resume").hidden) updateSoon();
 }).observe(one("#panels"), { box: "border-box" });

@@ -1,6 +1,7 @@
 // Sliders and fields. They give settings, as --set does, and leave the text alone.
 
 import { all, on, one } from "./dom.js";
+import { updateSoon } from "./panes.js";
 import { state, update, when } from "./server.js";
 
 const writtenWhenSet = new Map(); // a setting lapses once the text, or the case, gives the parameter another value
@@ -24,7 +25,8 @@ function set(row, value) {
   const { name, written } = row.dataset;
   writtenWhenSet.set(name, written);
   const others = Object.entries(state.settings).filter(([other]) => other !== name);
-  update({ settings: Object.fromEntries(value && value !== written ? [...others, [name, value]] : others) });
+  state.settings = Object.fromEntries(value && value !== written ? [...others, [name, value]] : others);
+  updateSoon();
   show(row);
 }
 

@@ -56,7 +56,7 @@ when("began", ({ lane }) => {
 });
 
 when("parts", ({ lane, parts, is_last }) => {
-  if (questions[lane]?.[0] && (is_last || "answer" in parts)) questions[lane].shift().resolve(parts.answer ?? null);
+  if (questions[lane]?.[0]?.isBegun && (is_last || "answer" in parts)) questions[lane].shift().resolve(parts.answer ?? null);
 });
 
 socket.onmessage = ({ data }) => {

@@ -76,6 +76,7 @@ const extensions = [
   cm.EditorState.languageData.of(() => [{ autocomplete: complete, commentTokens: { line: "#" } }]),
   cm.EditorView.contentAttributes.of({ "aria-label": "The model's text" }),
   cm.hoverTooltip(tooltip, { hideOnChange: true }),
+  cm.EditorView.scrollMargins.of(() => ({ bottom: 40 })),
   colours.field,
   underlines.field,
   editable.of([]),
@@ -139,7 +140,12 @@ function showProblems(found) {
     const go = { className: "link", onclick: () => goTo(problem.from) };
     return make("li", { className: problem.severity }, make("button", go, `Line ${doc.lineAt(problem.from).number}`), describe(problem));
   };
+  // The list must not grow over the line that is being typed.
+  const cursor = editor.coordsAtPos(editor.state.selection.main.head);
+  const bottom = () => editor.scrollDOM.getBoundingClientRect().bottom;
+  const wasSeen = cursor?.bottom <= bottom();
   one("#problems").replaceChildren(...found.map(row));
+  if (wasSeen && cursor.bottom > bottom()) editor.scrollDOM.scrollTop += cursor.bottom - bottom() + 4;
 }
 
 // Parts that come while a key is on its way to the server are about an older text. New ones follow if it differs.

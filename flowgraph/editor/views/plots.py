@@ -24,7 +24,7 @@ _POINTS, _POINTS_OF_RESPONSE, _POINTS_OF_PARAMETER = 81, 321, 25  # each value o
 _MOST_CHOICES = 200
 _PIXELS_PER_INCH = 86  # at which Matplotlib's letters are as large as the page's
 _MARGIN, _CONTROLS_HEIGHT, _LEAST_WIDTH, _LEAST_HEIGHT = 0.38, 0.3, 5.0, 1.3  # inches; the last is of one panel
-_TRANSFORMS = (s.name, "z")
+TRANSFORMS = (s.name, "z")
 
 
 def view(solver: Solver, scene: Scene) -> Iterator[Part]:
@@ -65,7 +65,7 @@ def _as_function(solver: Solver, output: Output) -> Output | None:
     if output.arguments or (expr := output.expression) is None:
         return output
     for name in solver.evaluator.lowered(expr).missing({}):
-        if name in _TRANSFORMS:
+        if name in TRANSFORMS:
             return replace(output, arguments=(sp.Symbol(name),))
     measures = {node for node in walk(expr) if isinstance(node, Measure)}
     t, is_long_run = (
@@ -99,7 +99,7 @@ class PlotRequest:
 
     def _title_of(self, argument: str) -> str:
         model = self._solver.model
-        if argument in _TRANSFORMS:
+        if argument in TRANSFORMS:
             return argument if model.has_clocks or model.laws else "frequency"
         return "time" if argument == "t" else argument
 

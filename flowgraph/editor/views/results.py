@@ -11,8 +11,9 @@ from flowgraph.display.grids import csv_table
 from flowgraph.display.page import Html, mathml, tag
 from flowgraph.editor.markup import Part, button, element, fault, line_of, remark, switch, together, toolbar
 from flowgraph.editor.scene import Scene
+from flowgraph.editor.views.plots import TRANSFORMS
 from flowgraph.errors import FlowgraphError, LimitError
-from flowgraph.expressions import Spread, contains, s
+from flowgraph.expressions import Spread, contains
 from flowgraph.expressions.guarded import written_size
 from flowgraph.expressions.latex import to_latex
 from flowgraph.language.declarations import Output, Requirement
@@ -109,13 +110,14 @@ class ResultSheet:
         model, solver = self._model, self._solver
         missing = solver.without_values(output.name)
         more = f" and {len(missing) - _MOST_NAMED} more" * (len(missing) > _MOST_NAMED)
-        words = f"It needs a value for {', '.join(missing[:_MOST_NAMED])}{more}." if missing else "It is a function."
-        shown = tag("small", words)
+        words = f"needs a value for {', '.join(missing[:_MOST_NAMED])}{more}" if missing else as_asked(output)
+        shown = tag("small", words or "a function")
         if not (model.has_clocks or model.laws) and len(model.arrows) <= _MOST_FORMULA_ARROWS:
             formula, _ = solver.formula(model.valued(expr))
             if not formula.definitions and written_size(formula.expression) <= _LONGEST_FORMULA:
                 shown = mathml(to_latex(formula.expression) + latex_conditions(formula))
-        if missing or not (output.arguments or expr.has(s) or solver.evaluator.lowered(expr).missing({}) == [s.name]):
+        free = set(solver.evaluator.lowered(expr).missing(dict.fromkeys(output.arguments)))
+        if not (free <= set(TRANSFORMS) and (free or output.arguments)):
             return shown
         plot = button("Plot", "plot.output", output.name, id=f"plot {output.name}", data_view="plot", class_="link")
         return together(tag("div", shown), plot)
