@@ -39,10 +39,10 @@ class AmountSample:
 
 def rendered(samples: Sequence[AmountSample], format: str) -> str | bytes:
     """Return the content of a file with a column or a histogram for each amount."""
-    joined: dict[str, AmountSample] = {}
+    joined: dict[bytes, AmountSample] = {}  # by the values, since one text may stand for amounts at other arguments
     for sample in samples:
-        first = joined.get(sample.amount, sample)
-        joined[sample.amount] = AmountSample(sample.amount, first.values, {**first.marks, **sample.marks})
+        first = joined.get(key := sample.values.tobytes(), sample)
+        joined[key] = AmountSample(first.amount, first.values, {**first.marks, **sample.marks})
     if format in PICTURES:
         from flowgraph.display.plot import picture
 

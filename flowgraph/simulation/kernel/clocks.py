@@ -136,7 +136,7 @@ def pause(s: Arrays, clock: np.record) -> None:
 @inlined
 def _draw(s: Arrays, clock: np.record) -> None:
     """Draw the life that is left, by rejection if the clock has an age. If that fails, it is left to Python."""
-    law = np.int64(clock.law)
+    law: int = np.int64(clock.law)  # type: ignore[assignment]
     is_used = s.laws[law].has_memory and (clock.age > 0 or clock.stage >= Stage.UNDRAWN)
     age = clock.age if is_used else 0.0
     clock.started, clock.drift = s.head[0].now, s.head[0].drift
