@@ -7,6 +7,7 @@ too, for all the runs that wait for one at once.
 import copy
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from types import EllipsisType
 
 import numpy as np
 import sympy as sp
@@ -128,11 +129,12 @@ class Runs:
             return self.arrays.values[:, self.tables.network.node(term)]
         return np.full(len(self.head), self.layout.constant(term))
 
-    def ages(self) -> np.ndarray:
-        """Return the age of each clock now, in the shape (runs, slots)."""
-        head, clocks = self.arrays.head, self.arrays.clocks
-        elapsed = (head["now"] - clocks["since"]) + (head["now_low"] - clocks["since_low"])
-        return clocks["age"] + elapsed * clocks["speed"].clip(0)
+    def ages(self, places: tuple[np.ndarray, ...] | EllipsisType = ...) -> np.ndarray:
+        """Return the age of each clock now, in the shape (runs, slots), or only of those at these runs and slots."""
+        clocks = self.arrays.clocks
+        now, now_low = (np.broadcast_to(self.arrays.head[x], clocks.shape)[places] for x in ("now", "now_low"))
+        elapsed = (now - clocks["since"][places]) + (now_low - clocks["since_low"][places])
+        return clocks["age"][places] + elapsed * clocks["speed"][places].clip(0)
 
     def has_next_move(self) -> np.ndarray:
         """Return whether anything is due in each paused run, now or later."""
@@ -159,14 +161,15 @@ class Runs:
         """Have all lives drawn again, given the clocks' ages, but for those that end at this very instant."""
         clocks = self.arrays.clocks
         is_random = np.array([law is None or law.is_random for law in self.tables.laws])[clocks["law"][:1]]
-        self.set_lives(is_random & (clocks["stage"] != Stage.DUE), np.nan)
+        self.set_lives(is_random & (clocks["stage"] != Stage.DUE) & ~np.isnan(clocks["left"]), np.nan)
 
     def set_lives(self, chosen: np.ndarray, left: float | np.ndarray) -> None:
         """Set the lives that are left now to the clocks in a mask of the shape (runs, slots). NaN has them drawn."""
         clocks, status = self.arrays.clocks, self.head["status"]
-        clocks["age"][chosen], clocks["left"][chosen] = self.ages()[chosen], left
+        places = chosen.nonzero()
+        clocks["age"][places], clocks["left"][places] = self.ages(places), left
         for since, now in (("since", "now"), ("since_low", "now_low")):
-            np.copyto(clocks[since], self.arrays.head[now], where=chosen)
+            clocks[since][places] = self.head[now][places[0]]
         clocks["stage"][chosen & (clocks["stage"] == Stage.SCHEDULED)] = Stage.STALE
         status[chosen.any(axis=1) & (status != Status.NEW) & (status != Status.ENDED)] = Status.STALE
 

@@ -95,12 +95,12 @@ class Distances:
         """Return the least number of timed moves from one of these states of the parts to each state."""
         return _shortest(self._graph, np.flatnonzero(is_origin))
 
-    def needed(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-        """Return about how many timed moves each run is from the subject, and the copies that could make the next."""
-        search, level = _Search(self, runs), self._subject.level
+    def needed(self, runs: Runs, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return about how many timed moves these runs are from the subject, and the copies that could move next."""
+        search, level = _Search(self, runs, rows), self._subject.level
         if level is None or self._subject.is_reward:
             what = frozenset(self._subject.events if level is None else state_symbols(level))
-            way = search.unless(runs.level(self._subject) != 0, search.to_change(what or None, _NESTING))
+            way = search.unless(runs.level(self._subject)[rows] != 0, search.to_change(what or None, _NESTING))
         else:
             way = search.to_make(as_condition(level), True, _NESTING)
         return np.fmin(way.moves, FAR), search.movers(way)
@@ -147,8 +147,10 @@ class _Way:
 class _Search:
     """The ways of these runs to the goals that are asked for, each worked out once."""
 
-    def __init__(self, distances: Distances, runs: Runs) -> None:
-        self._distances, self._runs, self._states = distances, runs, runs.arrays.positions["state"]
+    def __init__(self, distances: Distances, runs: Runs, rows: np.ndarray) -> None:
+        self._distances, self._node = distances, runs.tables.network.node
+        # The runs are on the last axis here, since each step reads a few nodes or copies in all of them.
+        self._values, self._states = runs.arrays.values[rows].T.copy(), runs.arrays.positions["state"][rows].T.copy()
         self._ways: list[_Way] = []  # each after its legs
         self._known: dict[Hashable, _Way] = {}
 
@@ -160,20 +162,20 @@ class _Search:
         return legs[0] if len(legs) == 1 else self._add(_Way(np.sum([leg.moves for leg in legs], axis=0), legs))
 
     def _any(self, legs: Sequence[_Way]) -> _Way:
-        moves = reduce(np.minimum, (leg.moves for leg in legs), np.full(len(self._states), FAR))
+        moves = reduce(np.minimum, (leg.moves for leg in legs), np.full(self._states.shape[1], FAR))
         return self._add(_Way(moves, legs, is_choice=True))
 
     def unless(self, is_there: np.ndarray, way: _Way, more: np.ndarray | float = 0.0) -> _Way:
         return self._add(_Way(np.where(is_there, 0.0, way.moves + more), [way]))
 
     def _own_moves(self, approach: _Approach) -> np.ndarray:
-        return approach.moves[self._states[:, approach.copies]]
+        return approach.moves[self._states[approach.copies]]
 
     def to_change(self, what: frozenset[sp.Expr | str] | None, nesting: int) -> _Way:
         if (what, nesting) not in self._known:
             options = []
             for approach in self._distances.approaches(what):
-                legs = [self._add(_Way(self._own_moves(approach).min(axis=1, initial=FAR), approach=approach))]
+                legs = [self._add(_Way(self._own_moves(approach).min(axis=0, initial=FAR), approach=approach))]
                 if nesting and not approach.condition.is_Number:
                     legs.append(self.to_make(approach.condition, True, nesting - 1))
                 if nesting and approach.follows:
@@ -193,7 +195,7 @@ class _Search:
                 self._known[key] = self._all(legs) if isinstance(condition, AllOf) == truth else self._any(legs)
             else:
                 first = self.to_change(self._distances.symbols(condition), nesting)
-                is_there = (self._runs.value(condition) != 0) == truth
+                is_there = (self._values[self._node(condition)] != 0) == truth
                 self._known[key] = self.unless(is_there, first, self._further_steps(condition, truth))
         return self._known[key]
 
@@ -201,22 +203,21 @@ class _Search:
         """Return the steps after the first that give a comparison this truth."""
         if not isinstance(condition, Comparison):
             return 0.0
-        gap = self._runs.value(condition.left) - self._runs.value(condition.right)
+        gap = self._values[self._node(condition.left)] - self._values[self._node(condition.right)]
         steps = abs(gap) / self._distances.step(condition)
         must_pass = condition.relation in (("<", ">") if truth else ("<=", ">="))
         return (np.floor(steps) if must_pass else np.ceil(steps) - 1).clip(0)
 
     def movers(self, goal: _Way) -> np.ndarray:
         """Return whether each copy has a move to make on a shortest way to the goal, in the shape (runs, copies)."""
-        is_mover, is_used = np.zeros(self._states.shape, bool), {goal: np.ones(len(self._states), bool)}
+        is_mover, is_used = np.zeros(self._states.shape, bool), {goal: np.ones(len(goal.moves), bool)}
         for way in reversed(self._ways):
             is_open = is_used.get(way, False) & (way.moves > 0)
             for leg in way.legs:
                 is_used[leg] = is_used.get(leg, False) | (is_open & (leg.moves == way.moves if way.is_choice else True))
             if way.approach:
-                is_nearest = self._own_moves(way.approach) == way.moves[:, None]
-                is_mover[:, way.approach.copies] |= is_open[:, None] & is_nearest
-        return is_mover
+                is_mover[way.approach.copies] |= is_open & (self._own_moves(way.approach) == way.moves)
+        return is_mover.T
 
 
 def _shortest(graph: sparse.dok_array, origins: np.ndarray) -> np.ndarray:

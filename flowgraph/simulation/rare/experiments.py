@@ -265,9 +265,7 @@ class RareRatio(RareExperiment):
             system.check_tails(self._query, 1)
         runs = self._runs(system, rng, TRIAL_RUNS, is_trial=True)
         distances, moves = self._distances(runs), _FIRST_MOVES
-        owners = runs.tables.slot_owners
-        has_age = runs.arrays.laws["has_memory"][runs.tables.slot_laws] & distances.copy_matters[owners]
-        before = _features(runs, distances)
+        has_age, before = _has_age(runs, distances), _features(runs, distances)
         while moves <= _MOST_MOVES:
             began = runs.arrays.head["now"].copy()
             self._go_on(runs, 2 * moves + rng.integers(moves // 2, size=TRIAL_RUNS))  # at random, in case of a period
@@ -324,10 +322,16 @@ class RareRatio(RareExperiment):
 
 
 def _features(runs: Runs, distances: Distances) -> np.ndarray:
-    """Return the number of copies in each state, and the variables, in the shape (features, runs)."""
+    """Return the copies in each state, the variables and the ages that matter, in the shape (features, runs)."""
     states, size = runs.arrays.positions["state"][:, distances.copy_matters], len(runs.head)
     counts = np.bincount((states * size + np.arange(size)[:, None]).ravel(), minlength=len(runs.layout.states) * size)
-    return np.vstack([counts.reshape(-1, size), *map(runs.value, distances.variables)])
+    ages = runs.ages().T[_has_age(runs, distances)]
+    return np.vstack([counts.reshape(-1, size), *map(runs.value, distances.variables), ages])
+
+
+def _has_age(runs: Runs, distances: Distances) -> np.ndarray:
+    """Whether each slot's clock has memory, and bears on the subject."""
+    return runs.arrays.laws["has_memory"][runs.tables.slot_laws] & distances.copy_matters[runs.tables.slot_owners]
 
 
 def _are_unrelated(before: np.ndarray, after: np.ndarray) -> bool:

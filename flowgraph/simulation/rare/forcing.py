@@ -11,7 +11,7 @@ share out the possible moves, so that each move is counted once and the mean of 
     plain: nothing rare happens;   hurried: a rare clock runs out;   steered: a likely clock, but a rare arrow.
 """
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,15 +73,14 @@ def next_moves(runs: Runs, limits: np.ndarray, copy_matters: np.ndarray, is_move
     soonest, times[each, first] = times[each, first], np.inf
     second = np.minimum(times.min(axis=1), horizon)
 
-    ages = runs.ages()
     rows = np.flatnonzero((shares[each, first] > 0) & ~clocks["is_fixed"][each, first] & (soonest < horizon))
     is_plain = np.ones(size, bool)
-    is_plain[rows] = _within(runs, ages, rows, first[rows], second[rows])[0] >= RARE_SHARE * shares[rows, first[rows]]
+    is_plain[rows] = _within(runs, rows, first[rows], second[rows])[0] >= RARE_SHARE * shares[rows, first[rows]]
     plain = np.flatnonzero(is_plain)
 
     rows = np.flatnonzero(share)
     windows = np.where(picked == first, second, np.minimum(soonest, horizon)).clip(0)
-    chances, lives = _within(runs, ages, rows, picked[rows], windows[rows])
+    chances, lives = _within(runs, rows, picked[rows], windows[rows])
     is_rare = (chances > 0) & (chances < RARE_SHARE * share[rows])
     hurried, favour = rows[is_rare], _favour(runs.layout)
 
@@ -99,14 +98,14 @@ def next_moves(runs: Runs, limits: np.ndarray, copy_matters: np.ndarray, is_move
     return Children(children, parents, np.where(is_steered & ~head["is_favoured"], 0.0, head["likelihood"]))
 
 
-def _within(runs: Runs, ages: np.ndarray, rows: np.ndarray, slots: np.ndarray, windows: np.ndarray) -> np.ndarray:
+def _within(runs: Runs, rows: np.ndarray, slots: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """Return the probability that each of these clocks runs out within its window, and a life left that does."""
     clocks, found = runs.arrays.clocks, np.empty((2, len(rows)))
     laws, spans = runs.tables.slot_laws[slots], windows * clocks["speed"][rows, slots]
     for index in np.unique(laws):
         own, law = laws == index, runs.tables.laws[index]
         if law and runs.layout.rates[law.name] is None:
-            found[:, own] = law.draw_within(runs.rng, ages[rows[own], slots[own]], spans[own])
+            found[:, own] = law.draw_within(runs.rng, runs.ages((rows[own], slots[own])), spans[own])
         else:
             rate = ((law and runs.layout.rates[law.name]) or 1.0) * runs.layout.unit
             chances = -np.expm1(-rate * spans[own])
@@ -114,7 +113,7 @@ def _within(runs: Runs, ages: np.ndarray, rows: np.ndarray, slots: np.ndarray, w
     return found
 
 
-@cache
+@lru_cache(maxsize=8)
 def _favour(layout: Layout) -> float:
     """Return the probability of a rare arrow in a favoured choice: a half, or less if a move has many choices."""
     rates = [source for source, arrow in zip(layout.source, layout.arrows) if arrow.trigger is Trigger.RATE]

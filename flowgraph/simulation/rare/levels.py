@@ -5,7 +5,7 @@ usual states. The first leads to the subject by the shortest way. The second kee
 be the more likely ones. A clock that runs unusually long adds to the depth, since a rival may then run out.
 """
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +53,7 @@ class Levels:
         # These serve only to tell states apart, so they need no seed of the user's.
         self._hashes = np.random.default_rng(0).integers(2**62, size=len(layout.states) + len(self._ranges) + 1)
 
-        pairs = np.array([distances.needed(samples)[0], self._depth(distances, samples)])
+        pairs = np.array([distances.needed(samples, np.arange(len(times)))[0], self._depth(distances, samples)])
         levels, which = np.unique(pairs, return_inverse=True, axis=1)
         self._home = levels[:, np.bincount(which.ravel(), times).argmax()]
 
@@ -66,15 +66,16 @@ class Levels:
     def standing(self, distances: Distances, runs: Runs) -> Standing:
         """A run is at home if it is in no way further out than the commonest level, or than the samples have been."""
         states = runs.arrays.positions["state"][:, self._copies]
-        (needed, is_mover), depth = distances.needed(runs), self._depth(distances, runs)
-        is_home = (needed >= self._home[0]) & (depth <= self._home[1]) & self._is_seen[states].all(axis=1)
-        overdue, pause = self._overdue(runs)
-        state = self._hashes[states].sum(axis=1) + overdue * self._hashes[-1]
+        state, is_seen = self._hashes[states].sum(axis=1), self._is_seen[states].all(axis=1)
         for symbol, (_, seen), factor in zip(distances.variables, self._ranges, self._hashes[len(self._depths) :]):
             values = runs.value(symbol)
-            is_home &= values == values.clip(*seen)
+            is_seen &= values == values.clip(*seen)
             state += values.astype(np.int64) * factor
-        return Standing(needed, depth + overdue, state, is_home & ~is_instant(runs), pause, is_mover)
+        _, firsts, which = np.unique(state, return_index=True, return_inverse=True)
+        needed, is_mover = (column[which] for column in distances.needed(runs, firsts))
+        depth, (overdue, pause) = self._depth(distances, runs), self._overdue(runs)
+        is_home = (needed >= self._home[0]) & (depth <= self._home[1]) & is_seen & ~is_instant(runs)
+        return Standing(needed, depth + overdue, state + overdue * self._hashes[-1], is_home, pause, is_mover)
 
     def _overdue(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
         """Return the levels by which each run's clocks are overdue, and the time at which that is next due to grow."""
@@ -85,7 +86,7 @@ class Levels:
         if runs.arrays.laws["has_memory"][laws[self._copies[owners]]].any():  # or else no age matters
             is_watched = self._is_watched[runs.arrays.positions["state"][:, owners]] & self._copies[owners]
             rows, slots = np.nonzero(is_watched & (clocks["speed"] > 0))
-            ages, speeds = runs.ages()[rows, slots], clocks["speed"][rows, slots]
+            ages, speeds = runs.ages((rows, slots)), clocks["speed"][rows, slots]
             for law in np.unique(laws[slots]):
                 own, marks = laws[slots] == law, _overdue_ages(runs.tables.laws[law], runs.layout.unit)
                 passed = np.searchsorted(marks, ages[own] * _REACHED)
@@ -94,7 +95,7 @@ class Levels:
         return overdue, np.maximum(now + wait, now * (1 + 1e-13))
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _overdue_ages(law: Clock | None, unit: float) -> np.ndarray:
     ages = _HAZARDS / unit if law is None else law.ages_at(np.exp(-_HAZARDS if law.is_random else []))
     return np.append(ages, np.inf)
