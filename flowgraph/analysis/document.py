@@ -75,6 +75,9 @@ class Analysis:
             return self._listed([fault], []) + self.problems()
 
     def _listed(self, faults: list[FlowgraphError], warnings: list[str]) -> list[Problem]:
+        model = self.solver.model if self.solver else None
+        if model and not (model.states or model.system or model.outputs):  # its names are for those who import it
+            warnings = [warning for warning in warnings if warning not in model.warnings]
         found = [problems.of_fault(fault, self.source) for fault in faults]
         found += [problems.of_warning(warning, self.source) for warning in warnings]
         return sorted(dict.fromkeys(found), key=lambda problem: problem.span)

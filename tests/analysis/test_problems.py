@@ -60,6 +60,10 @@ def test_warnings_have_spans_and_check_adds_those_that_need_the_values():
     assert marked(analysis, analysis.check()) == [("warning", "unused"), ("warning", "c -> b rate 1")]
 
 
+def test_a_library_is_not_warned_of_names_that_only_others_use():
+    assert Analysis("param mu = 1\nblock unit() { up -> down rate mu }").check() == []
+
+
 def test_a_fault_in_another_file_is_marked_where_that_is_used(tmp_path):
     (tmp_path / "lib.sfg").write_text("block b(x) {\n up -> down rate 1/x\n}")
     analysis = Analysis('import "lib.sfg"\npart p = b(0)', str(tmp_path / "m.sfg"))
