@@ -3,10 +3,10 @@
 from flowgraph.analysis.colours import Colour
 from flowgraph.analysis.completion import Completion, Completions
 from flowgraph.analysis.document import Analysis
+from flowgraph.analysis.drafts import DraftStore
 from flowgraph.analysis.hover import Hover
 from flowgraph.analysis.outline import OutlineItem
 from flowgraph.analysis.problems import Problem, QuickFix
-from flowgraph.analysis.renaming import DraftStore
 from flowgraph.analysis.spans import Edit, TextSpan, edited
 
 __all__ = [

@@ -6,10 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pygments.token import Comment, Keyword, Name, String, Whitespace
+from pygments.token import Comment, Keyword, Whitespace
 
 from flowgraph.analysis import roles, vocabulary
 from flowgraph.analysis.roles import NameRole
+from flowgraph.analysis.spans import TextSpan
 from flowgraph.analysis.symbols import Symbol, SymbolIndex
 from flowgraph.display.lexer import SfgLexer
 from flowgraph.errors import FlowgraphError
@@ -18,13 +19,13 @@ from flowgraph.language import syntax as sx
 from flowgraph.language.blocks import Block
 from flowgraph.language.names import member_text, name_text
 from flowgraph.language.parser import parse_expression, what_may_follow
-from flowgraph.language.scope import Scope
 from flowgraph.language.source import Scanner, Source
 from flowgraph.language.syntax_faults import STATEMENTS
 from flowgraph.measures import MEASURES
 
 _WORD_END = re.compile(r"\w*\Z")
 _PATH_END = re.compile(r'(?:(?:[^\W\d]\w*(?:\[(?:[^][]|\[[^][]*\])*\])?|"[^"]*")\.)+\Z')
+# The variables of a sum, of an integral against a law, and of a `let` or an output
 _BOUND = re.compile(r"\bfor\s+(\w+)\s+in\b|(\w+)\s*~\s*\w+\s*[,)]|^\s*(?:let|output)\s+\w+\s*\(([^)]*)\)")
 _LONGEST_NAME = 200  # characters that are searched backwards for the start of a word or a path
 _NAMING = {*STATEMENTS} - {"start", "place", "require", "if", "rule", "import"}  # a new name or a text follows these
@@ -76,20 +77,24 @@ def completions_at(source: Source, index: SymbolIndex, offset: int) -> Completio
         return nothing
     begin = max((cut + 1 for cut in scanner.cuts if cut < start), default=0)
     end = min(cut for cut in scanner.cuts if cut >= start)
-    items = _Completer(index, index.scope_at(start), scanner.text[begin:start], scanner.text[begin:end]).items()
+    items = _Completer(index, start, scanner.text[begin:start], scanner.text[begin:end]).items()
     return Completions(start, offset, list({(item.text, item.kind): item for item in items}.values()))
 
 
 class _Completer:
-    def __init__(self, index: SymbolIndex, scope: Scope, before: str, statement: str) -> None:
-        self._index, self._scope, self._before, self._statement = index, scope, before, statement
+    """Completes the word at `start`. `before` is the statement up to there."""
+
+    def __init__(self, index: SymbolIndex, start: int, before: str, statement: str) -> None:
+        self._index, self._before, self._statement = index, before, statement
+        word = re.split(r"\W", statement[len(before) :], maxsplit=1)[0]
+        self._scope, self._typed = index.scope_at(start), TextSpan(index.source.file, start, start + len(word))
         self._keyword = ""  # of the statement
         self._brackets = [_Bracket("", "", roles.STATE)]
         for _, kind, token in [*SfgLexer().get_tokens_unprocessed(before + "x")][:-1]:
             if kind not in Whitespace:
-                self._take(token, is_keyword=kind in Keyword, is_name=kind in Name or kind in String)
+                self._take(token, is_keyword=kind in Keyword)
 
-    def _take(self, token: str, *, is_keyword: bool, is_name: bool) -> None:
+    def _take(self, token: str, *, is_keyword: bool) -> None:
         inner, is_outermost = self._brackets[-1], len(self._brackets) == 1
         if token in ("(", "[", "{"):
             callee = inner.words[-1] if token == "(" and inner.words and inner.words[-1].isidentifier() else ""
@@ -140,12 +145,10 @@ class _Completer:
         elif is_outermost and keyword == "case" and inner.callee == "set" and not has_value:
             yield from (x for x in self._names(roles.VALUE) if x.kind in ("param", "dist", "symbol", "use", "part"))
         elif not (is_outermost and inner.callee == keyword in _NAMING and not has_value):
-            arguments = [] if inner.words else [*self._arguments(inner)]
-            yield from arguments
-            if not (arguments and inner.callee not in MEASURES and inner.named):
-                yield from self._expression(
-                    inner, roles.VALUE if is_outermost and inner.role == roles.VARIABLE and has_value else inner.role
-                )
+            yield from () if inner.words else self._arguments(inner)
+            if inner.words or not (inner.sign and inner.named):  # after a named argument, only such may follow
+                is_new_value = inner.role == roles.VARIABLE and has_value
+                yield from self._expression(inner, roles.VALUE if is_new_value else inner.role)
 
     def _expression(self, inner: _Bracket, role: NameRole) -> Iterator[Completion]:
         yield from self._names(role)
@@ -182,28 +185,18 @@ class _Completer:
     def _names(self, role: NameRole) -> Iterator[Completion]:
         """Yield the names that have a meaning in this role, and then those after which a point may follow."""
         if "param" in role.kinds:
-            bound = (
-                name
-                for match in _BOUND.finditer(self._statement)
-                for name in re.findall(r"\w+", match[match.lastindex or 0])
-            )
+            bound = re.findall(r"\w+", " ".join(map(" ".join, _BOUND.findall(self._statement))))
             yield from (Completion(name, "local") for name in (*bound, *self._scope.local))
         yield from self._resolved(None, role)
         if role in (roles.VALUE, roles.REWARD):
-            free = (x for x in self._index.symbols if x.kind == "symbol" and x.mentions)
-            own = self._statement[len(self._before) :]
-            yield from (
-                Completion(x.name, x.kind)
-                for x in free
-                if len(x.mentions) > 1 or not re.match(rf"{re.escape(x.name)}\b", own)
-            )
-        is_in_part = role == roles.STATE and self._keyword != "place"
-        owners = (
-            ("use",)
-            if is_in_part or role in (roles.EVENT, roles.RESOURCE, roles.CLOCK)
-            else ("use", "part", "resource")
-        )
+            free = (x for x in self._index.symbols if x.kind == "symbol" and self._is_known(x))
+            yield from (Completion(symbol.name, symbol.kind) for symbol in free)
+        owners = ("use", "part", "resource") if "param" in role.kinds or self._keyword == "place" else ("use",)
         yield from (item for item in self._resolved(None, roles.OWNER) if item.kind in owners)
+
+    def _is_known(self, symbol: Symbol) -> bool:
+        """Whether it stands anywhere but in the word that is being typed."""
+        return any(span != self._typed for span in symbol.mentions)
 
     def _members(self, path: str, role: NameRole) -> Iterator[Completion]:
         with suppress(FlowgraphError):
@@ -228,7 +221,7 @@ class _Completer:
             text = member_text(word) if owner else name_text(word)
             stem = sx.Word(0, 0, word) if text.isidentifier() else sx.StringExpr(0, 0, word)
             for symbol in self._index.meaning(sx.RefExpr(0, 0, stem, [], owner), self._scope, role)[:1]:
-                if symbol.declarations and symbol.kind != "local":
+                if symbol.declarations and symbol.kind != "local" and self._is_known(symbol):
                     rank = next((k for k, rank in enumerate(role.ranks) if symbol.kind in rank), 0)
                     found.append((rank, Completion(text, symbol.kind, _detail(symbol))))
         return (item for _, item in sorted(found, key=lambda pair: pair[0]))

@@ -8,6 +8,7 @@ from flowgraph.analysis import problems
 from flowgraph.analysis.colours import Colour, colours_of
 from flowgraph.analysis.completion import Completions, completions_at
 from flowgraph.analysis.hover import Hover, hover_at, values_of
+from flowgraph.analysis.indexing import index_of
 from flowgraph.analysis.outline import OutlineItem, outline_of
 from flowgraph.analysis.problems import Problem
 from flowgraph.analysis.references import mentions_of
@@ -43,7 +44,7 @@ class Analysis:
 
     @cached_property
     def index(self) -> SymbolIndex:
-        return SymbolIndex(self.source)
+        return index_of(self.source)
 
     @cached_property
     def _reading(self) -> Solver | FlowgraphError:

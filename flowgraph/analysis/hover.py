@@ -132,8 +132,9 @@ def _names(kind: str, solver: Solver) -> list[str]:
     model = solver.model
     if kind in _DEFINED:
         return solver.reader.defined_names
-    parts = model.system.parts if model.system else {}
-    return list({"group": model.groups, "table": model.tables, "part": parts}.get(kind, ()))
+    if kind == "part" and model.system:
+        return list(model.system.parts)
+    return list(model.groups) if kind == "group" else list(model.tables) if kind == "table" else []
 
 
 def _value(kind: str, name: str, solver: Solver) -> Iterator[str]:

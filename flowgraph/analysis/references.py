@@ -1,21 +1,16 @@
 """All the mentions of one thing, over the files that a model imports and those that import it."""
 
-import os
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from flowgraph.analysis.drafts import identity
+from flowgraph.analysis.indexing import index_of
 from flowgraph.analysis.spans import TextSpan
 from flowgraph.analysis.symbols import Symbol, SymbolIndex
 from flowgraph.errors import FlowgraphError
 from flowgraph.files import as_text
-from flowgraph.language.imports import STANDARD
 from flowgraph.language.source import Source
-
-
-def identity(file: str) -> str:
-    """Return one name for all the paths to a file."""
-    return file if file == STANDARD else os.path.realpath(file)
 
 
 class Mentions(NamedTuple):
@@ -62,7 +57,7 @@ def _models(index: SymbolIndex, others: Iterable[str]) -> list[SymbolIndex]:
             with suppress(FlowgraphError):
                 source = Source(as_text(store.load(file).data, file), file, store)
                 if own in imported or "import" in source.text:
-                    models[own] = SymbolIndex(source)
+                    models[own] = index_of(source)
                     files = [inner.file for inner in models[own].library.user_sources]
                     imported.update(map(identity, files))
                     pending += files

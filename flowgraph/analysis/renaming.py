@@ -5,16 +5,17 @@ The edits are tried before they are given: each name must keep its meaning, and 
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Sized
 from pathlib import PurePath
 
-from flowgraph.analysis.references import Mentions, identity, mentions_of
+from flowgraph.analysis.drafts import DraftStore, identity
+from flowgraph.analysis.indexing import index_of
+from flowgraph.analysis.references import Mentions, mentions_of
 from flowgraph.analysis.spans import Edit, TextSpan, edited
 from flowgraph.analysis.symbols import SymbolIndex
 from flowgraph.errors import FlowgraphError, UsageError
 from flowgraph.expressions import symbols_in
 from flowgraph.expressions.names import canonical
-from flowgraph.files import FileStore, StoredFile
 from flowgraph.language import syntax as sx
 from flowgraph.language.imports import STANDARD
 from flowgraph.language.names import quote, unquote
@@ -25,19 +26,6 @@ from flowgraph.language.text_reader import TextReader
 _NAME = re.compile(r"[^\W\d]\w*")
 _MAY_BE_QUOTED = {"state", "event", "part", "group", "use"}
 _OF_THEIR_OWN = {"s", "z", "t", "pi", "inf"}  # as numbers, these have a meaning that no statement gives
-
-
-class DraftStore(FileStore):
-    """Texts that are not saved yet, by `identity`. Any other file comes from the store behind."""
-
-    def __init__(self, drafts: Mapping[str, str], behind: FileStore | None = None) -> None:
-        super().__init__()
-        self._drafts, self._behind = drafts, behind or FileStore()
-
-    def load(self, path: str) -> StoredFile:
-        if "\0" not in path and (own := identity(path)) in self._drafts:
-            return StoredFile(path, self._drafts[own].encode(errors="replace"), own)
-        return self._behind.load(path)
 
 
 def renamed(index: SymbolIndex, offset: int, typed: str, others: Iterable[str]) -> list[Edit]:
@@ -99,7 +87,7 @@ def _refuse_unknown_mentions(old: str, found: Mentions) -> None:
 def _difference(model: SymbolIndex, after: Source, new: str) -> str | None:
     if len(faults := parse(after).faults) > len(parse(model.source).faults):
         return f"it could not be read ({faults[0].message})"
-    if _meanings(model) != _meanings(SymbolIndex(after)):
+    if _meanings(model) != _meanings(index_of(after)):
         return f"'{new}' already means something else"
     (old_faults, old_sizes), (faults, sizes) = _reading(model.source), _reading(after)
     if len(faults) > len(old_faults):

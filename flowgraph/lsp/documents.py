@@ -12,7 +12,7 @@ from pygls.lsp.server import LanguageServer
 from pygls.uris import from_fs_path, to_fs_path
 
 from flowgraph.analysis import Problem, TextSpan
-from flowgraph.analysis.references import identity
+from flowgraph.analysis.drafts import identity
 from flowgraph.errors import FlowgraphError, Place
 from flowgraph.files import read_text
 from flowgraph.language.imports import STANDARD, STANDARD_PATH

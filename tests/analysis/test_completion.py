@@ -43,6 +43,7 @@ def offered(line, where="top", text=PLANT):
         ("let x = crew.", "top", {"busy"}),
         ("running -> broken ", "pump", {"rate", "after", "now", "on"}),
         ("running -> ", "pump", {"running", "broken", "train"}),
+        ("running -> bro| rate 1", "pump", {"running", "broken", "train"}),
         ("running -> broken after ", "pump", {"life", "train"}),
         ("running -> broken rate 1 needs ", "pump", {"crew", "train"}),
         ("running -> broken on ", "pump", {"trip", "failure", "train"}),

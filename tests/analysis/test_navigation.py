@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from flowgraph.analysis import Analysis, DraftStore, edited, vocabulary
-from flowgraph.analysis.references import identity
+from flowgraph.analysis.drafts import identity
 from flowgraph.errors import UsageError
 from flowgraph.language import declare
 from flowgraph.language.imports import STANDARD, STANDARD_PATH
