@@ -19,12 +19,14 @@ from flowgraph.expressions import (
     Node,
     outer_parts,
     substitute,
+    symbols_in,
     to_text,
     walk,
 )
 from flowgraph.formulas.gains import is_gain
 from flowgraph.language import Declarations
 from flowgraph.measures import Meaning
+from flowgraph.numeric.independent.plain_units import PLAIN_STEPS
 from flowgraph.numeric.status import keeping_route
 from flowgraph.plan import by_subsystems, formula_objection, query_of, sample_to_try
 from flowgraph.results import PlanStep
@@ -58,6 +60,21 @@ def steps_for(evaluator: Evaluator, expr: sp.Expr, values: Values) -> dict[str, 
         elif type(node) in _OF_BINDERS:
             parts[to_text(node)] = (_OF_BINDERS[type(node)],)
     return parts
+
+
+def takes_arrays(evaluator: Evaluator, node: Measure) -> bool:
+    """Whether a measure goes through a decision diagram for whole arrays of parameter values, and through no engine."""
+    terms = _terms(evaluator.model, node)
+    if not all(term.takes_arrays for term in terms):
+        return False
+    stand_ins: Values = dict.fromkeys(symbols_in(node) - evaluator.model.values.keys(), sp.S.One)
+    try:
+        with keeping_route() as route:
+            for term in terms:
+                _rehearse(evaluator, term, node, stand_ins)
+    except FlowgraphError:
+        return False
+    return all(PlanStep(*step).method in PLAIN_STEPS for step in route)
 
 
 def separation_steps(model: Declarations, expr: sp.Expr) -> list[PlanStep]:

@@ -16,6 +16,7 @@ from flowgraph.display.lexer import SfgLexer
 from flowgraph.display.widths import pieces
 from flowgraph.errors import FlowgraphError
 from flowgraph.expressions.latex import escape_latex
+from flowgraph.results import Result, four_digits
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _STYLE = """
@@ -71,7 +72,7 @@ nav { margin-top: 0.7rem; }
   body { margin: 0; padding: 0; max-width: none; font-size: 1rem; }
   h2 { margin-top: 1.6rem; }
   th, td { padding: 0.25rem 1rem 0.25rem 0; }
-  td > code { white-space: normal; }
+  td:last-child > code { white-space: normal; }
   .wide, figure, pre, .equation { overflow: visible; }
   figure svg { max-height: 235mm; }
   nav { display: none; }
@@ -115,6 +116,11 @@ def number(shown: str, whole: str) -> Html:
     """Return a rounded number, with any exponent raised. The `whole` shows under the pointer."""
     digits = re.sub(r"e\+?(-?)0*(\d+)", r" × 10<sup>\1\2</sup>", html.escape(shown)).replace("-", "−")
     return Html(f'<span class="number" title="{html.escape(whole)}">{digits}</span>')
+
+
+def result(found: Result, unit: str = "") -> Html:
+    """Return four digits of a result, which show the rest under the pointer."""
+    return number(four_digits(*found.scalars()) + unit, str(found))
 
 
 def or_note(lead: str, parts: Iterable[Html]) -> list[Html]:

@@ -49,7 +49,7 @@ def _batches(variables: Variables, columns: Columns, count: int) -> Iterator[np.
         yield from np.split(order, np.flatnonzero(np.any(keys[:, order[1:]] != keys[:, order[:-1]], axis=0)) + 1)
     else:
         is_one_process = not any(map(variables.is_in_branches, columns))
-        is_cheap = is_one_process or variables.has_formulas
+        is_cheap = is_one_process or variables.takes_arrays
         size = _LARGEST_ARRAY if is_cheap else max(_SMALLEST_ARRAY, count // _ARRAY_JOBS)
         yield from np.array_split(everything, math.ceil(count / size))
 

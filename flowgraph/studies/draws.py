@@ -29,7 +29,7 @@ CHUNK = 2**22  # the most coordinates that are held at a time
 _HALF_STEP = 2.0**-31  # SciPy's points are multiples of 2^-30, and at 0 a quantile would be the end of its law's range
 
 
-class Effort(NamedTuple):
+class SampleSizes(NamedTuple):
     """The draws that a study takes unasked. They follow from the model and not the clock, so that a seed repeats."""
 
     usual: int
@@ -38,9 +38,9 @@ class Effort(NamedTuple):
     most: int  # in search of a precision
 
 
-_FOR_ARITHMETIC = Effort(2**19, 2**12, 2**10, MOST_SAMPLES)  # three digits of a 95% quantile, within a second
-_FOR_ARRAYS = Effort(2**12, 2**9, 2**9, 2**18)  # where arrays of draws go through integrals
-_FOR_SOLVES = Effort(2**8, 2**7, 2**6, 2**14)  # where each draw is solved by itself; about a percent of a mean
+_FOR_ARITHMETIC = SampleSizes(2**19, 2**12, 2**10, MOST_SAMPLES)  # three digits of a 95% quantile, within a second
+_FOR_ARRAYS = SampleSizes(2**12, 2**9, 2**9, 2**18)  # where arrays of draws go through integrals
+_FOR_SOLVES = SampleSizes(2**8, 2**7, 2**6, 2**14)  # where each draw is solved by itself; about a percent of a mean
 _USUAL_COORDINATES = 2**21  # a formula grows with its parameters, so one with many gets fewer draws
 
 
@@ -124,12 +124,12 @@ class Drawn:
         means = {x.name: self._solver.evaluate(x, {}).scalars()[0] for x in used}
         self.variables = Variables(self._solver, terms, fixed | means)
         if self.variables.is_costly(list(means)):
-            self.effort = _FOR_SOLVES
+            self.sizes = _FOR_SOLVES
         elif self.variables.is_arithmetic:
             usual = min(_FOR_ARITHMETIC.usual, power_below(_USUAL_COORDINATES / max(len(means), 1)))
-            self.effort = _FOR_ARITHMETIC._replace(usual=max(usual, _FOR_ARRAYS.usual))
+            self.sizes = _FOR_ARITHMETIC._replace(usual=max(usual, _FOR_ARRAYS.usual))
         else:
-            self.effort = _FOR_ARRAYS
+            self.sizes = _FOR_ARRAYS
 
     def _in_order(self, symbols: Iterable[sp.Symbol], underway: tuple[sp.Symbol, ...]) -> list[sp.Symbol]:
         ordered: list[sp.Symbol] = []

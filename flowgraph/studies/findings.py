@@ -19,7 +19,7 @@ _MOST_PARAMETERS = 50  # among which those with no value are looked for
 _MOST_NAMED = 8
 
 
-class Findings:
+class CaseFindings:
     """What the engines refuse is estimated by simulation, from the `seed`."""
 
     def __init__(self, case: str, solver: Solver, seed: int) -> None:

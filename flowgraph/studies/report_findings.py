@@ -15,11 +15,11 @@ from flowgraph.display.study_plots import spread_figure
 from flowgraph.errors import FlowgraphError
 from flowgraph.language import Source
 from flowgraph.language.cases import cases_in
-from flowgraph.results import Result, four_digits
+from flowgraph.results import Result
 from flowgraph.solver import Solver
 from flowgraph.studies.assessment import Assessment, assess
 from flowgraph.studies.draws import Sampler
-from flowgraph.studies.findings import Findings
+from flowgraph.studies.findings import CaseFindings
 from flowgraph.studies.report_contributors import contributors
 from flowgraph.studies.report_formulas import MOST_ROWS, as_asked
 from flowgraph.studies.requirements import Verdict
@@ -44,14 +44,14 @@ class Opening:
         self._unsampled: list[str] = []
 
     @cached_property
-    def cases(self) -> list[Findings]:
+    def cases(self) -> list[CaseFindings]:
         solver, found = self._solver, []
         for case in [] if solver.case else solver.cases:
             try:
-                found.append(Findings(case, solver.in_case(case), self._seed))
+                found.append(CaseFindings(case, solver.in_case(case), self._seed))
             except FlowgraphError as error:
                 self._unread.append(f"The case “{case}” is left out: {error.message}.")
-        return found or [Findings("", solver, self._seed)]
+        return found or [CaseFindings("", solver, self._seed)]
 
     @cached_property
     def main_results(self) -> list[str]:
@@ -121,7 +121,7 @@ class Opening:
 
     def results(self) -> Iterator[Html]:
         names = list(dict.fromkeys(name for own in self.cases for name in own.results))[:MOST_ROWS]
-        cells = [[_number(own.results[x]) if x in own.results else "none" for own in self.cases] for x in names]
+        cells = [[page.result(own.results[x]) if x in own.results else "none" for own in self.cases] for x in names]
         if names and len(self.cases) <= _MOST_COLUMNS:
             outputs = {name: x for own in self.cases[::-1] for name, x in own.solver.model.outputs.items()}
             asked = [tag("small", text) if (text := as_asked(outputs[name])) else "" for name in names]
@@ -192,7 +192,10 @@ class Opening:
                 caption = f"The spread of {name}."
                 if len(indices) > 1:
                     of_case = f" in the case “{first.case}”" * (len(self.cases) > 1)
-                    caption += f" Its Sobol' indices{of_case} say that {next(iter(indices))} is most worth measuring."
+                    (best, lead), (_, next_best) = islice(sobol.items(), 2)
+                    is_clear = lead.total - next_best.total > 2 * (lead.total_error + next_best.total_error)
+                    finding = f"{best} is most worth measuring" if is_clear else "no one parameter stands out"
+                    caption += f" By its Sobol' indices{of_case}, {finding}."
                 yield page.figure(plot.picture(drawn, "svg"), caption)
 
     def methods(self) -> Iterator[Html]:
@@ -214,17 +217,12 @@ class Opening:
             )
 
 
-def _limits(findings: Findings, name: str) -> Sequence[float]:
+def _limits(findings: CaseFindings, name: str) -> Sequence[float]:
     """Return the numbers with which requirements compare an output."""
     model = findings.solver.model
     sides = (x.sides for x in model.requirements if model.outputs[name].expression in x.sides)
     values = (model.valued(side) for own in sides for side in own if side != model.outputs[name].expression)
     return [float(value) for value in values if value.is_Number and value.is_finite]
-
-
-def _number(result: Result) -> Html:
-    """Return four digits, which show the rest under the pointer."""
-    return page.number(four_digits(*result.scalars()), str(result))
 
 
 def _in_full(result: Result) -> list[Html]:
@@ -234,7 +232,7 @@ def _in_full(result: Result) -> list[Html]:
 
 def _statistics(x: Uncertainty) -> list[Html]:
     pairs = [(x.mean, x.error), (x.sd, x.sd_error), *((x.quantiles[p], x.quantile_errors[p]) for p in LEVELS)]
-    return [_number(Result(value, error, "")) for value, error in pairs]
+    return [page.result(Result(value, error, "")) for value, error in pairs]
 
 
 def _badge(verdict: Verdict) -> Html:
@@ -242,7 +240,7 @@ def _badge(verdict: Verdict) -> Html:
 
 
 def _compared(verdict: Verdict) -> Html:
-    return Html(" against ".join(map(_number, verdict.results.values())))
+    return Html(" against ".join(map(page.result, verdict.results.values())))
 
 
 def _probability(verdict: Verdict) -> str:

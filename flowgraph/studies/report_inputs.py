@@ -58,7 +58,7 @@ def inputs(solver: Solver, cases: Sequence[Solver]) -> Iterator[Html]:
     for name, law in islice(model.laws.items(), MOST_ROWS):
         shown = "general" if law.is_general else to_text(law.renamed(""), decimals=True)
         mark = "set for this report" if name in solver.settings else ""
-        laws.append([page.mathml(latex_name(name)), tag("code", shown), mark])
+        laws.append([page.mathml(latex_name(name)), tag("span", shown, kind="code"), mark])
     if laws:
         yield page.table(["Distribution", "Law", "Note"], laws)
     tables = {(name, table.source.file): table for own in (solver, *cases) for name, table in own.model.tables.items()}

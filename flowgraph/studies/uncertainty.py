@@ -162,11 +162,11 @@ class Study:
         self._solver, self._sampler = solver, sampler
         self._drawn = Drawn(sampler, solver, [*self._results, *others], {})
         self._share = None if precision is None else _share_of(precision)
-        effort = self._drawn.effort
-        count, size = sampler.shape(effort.usual)
-        most = sampler.samples or effort.most
+        sizes = self._drawn.sizes
+        count, size = sampler.shape(sizes.usual)
+        most = sampler.samples or sizes.most
         if self._share is not None:  # then the number of samples is only a limit
-            count, size = REPLICATES, min(size, effort.for_indices // REPLICATES)
+            count, size = REPLICATES, min(size, sizes.for_indices // REPLICATES)
         self.samples = _sample(self._drawn, count, 0, size, {})
         while any(map(self._is_short, self._results)) and 2 * count * size <= most:
             self.samples, size = _joined([self.samples, _sample(self._drawn, count, size, size, {})]), 2 * size
@@ -203,7 +203,7 @@ def along(
     places = max(map(len, columns.values()), default=1)
     drawn = Drawn(sampler, solver, terms, {name: column[-1].item() for name, column in columns.items()})
     count, size = sampler.shape(
-        min(drawn.effort.in_band, max(MOST_SAMPLES // places // 2, REPLICATES)) if columns else drawn.effort.usual
+        min(drawn.sizes.in_band, max(MOST_SAMPLES // places // 2, REPLICATES)) if columns else drawn.sizes.usual
     )
     if places * count * size > MOST_SAMPLES:
         hint = "take fewer points, or fewer samples"
@@ -227,15 +227,22 @@ def _sample(drawn: Drawn, count: int, start: int, size: int, fixed: Columns) -> 
 def _indices(drawn: Drawn, term: StudiedExpression, samples: np.ndarray) -> list[SobolIndex]:
     """Return the indices of the inputs. The first samples are one of their two sets of points."""
     wanted = min(_SOBOL_EFFORT * samples.size / (len(drawn.inputs) + 1), _MOST_FOR_INDICES)
-    wanted = max(wanted, drawn.effort.for_indices)
+    wanted = max(wanted, drawn.sizes.for_indices)
     size = min(samples.shape[1], power_below(min(wanted, CHUNK / len(drawn.sampler.names)) / REPLICATES))
     first, second = drawn.sampler.points(REPLICATES, 0, size)
-    from_second = np.array([np.equal(drawn.sampler.names, name) for name in drawn.inputs])
-    from_second = np.vstack([np.ones(len(drawn.sampler.names), bool), from_second])[:, None, None]
+
+    def at(points: np.ndarray) -> np.ndarray:
+        return drawn.at(points, {}, "finding Sobol indices")[term].values.real
+
+    at_first, at_second = samples[:REPLICATES, :size], at(second)
+    if not (is_known := np.isfinite(at_first) & np.isfinite(at_second)).any():
+        return []
+    for points in (first, second):  # the others will not count, and would only fail again for each input
+        points[~is_known] = points[is_known][0]
+    from_second = np.array([np.equal(drawn.sampler.names, name) for name in drawn.inputs])[:, None, None]
     groups = np.array_split(from_second, math.ceil(len(from_second) / max(CHUNK // first.size, 1)))
-    values = [drawn.at(np.where(group, second, first), {}, "finding Sobol indices")[term].values for group in groups]
-    at_second, *mixed = np.concatenate(values).real
-    return replicates.sobol_indices(samples[:REPLICATES, :size], at_second, np.array(mixed))
+    mixed = np.concatenate([at(np.where(group, second, first)) for group in groups])
+    return replicates.sobol_indices(at_first, at_second, mixed)
 
 
 def _joined(chunks: Sequence[Samples]) -> Samples:

@@ -1,13 +1,14 @@
 """The names that a study varies: whether they may be varied, and what a change of each one costs."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import product
 from typing import TypeVar
 
 import sympy as sp
 
 from flowgraph.errors import FlowgraphError, LimitError, ModelError, UsageError
-from flowgraph.expressions import Coefficient, Invert, Law, Limit, Measure, Node, as_line, symbols_in, walk
+from flowgraph.expressions import Coefficient, Invert, Law, Limit, Measure, Node, as_line, outer_parts, symbols_in, walk
 from flowgraph.formulas.gains import is_gain
 from flowgraph.language import Declarations
 from flowgraph.solver import Solver
@@ -111,20 +112,32 @@ class Variables:
         """Whether an array of values of these names takes about as long as its points one by one."""
         if any(map(self.shapes, names)):
             return True
-        nodes = [node for expr in self._without_formula() for node in walk(expr)]
+        nodes = [node for expr in self._by_engines for node in walk(expr)]
         measures = [node for node in nodes if isinstance(node, Measure)]
         is_slow = any(self.solver.model.has_clocks or node.is_in_time for node in measures)
         return (is_slow or any(type(node) in (Invert, Limit) for node in nodes)) and any(
             map(self.is_in_branches, names)
         )
 
-    def _without_formula(self) -> list[sp.Expr]:
-        return [expr for expr in self._expressions.values() if not self.solver.shortcut(expr)]
+    @cached_property
+    def _by_engines(self) -> list[sp.Expr]:
+        """The terms that have neither a formula nor only decision diagrams, both of which take whole arrays."""
+        return [
+            expr for expr in self._expressions.values() if not (self.solver.shortcut(expr) or self._by_diagrams(expr))
+        ]
+
+    def _by_diagrams(self, expr: sp.Expr) -> bool:
+        if self.solver.model.system is None:
+            return False
+        from flowgraph.codegen.rehearsal import takes_arrays
+
+        nodes = [node for node in outer_parts(expr) if isinstance(node, Node)]
+        return all(isinstance(node, Measure) and takes_arrays(self.solver.evaluator, node) for node in nodes)
 
     @property
-    def has_formulas(self) -> bool:
-        """Whether every term is evaluated from a formula, over whole arrays."""
-        return not self._without_formula()
+    def takes_arrays(self) -> bool:
+        """Whether every term is evaluated over whole arrays, from a formula or a decision diagram."""
+        return not self._by_engines
 
     @property
     def is_arithmetic(self) -> bool:

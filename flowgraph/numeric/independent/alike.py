@@ -124,11 +124,21 @@ class UnitFamily:
         for first in range(0, len(self) * points, _MOST_POINTS):
             members, own = np.divmod(np.arange(first, min(first + _MOST_POINTS, len(self) * points)), points)
             plain = self._plain(members, own % (self._sets or 1))
+            if self._sets and not plain:
+                self._raise_any_fault(members, own)
             if not (found := plain and plain.probabilities(None if times is None else times[own])):
                 return [self._by_units(member, times, points) for member in range(len(self))]
             pieces.append(found.expanded((found.shape[0], len(own))))
         value, error = (np.hstack(own).reshape(-1, len(self), points) for own in zip(*(x.parts()[:2] for x in pieces)))
         return [Approx(value[:, member], error[:, member]) for member in range(len(self))]
+
+    def _raise_any_fault(self, members: np.ndarray, sets: np.ndarray) -> None:
+        """Find by bisection a point whose values are out of range, so that no engine first solves all before it."""
+        while len(members) > 1:
+            half = len(members) // 2
+            own = slice(half, None) if self._plain(members[:half], sets[:half]) else slice(half)
+            members, sets = members[own], sets[own]
+        self._unit(members[0], _at(self._rows[members[0]], sets[0]))
 
     def _by_units(self, member: int, times: np.ndarray | None, points: int) -> Approx:
         def solved(unit: Unit, own: Sequence[int] | slice) -> Approx:

@@ -36,6 +36,8 @@ from flowgraph.numeric.laws.law import Distribution, Reals
 from flowgraph.numeric.status import Method, note, note_step
 
 _SINGLE_LIFE, _ALTERNATING = Method("the laws of single lives"), Method("alternating renewal")
+_CLOSED_FORM = "a closed form"
+PLAIN_STEPS = (_CLOSED_FORM, SMALL_CHAINS.name)  # how a plan names the forms that take arrays of values
 _QUARTER, _EXPONENTIAL_WIDTH = 0.25, np.log(3)  # a law's width is that between its quartiles, here at a rate of 1
 
 RENEWAL_GRIDS = Method("the renewal equation on grids in time", 1e-7, 1e-7)
@@ -251,9 +253,9 @@ class PlainUnit:
     def _form(self, horizon: float | None) -> SingleLife | AlternatingRenewal | TickingChain | None:
         """Return the form that gives the probabilities up to a time, or with None in the long run, and note it."""
         if self.life:
-            return self._noted(self.life, "a closed form", "has a single life")
+            return self._noted(self.life, _CLOSED_FORM, "has a single life")
         if horizon is None and self.ring:
-            return self._noted(self.ring, "a closed form", "renews in a ring of states")
+            return self._noted(self.ring, _CLOSED_FORM, "renews in a ring of states")
         if self.chain and (not self.chain.is_periodic if horizon is None else self.chain.reaches(horizon)):
             return self._noted(self.chain, SMALL_CHAINS.name, "has few states, and only rates and fixed times")
         return None
