@@ -4,7 +4,7 @@ import os
 import re
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -20,17 +20,19 @@ from flowgraph.expressions import Measure, walk
 from flowgraph.expressions.printing import to_text
 from flowgraph.formulas.gains import is_gain
 from flowgraph.language.declarations import Output
-from flowgraph.pictures import diagram
+from flowgraph.pictures import diagram, diagram_of
 from flowgraph.plan import by_subsystems
 from flowgraph.progress import progress
 from flowgraph.solver import Solver
 from flowgraph.structure import arrow_count, sizes_of
 from flowgraph.studies.curves import curve
+from flowgraph.studies.report_contributors import top_event
 from flowgraph.studies.report_findings import Opening
 from flowgraph.studies.report_formulas import Derivations, as_asked, require_small
 from flowgraph.studies.report_inputs import checksum, inputs, source
 from flowgraph.studies.stability import NotRational, poles
 from flowgraph.studies.sweep import CASE, sweep
+from flowgraph.studies.tree_picture import tree_figure
 from flowgraph.table import state_names
 from flowgraph.version import __version__
 
@@ -38,6 +40,7 @@ from flowgraph.version import __version__
 _MOST_WRITTEN_ARROWS = 1000  # in the parts of a system, most of which are then alike and drawn once
 _MOST_ARROWS_OF_WHOLE = 24  # for its second picture
 _CURVE_SECONDS = 30  # no curve is begun after this
+_TREE_DEPTH = 2  # levels below the top; more would seldom fit across a page
 _MOST_NAMED = 8
 
 
@@ -54,7 +57,7 @@ def report(solver: Solver, samples: int | None = None, seed: int = 0, executor: 
         "Stability": _stability(solver),
         "Curves": _curves(solver, len(cases) > 1),
         "Notes": [tag("ol", *(tag("li", text) for text in model.notes))] if model.notes else [],
-        "Diagram": _diagram(solver),
+        "Diagram": _diagram(solver, opening),
         "Inputs": inputs(solver, cases),
         "Formulas": derivations.formulas(),
         "Gains and Mason's formula": _masons_steps(solver, derivations),
@@ -82,7 +85,15 @@ def _today() -> date:
     return datetime.fromtimestamp(int(fixed), UTC).date() if re.fullmatch("[0-9]{1,10}", fixed) else date.today()
 
 
-def _diagram(solver: Solver) -> Iterator[Html]:
+def _tree(solver: Solver, results: Sequence[str]) -> Iterator[Html]:
+    """Yield the top of the first result's fault tree, if it has one."""
+    for condition, at in filter(None, (top_event(solver, name) for name in results[:1])):
+        if drawn := tree_figure(solver, condition, at or "inf", _TREE_DEPTH, asks_for_states=False):
+            yield page.figure(render(diagram_of(drawn), "svg"))
+
+
+def _diagram(solver: Solver, opening: Opening) -> Iterator[Html]:
+    yield from or_note("No fault tree", _tree(solver, opening.main_results))
     model = solver.model
     if model.system is None or len(model.arrows) > _MOST_WRITTEN_ARROWS:
         require_small(solver, "render")

@@ -27,7 +27,8 @@ def contributors(solver: Solver, name: str) -> Iterator[Html]:
         yield from _parameters(solver, name)
     else:
         yield from page.or_note("No ranking", _importance(solver, name, len(system.parts)))
-        yield from page.or_note("No cut sets", _cut_sets(solver, name))
+    if top := top_event(solver, name):
+        yield from page.or_note("No cut sets", _cut_sets(solver, *top))
 
 
 def _parameters(solver: Solver, name: str) -> Iterator[Html]:
@@ -56,15 +57,20 @@ def _importance(solver: Solver, name: str, parts: int) -> Iterator[Html]:
     yield from (note(f"Note: {line}.") for line in found.notes)
 
 
-def _cut_sets(solver: Solver, name: str) -> Iterator[Html]:
-    """Yield the cut sets of the one set of states whose probability, or time, a result is."""
+def top_event(solver: Solver, name: str) -> tuple[str, str | None] | None:
+    """Return the one set of a system's states whose probability or time a result is, and that probability's time."""
     measures = {node for node in walk(solver.query(name).expression) if isinstance(node, Measure)}
-    if len(measures) != 1 or (node := measures.pop()).question.kind not in ("prob", "time_in") or node.bindings:
-        return
-    if node.question.condition is None or node.question.until or node.question.origin_text:
-        return
-    at = to_text(node.arguments[0]) if node.arguments and node.question.kind == "prob" else None
-    found = cut_sets(solver, node.question.subject, at, top=_MOST_SHOWN)
+    if len(measures) != 1 or not solver.model.system or len(solver.model.system.parts) < 2:
+        return None
+    question = (node := measures.pop()).question
+    is_plain = question.condition is not None and not (node.bindings or question.until or question.origin_text)
+    if not (is_plain and question.kind in ("prob", "time_in")):
+        return None
+    return question.subject, to_text(node.arguments[0]) if node.arguments and question.kind == "prob" else None
+
+
+def _cut_sets(solver: Solver, condition: str, at: str | None) -> Iterator[Html]:
+    found = cut_sets(solver, condition, at, top=_MOST_SHOWN)
     when = "in the long run" if at is None else f"at the time {at}"
     counted = f"{found.count:,} minimal cut set{'s' * (found.count != 1)}"
     yield tag("p", tag("code", found.condition), f" has {counted}. These are the most probable {when}.")

@@ -228,3 +228,12 @@ def test_the_checksum_follows_the_settings_and_the_tables(tmp_path):
         (tmp_path / "t.csv").write_bytes(f"a{end}{cell}{end}".encode())
         sums.update(re.findall("[0-9a-f]{64}", flowgraph.load(tmp_path / "m.sfg", k=k).report()))
     assert len(sums) == 3
+
+
+def test_a_fault_tree_has_its_cut_sets_its_importance_and_its_picture():
+    text = "import standard; for i in 1..3 { part e[i] = fixed_probability(i/10) }\n"
+    text += "group pair = e[2].failed and e[3].failed; group top = e[1].failed or pair; output Q = prob(top, 1)"
+    words = words_of(flowgraph.loads(text).report())
+    assert "top has 2 minimal cut sets" in words and "e[1].failed 0.1 e[2].failed, e[3].failed 0.06" in words
+    assert "e[1].failed 0.1 0.94 0.6104 6.494 2.567" in words  # with Q = 0.154, by hand
+    assert "Probabilities at time 1." in words and "Mason" not in words

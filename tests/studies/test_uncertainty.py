@@ -207,3 +207,12 @@ def test_a_wrong_law_is_refused_at_its_place(text, words):
 def test_a_complex_result_has_no_quantiles():
     with pytest.raises(FlowgraphError, match="is complex"):
         flowgraph.loads("param x ~ beta(a=2, b=2)").uncertainty("1j*x", samples=16)
+
+
+def test_a_tree_without_a_formula_takes_its_draws_as_arrays_and_leaves_out_only_the_wrong_ones():
+    text = "import standard; for i in 1..30 { param p[i] ~ uniform(low=0, high=1.002 if i == 7 else 0.2)\n"
+    text += "part e[i] = fixed_probability(p[i]) }; output Q = prob(atleast(3, e[i].failed for i in 1..30), 1)"
+    with pytest.warns(AccuracyWarning, match="of 4,096 draws"):
+        found = flowgraph.loads(text).uncertainty("Q")
+    assert abs(found.failed - 4096 * 0.002 / 1.002) < 8 and next(iter(found.sobol)) == "p[7]"
+    assert near(found.mean, found.error, (stats.binom.sf(2, 29, 0.1) + stats.binom.sf(1, 29, 0.1)) / 2)
