@@ -39,7 +39,7 @@ def test_methods_and_simulation(text, expression, exact):
     model = flowgraph.loads(text)
     for method in ("regenerative", "ages"):
         assert_right(model.using(method).result(expression), exact, rel=1e-5)
-    found = model.simulate(expression, runs=4000)
+    found = model.simulate(expression, runs=16_000)
     assert abs(found.value - exact) < 4 * found.error < 0.25 * exact
 
 
