@@ -1,8 +1,9 @@
 """The kind of each token, for its colour. The lexer tells keywords from names, and the index what each name is."""
 
+from functools import cache
 from typing import NamedTuple
 
-from pygments.token import Comment, Keyword, Name, Number, Operator, String
+from pygments.token import Comment, Keyword, Name, Number, Operator, String, _TokenType
 
 from flowgraph.analysis import vocabulary
 from flowgraph.analysis.spans import TextSpan
@@ -22,11 +23,16 @@ class Colour(NamedTuple):
     kind: str
 
 
+@cache
+def _kind_of(token: _TokenType) -> str:
+    return next((kind for family, kind in _OF_TOKEN.items() if token in family), "")
+
+
 def colours_of(source: Source, index: SymbolIndex) -> list[Colour]:
     found = []
     for start, token, text in SfgLexer().get_tokens_unprocessed(source.text):
         span = TextSpan(source.file, start, start + len(text))
-        kind = next((kind for family, kind in _OF_TOKEN.items() if token in family), "")
+        kind = _kind_of(token)
         if token in Name and span in index.meanings:
             kind = index.meanings[span][0].kind
         elif token in Name.Function and (entries := vocabulary.callables(text)):

@@ -24,7 +24,7 @@ from flowgraph.language.scope import Scope, Use, Written
 from flowgraph.language.source import Source
 from flowgraph.language.statements import OF_SYSTEMS, use_of
 
-MAX_USES = 5000  # of blocks, each counted once for a loop; blocks that double each other would never end
+MAX_LAID_FLAT = 50_000  # statements of blocks, which take seconds; blocks that double each other would never end
 _NOTHING = sx.SetExpr(0, 0, [], [])  # stands for an argument that is not given
 
 
@@ -39,7 +39,8 @@ def index_of(source: Source) -> SymbolIndex:
 class _Declarer:
     def __init__(self, index: SymbolIndex, mentions: MentionFinder) -> None:
         self._index, self._mentions = index, mentions
-        self._uses: list[Use] = []
+        self._used: set[Block] = set()
+        self._laid_flat = 0
 
     def declare_files(self) -> None:
         files = [*self._index.library.imported, self._index.library.main]
@@ -50,7 +51,7 @@ class _Declarer:
         self._index.is_system = any(symbol.kind in OF_SYSTEMS for symbol in self._index.symbols)
         for file in files[::-1]:
             for block in list(file.blocks.values())[::-1]:
-                if not any(use.block is block for use in self._uses):
+                if block not in self._used:
                     self._declare_unused(block, file.scope)
 
     def _block_symbol(self, block: Block) -> Symbol:
@@ -149,7 +150,7 @@ class _Declarer:
         if not use:
             return self._mentions.later(node.call.arguments, scope)
         self._block_name(node.call.function, scope, use.block)
-        if len(self._uses) > MAX_USES:
+        if self._laid_flat > MAX_LAID_FLAT:
             self._index.is_complete = False
         elif not any(outer.block is block for outer in (scope.use.chain() if scope.use else ())):
             self._lay_flat(use, node.call)
@@ -166,7 +167,8 @@ class _Declarer:
 
     def _lay_flat(self, use: Use, call: sx.CallExpr) -> None:
         block, outer = use.block, use.site.scope
-        self._uses.append(use)
+        self._used.add(block)
+        self._laid_flat += len([*sx.statements_in([block.node])])
         self._index.lookup.uses[use.name] = use
         with suppress(FlowgraphError):
             bind_arguments(use, call)

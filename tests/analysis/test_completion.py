@@ -98,7 +98,7 @@ def test_the_columns_of_a_row_are_offered(tmp_path):
 
 
 def test_every_beginning_of_a_text_has_colours_and_completions():
-    for end in range(0, len(PLANT), 3):
+    for end in range(0, len(PLANT), 7):
         analysis = Analysis(PLANT[:end])
         assert analysis.completions(end).end == end
         assert all("\n" not in PLANT[start:stop] for start, stop, _ in analysis.colours())

@@ -92,6 +92,13 @@ def test_a_rename_that_changes_the_model_is_refused(marked, name, reason):
         renamed(marked, name)
 
 
+def test_blocks_that_double_each_other_are_followed_only_so_far(monkeypatch):
+    monkeypatch.setattr("flowgraph.analysis.indexing.MAX_LAID_FLAT", 100)
+    blocks = "".join(f"block b{k + 1}() {{ use x = b{k}(); use y = b{k}() }}\n" for k in range(28))
+    with pytest.raises(UsageError, match="too many blocks"):
+        renamed(f"param |g = 1\nblock b0() {{ a -> b : g }}\n{blocks}use all = b28()", "h")
+
+
 def test_a_state_that_a_table_names_too_is_not_renamed(tmp_path):
     (tmp_path / "t.csv").write_text("source,target\na,b\n")
     text = 'table t = "t.csv"\nfor u in t { u.source -> u.target rate 1 }\n|b -> a rate 1'
