@@ -11,7 +11,7 @@ from flowgraph.editor.views import diagram, formulas, importance, parameters, pl
 from flowgraph.errors import FlowgraphError, LimitError
 from flowgraph.solver import Solver
 
-# A view fills the pane of its own name, and takes the options that begin with that name.
+# A view fills the pane of its own name, and takes the options that begin with that name or have no point.
 _VIEWS: dict[str, Callable[[Solver, Scene], Iterator[Part]]] = {
     "diagram": diagram.view,
     "results": results.view,

@@ -32,9 +32,10 @@ def move(scene: Scene) -> Iterator[Part]:
     A drag is measured in the picture, with y upwards, as are the `centres` of all the states before it.
     """
     asked, solver = json.loads(scene.options["move"]), scene.as_set(scene.as_written())
-    drawn = arranged(figure_for(solver, scene.options))
-    if (state := next((x for x in drawn.states if x.id == asked["id"]), None)) is None:
+    drawn = figure_for(solver, scene.options)
+    if not (isinstance(drawn, Figure) and (state := next((x for x in drawn.states if x.id == asked["id"]), None))):
         raise UsageError("the model no longer has this state")
+    arranged(drawn)
     if "step" in asked:
         goal = state.position + _STEP * complex(*asked["step"])
     else:

@@ -125,7 +125,8 @@ class Session:
             return
 
         def seen_by(job: str) -> Scene:
-            return replace(scene, options={k: x for k, x in scene.options.items() if k.startswith(f"{job}.")})
+            options = {name: x for name, x in scene.options.items() if name.startswith(f"{job}.") or "." not in name}
+            return replace(scene, options=options)
 
         wanted = {
             "view": (self._view, seen_by(self._view)),

@@ -5,12 +5,12 @@ import { ask, state, when } from "./server.js";
 import { change, goToLine } from "./text.js";
 
 const LARGEST_FIT = 1.3; // pixels to a point, so that a small diagram is not blown up
-const SMALLEST_FIT = 0.55; // below this the labels cannot be read, so it scrolls
 const LEAST_DRAG = 4; // pixels
 const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 const MOVABLE = '[data-movable] [data-id^="state--"]';
 const canvas = one("#canvas");
 let zoom = 1;
+let smallestFit = 0.55; // below this the labels cannot be read, so it scrolls until Fit is pressed
 
 const shown = (selector) => all(selector, canvas).filter((element) => element.checkVisibility());
 
@@ -18,7 +18,7 @@ function fit() {
   for (const svg of all("svg", canvas)) {
     const { width, height } = svg.viewBox.baseVal;
     const fitting = Math.min((canvas.offsetWidth - 32) / width, (canvas.offsetHeight - 20) / height);
-    const scale = zoom * Math.min(Math.max(fitting, SMALLEST_FIT), LARGEST_FIT);
+    const scale = zoom * Math.min(Math.max(fitting, smallestFit), LARGEST_FIT);
     Object.assign(svg.style, { width: `${scale * width}px`, height: `${scale * height}px` });
   }
 }
@@ -50,7 +50,11 @@ when("parts", ({ parts }) => parts.diagram && one(".node[transform]", canvas)?.r
 new ResizeObserver(fit).observe(canvas, { box: "border-box" });
 document.addEventListener("pointerover", lightRouteOf);
 document.addEventListener("focusin", lightRouteOf);
-on("click", "[data-zoom]", ({ dataset }) => ((zoom = zoom * dataset.zoom || 1), fit()));
+on("click", "[data-zoom]", ({ dataset }) => {
+  if (dataset.zoom === "fit") [zoom, smallestFit] = [1, 0];
+  else zoom *= dataset.zoom;
+  fit();
+});
 
 async function move(item, how) {
   const { text } = state;

@@ -69,7 +69,8 @@ when("parts", ({ lane, job, parts, is_last }) => {
   }
   if (isHeard() && !isUpdateDue) Object.assign(state.options, parts.options);
   if ("progress" in parts) one("#progress").textContent = parts.progress || "Working";
-  if (SECTIONS[lane] && (parts.faulty || job in parts)) SECTIONS[lane].dataset.old = parts.faulty ? "faulty" : "";
+  const old = parts.faulty ? "faulty" : parts.failure ? "failed" : job in parts ? "" : undefined;
+  if (SECTIONS[lane] && old !== undefined) SECTIONS[lane].dataset.old = old;
   if (parts.faulty && !markups.has(one(`[data-pane="${job}"]`))) {
     one(`[data-pane="${job}"]`).innerHTML = '<p class="remark">This appears once the text has no fault.</p>';
     SECTIONS[lane].dataset.old = "";
@@ -104,6 +105,7 @@ export function chooseView(view) {
   }
   if (view !== state.view) one("#panels").scrollTop = 0;
   document.body.dataset.shown = view;
+  state.options.beside = view === "importance" || view === "run" ? view : "";
   update({ view });
   tell("filled", { pane: one("#panels") });
 }
@@ -134,8 +136,9 @@ on("click", "#outputs button[name], button[data-view]", (button) => {
 on("keydown", "[role=tab]", (tab, { key }) => {
   const tabs = all("[role=tab]");
   const step = { ArrowLeft: -1, ArrowRight: 1 }[key];
-  const next = step && tabs.at((tabs.indexOf(tab) + step) % tabs.length);
-  if (next) next.focus(), next.click();
+  const next = step ? tabs.at((tabs.indexOf(tab) + step) % tabs.length) : null;
+  next?.focus();
+  next?.click();
 });
 
 // A run's choices are places among the arrows, which mean nothing in another model.

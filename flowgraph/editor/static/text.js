@@ -26,14 +26,17 @@ const problemsAt = (at) => (checkedText === state.text ? problems.filter((x) => 
 async function complete(context) {
   if (!context.explicit && !context.matchBefore(/[\p{L}_.]\w*$/u)) return null;
   const found = await ask("completion", { at: String(context.pos) });
-  const option = ({ text, kind, detail, meaning }, rank) => ({
+  if (!found) return null;
+  // A word that is whole needs no list, in which Enter would then not end the line.
+  const isOpen = (word) => /^[\p{L}\w]*$/u.test(word) && !found.items.some(({ text }) => text === word);
+  const options = found.items.map(({ text, detail, meaning }, rank) => ({
     label: text,
-    type: kind,
     detail: detail === text ? "" : detail,
     info: meaning || undefined,
     boost: -rank / found.items.length,
-  });
-  return found && { from: found.from, options: found.items.map(option), validFor: /^[\p{L}\w]*$/u };
+  }));
+  const isWanted = context.explicit || isOpen(context.state.sliceDoc(found.from, context.pos));
+  return isWanted ? { from: found.from, options, validFor: isOpen } : null;
 }
 
 async function tooltip(_, at) {
@@ -157,7 +160,12 @@ function showHeld() {
   held = {};
 }
 
-when("began", ({ lane }) => lane === "analysis" && (held = {}));
-when("parts", ({ lane, parts }) => lane === "analysis" && (Object.assign(held, parts), showHeld()));
+when("began", ({ lane }) => {
+  if (lane === "analysis") held = {};
+});
+when("parts", ({ lane, parts }) => {
+  if (lane === "analysis") Object.assign(held, parts);
+  showHeld();
+});
 when("heard", showHeld);
 when("closed", () => editor.dispatch({ effects: editable.reconfigure(cm.EditorState.readOnly.of(true)) }));

@@ -1,54 +1,67 @@
 """The cut sets of a fault tree, and the importance of its events and of a system's parts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from flowgraph.display import page
 from flowgraph.display.page import Html, or_note, tag
 from flowgraph.editor.markup import Part, choice, element, remark, together
 from flowgraph.editor.scene import Scene
 from flowgraph.expressions import Measure, to_text, walk
-from flowgraph.language.declarations import Output
 from flowgraph.language.names import name_text
 from flowgraph.results import Result, four_digits
 from flowgraph.solver import Solver
 from flowgraph.studies.cut_sets import cut_sets
 from flowgraph.studies.importance import importance
 
-_MOST_ROWS = 30
+_MOST_ROWS, _MOST_CHOICES = 30, 200
+
+
+class TopEvent(NamedTuple):
+    """A set of states as text, and the time of its probability, which is None in the long run."""
+
+    subject: str
+    time: str | None
 
 
 def view(solver: Solver, scene: Scene) -> Iterator[Part]:
-    """Yield them for an output, or for the probability of a group."""
-    model = solver.model
-    if not (model.system and model.system.parts):
-        yield "importance-controls", ""
+    """Yield them for the option "ranked", which is an output or the probability of a group."""
+    texts, text = _choices(solver, scene.options)
+    yield "importance-controls", choice("For", "ranked", dict(zip(texts, texts)), text) if texts else ""
+    if solver.model.system is None:
         yield "importance", remark("Cut sets and importance are those of a system of parts, and this model has none.")
-        return
-    texts = [name for name, output in model.outputs.items() if _is_ranked(solver, output)]
-    texts += [f"prob({name_text(group)})" for group in reversed(model.system.groups)][:_MOST_ROWS]
-    if not texts:
-        yield "importance-controls", ""
-        yield "importance", remark("Add a group or an output, such as ", element("code", "output U = prob(down)"), ".")
-        return
-    text = asked if (asked := scene.options.get("importance.of")) in texts else texts[0]
-    yield "importance-controls", choice("For", "importance.of", dict(zip(texts, texts)), text)
-    sets = or_note("No cut sets", _cut_sets(solver, text))
-    yield "importance", together(*sets)
-    yield "importance", together(*sets, *or_note("No importance", _importance(solver, text)))
+    elif not texts:
+        yield "importance", remark("Add a group or an output, such as ", element("code", "output U = prob(down)"))
+    else:
+        top = top_event(solver, scene.options)
+        sets = or_note("No cut sets", _cut_sets(solver, top)) if top else []
+        yield "importance", together(*sets)
+        yield "importance", together(*sets, *or_note("No importance", _importance(solver, text)))
 
 
-def _is_ranked(solver: Solver, output: Output) -> bool:
-    return output.expression is not None and all(x in solver.model.values for x in output.arguments)
+def _choices(solver: Solver, options: Mapping[str, str]) -> tuple[list[str], str]:
+    """Return what can be ranked, and the one that is chosen."""
+    model = solver.model
+    if model.system is None:
+        return [], ""
+    outputs = (x for x in model.outputs.values() if x.expression is not None and model.values.keys() >= {*x.arguments})
+    groups = (f"prob({name_text(group)})" for group in reversed(model.system.groups))
+    texts = [*(output.name for output in outputs), *groups][:_MOST_CHOICES]
+    return texts, asked if (asked := options.get("ranked", "")) in texts else next(iter(texts), "")
 
 
-def _cut_sets(solver: Solver, text: str) -> Iterator[Html]:
-    """Yield those of the first set of states that the expression asks about, at its time if it is a probability."""
-    measures = (node for node in walk(solver.query(text).expression) if isinstance(node, Measure))
-    node = next((x for x in measures if x.question.condition is not None and not x.kind.has_reward), None)
-    if node is None:
-        return
-    at = to_text(node.arguments[0]) if node.question.kind == "prob" and node.arguments else None
-    found = cut_sets(solver, node.question.subject, at, top=_MOST_ROWS // 3)
+def top_event(solver: Solver, options: Mapping[str, str]) -> TopEvent | None:
+    """Return the first set of states that the chosen expression asks about."""
+    text = _choices(solver, options)[1]
+    for node in walk(solver.query(text).expression) if text else ():
+        if isinstance(node, Measure) and node.question.condition is not None and not node.kind.has_reward:
+            is_timed = node.question.kind == "prob" and node.arguments
+            return TopEvent(node.question.subject, to_text(node.arguments[0]) if is_timed else None)
+    return None
+
+
+def _cut_sets(solver: Solver, top: TopEvent) -> Iterator[Html]:
+    found, at = cut_sets(solver, *top), top.time
     orders = ", ".join(f"{number:,} of order {order}" for order, number in found.by_order.items())
     yield tag("h3", f"Minimal cut sets of {found.condition}", tag("small", orders or "none"))
     largest = max((_size(own.probability) for own in found.sets), default=0)

@@ -13,12 +13,14 @@ from flowgraph.editor.markup import Part, choice, element, field, remark, switch
 from flowgraph.editor.scene import Scene
 from flowgraph.editor.views.parameters import is_count, numeric_parameters, stops_of
 from flowgraph.errors import SolveError
-from flowgraph.expressions import Measure, s, substitute, to_text, walk
+from flowgraph.expressions import Coefficient, Measure, s, substitute, to_text, walk
+from flowgraph.expressions.names import identifier
 from flowgraph.language.declarations import Output
 from flowgraph.measures import Meaning
 from flowgraph.solver import Solver
 from flowgraph.studies.curves import curve
 from flowgraph.studies.sweep import CASE, Sweep, read_range, sweep
+from flowgraph.studies.variables import is_step_of
 
 _POINTS, _POINTS_OF_RESPONSE, _POINTS_OF_PARAMETER = 81, 321, 25  # each value of a parameter may need its own solve
 _MOST_CHOICES = 200
@@ -91,7 +93,9 @@ class PlotRequest:
         self._axes = {own: self._title_of(own)} if own else {}
         self._axes |= {x.name: x.name for x in numeric_parameters(solver)[:_MOST_CHOICES] if x.name != own}
         asked = options.get(f"plot.over {self._output.name}", "")
-        self._over = asked if asked in self._axes else next(iter(self._axes), "")
+        # A long-run result is more often wanted over a parameter, and its curve in time may be slow.
+        is_long_run = function is not None and function.name != self._output.name
+        self._over = asked if asked in self._axes else [*self._axes, ""][is_long_run and len(self._axes) > 1]
         self._function = function if self._over == own else None  # or else it is plotted over a parameter
         self._is_response = self._function is not None and self._axes[self._over] == "frequency"
         arguments = function.arguments if function and function.name == self._output.name else ()
@@ -126,11 +130,15 @@ class PlotRequest:
             stops = stops_of(solver, x)
             points = self._points(stops[0], stops[-1], _POINTS_OF_PARAMETER, is_whole=is_count(solver, x))
             return sweep(solver, [self._output.name], {self._over: points, **by_case})
+        count = _POINTS_OF_RESPONSE if self._is_response else _POINTS
+        is_step = any(isinstance(node, Coefficient) and is_step_of(node, x) for node in walk(self._function.expression))
+        if self._given("from") and self._given("to") and not self._open:  # no range need be sought
+            points = self._points(0, 0, count, is_whole=is_step)
+            return sweep(solver, [self._function.name], {self._over: points, **by_case})
         natural = curve(solver, self._function)
         over = dict(natural.over)
         if any(f"plot.{option} {self._over}" in self._options for option in ("from", "to", "log")):
-            count = _POINTS_OF_RESPONSE if self._is_response else _POINTS
-            over[self._over] = self._points(*self._ends(natural), count, is_whole=bool(natural.steps))
+            over[self._over] = self._points(*self._ends(natural), count, is_whole=is_step)
         elif not by_case:
             return natural
         return sweep(solver, [self._function.name], {**over, **by_case})
@@ -138,7 +146,7 @@ class PlotRequest:
     def _points(self, low: float, high: float, count: int, *, is_whole: bool) -> np.ndarray:
         """Return the points between these ends, or between those that are given. Of z, they are angles."""
         low = high / count if self._is_log() and low == 0 else low
-        ends = f"{self._over}={self._given('from') or low}..{self._given('to') or high}"
+        ends = f"{identifier(self._over)}={self._given('from') or low}..{self._given('to') or high}"
         values = read_range(ends).values(count, self._is_log(), is_whole)
         return (1j * values if self._over == s.name else np.exp(1j * values)) if self._is_response else values
 

@@ -38,7 +38,7 @@ def view(solver: Solver, scene: Scene) -> Iterator[Part]:
         example = (
             "output A = prob(up)" if solver.model.has_clocks or not solver.model.states else "output T = gain(a, b)"
         )
-        yield "results", remark("The outputs appear here. Add one, such as ", element("code", example), ".")
+        yield "results", remark("The outputs appear here. Add one, such as ", element("code", example))
         return
     sheet = ResultSheet(solver, scene.options)
     for _ in sheet.fill():
@@ -154,8 +154,8 @@ class ResultSheet:
     def _controls(self) -> Html:
         controls = []
         if self._model.has_clocks and (open_ := [x for x in self._without_numbers() if x not in self._simulated]):
-            offer = button("Estimate by simulation", "results.estimated", json.dumps([*self._simulated, *open_]))
-            controls.append(offer)
+            names = json.dumps([*self._simulated, *open_])
+            controls.append(button("Estimate by simulation", "results.estimated", names, class_="primary"))
         elif self._simulated:
             controls += [tag("small", "Some of these are estimates."), button("Solve them", "results.estimated", "")]
         if self._model.uncertain:

@@ -52,7 +52,9 @@ def view(solver: Solver, scene: Scene) -> Iterator[Part]:
         return
     seed = field("seed", "run.seed", scene.options.get("run.seed", ""), "0")
     yield "run-controls", seed  # all that is left of them, if the run cannot begin
+    yield "progress", "Loading the simulator"
     run, moves, error = replayed(solver, scene.options)
+    yield "progress", ""
     possible = [] if error else run.possible()
     clock = element("span", f"t = {run.time:.6g}, after {run.moves:,} move{'s' * (run.moves != 1)}", class_="clock")
     yield "run-controls", together(*_buttons(bool(possible), bool(moves)), clock, seed)
