@@ -42,7 +42,7 @@ def _cost(measurement: Measurement | None) -> tuple[str, str]:
         return "", ""
     seconds = measurement.seconds
     time = f"{figure(seconds)} s" if seconds >= 0.9995 else f"{figure(1000 * seconds)} ms"
-    return time, f"{measurement.memory / 1e6:,.0f} MB"
+    return time, f"{measurement.memory / 1e6:,.0f} MB" if measurement.memory else ""
 
 
 def _cells(row: Row) -> tuple[str, ...]:
