@@ -19,10 +19,14 @@ from benchmarks.table import Row, faster
 _MODELS = {"pump": ("T = 400", "availability"), "osaki_model1_clocks": ("t0 = 60", "T0")}
 _KEYS = "137924685"
 _TIMER = """() => {
-  addEventListener("keydown", (event) => (window.pressed = event.timeStamp), true);
-  new MutationObserver(() => {
-    if (document.body.ariaBusy === "false") requestAnimationFrame(() => (window.took = performance.now() - pressed));
-  }).observe(document.body, { attributeFilter: ["aria-busy"] });
+  window.took = new Promise((resolve) => addEventListener("keydown", ({ timeStamp }) => {
+    const observer = new MutationObserver(() => {
+      if (document.body.ariaBusy === "true") return;
+      observer.disconnect();
+      requestAnimationFrame(() => resolve((performance.now() - timeStamp) / 1000));
+    });
+    observer.observe(document.body, { attributeFilter: ["aria-busy"] });
+  }, { capture: true, once: true }));
 }"""
 
 
@@ -42,11 +46,10 @@ def typing(watch: Stopwatch, model: str, keys: str) -> float:
                 page.wait_for_selector("body[aria-busy=false] .value", timeout=0)
                 number = page.locator(".cm-line", has_text=setting).locator(".is-number")
                 number.click(position={"x": number.bounding_box()["width"] - 1, "y": 5})
-                page.evaluate(_TIMER)
                 for key in keys:
-                    page.evaluate("window.took = null")
+                    page.evaluate(_TIMER)
                     page.keyboard.press(key)
-                    seconds.append(page.wait_for_function("window.took").json_value() / 1000)
+                    seconds.append(page.evaluate("() => window.took"))
                 shown = page.inner_text(f"[data-output={output}] .value")
             finally:
                 server.terminate()
