@@ -14,6 +14,7 @@ from flowgraph.formulas.gains import is_gain, transfer_of
 from flowgraph.formulas.laurent_series import is_undefined
 from flowgraph.graph import gain
 from flowgraph.language import Declarations
+from flowgraph.language.imports import STANDARD
 from flowgraph.language.names import normal_name
 from flowgraph.solver import Solver
 from flowgraph.systems.limits import QUICK
@@ -87,7 +88,8 @@ def _never_taken(model: Declarations) -> list[str]:
     for arrow in [] if isinstance(system, FlowgraphError) else system.never_taken:
         what = f"the arrow {arrow.source} -> {arrow.target} of {arrow.part}" if arrow.part else "this rule"
         hint = "no state that can be reached has it; check its condition, and the arrows that lead to it"
-        if arrow.place:
+        is_switched_off = arrow.condition == 0 or arrow.probability == 0  # as a standard block's defaults may do
+        if arrow.place and not (is_switched_off and arrow.place.file == STANDARD):
             warnings.setdefault(arrow.place, arrow.place.describe("warning", f"{what} can never be taken", hint))
     return list(warnings.values())
 

@@ -60,6 +60,7 @@ def test_weibull_and_lognormal_events(converted):
     first, second = stats.weibull_min(2, scale=3), stats.lognorm(0.5, scale=exp(1))
     events = "A shape=2 rate=3; B mean=1 stddev=0.5 dorm=0;"
     cold = converted(f"toplevel T; T csp A B; {events}")
+    assert cold.check() == []
     assert cold.value("MTTF") == pytest.approx(first.mean() + second.mean(), rel=1e-7)
     in_order = integrate.quad(lambda t: first.cdf(t) * second.pdf(t), 0, 4)[0]
     assert converted(f"toplevel T; T pand A B; {events}").value("unreliability(4)") == pytest.approx(in_order, abs=1e-6)
