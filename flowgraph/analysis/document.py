@@ -117,7 +117,10 @@ class Analysis:
         return list(dict.fromkeys(span for symbol in self.symbols_at(offset) for span in symbol.defined_at(here)))
 
     def references(self, offset: int, others: Iterable[str] = ()) -> list[TextSpan]:
-        """Return all the mentions of the name at an offset. `others` are the paths of models that may import it."""
+        """Return all the mentions of the name at an offset, which name their files by real paths.
+
+        `others` are the paths of models that may import it.
+        """
         span = self.index.name_at(self.source.file, offset)
         return mentions_of(span, self.index, others).spans if span and span in self.index.meanings else []
 
