@@ -14,8 +14,8 @@ from flowgraph.expressions import Measure, Question, walk
 from flowgraph.pictures import set_of_states
 from flowgraph.solver import Solver
 from flowgraph.studies.basic_events import time_of, tree_of
-from flowgraph.systems.fault_tree import Gate
 
+_MOST_REFUSALS = 2  # for size, since each takes long. The top is asked first, and then the others from the bottom up
 _LAST_DIGIT = 1e-3  # relative; a probability has three digits, and one with a larger error is marked
 
 
@@ -42,7 +42,7 @@ def tree_figure(
     if (tree := tree_of(solver, question.condition)) is None:
         raise SolveError(f"{text} does not depend on the state of any part, so it has no fault tree")
     boxes, number = boxes_of(tree.top, depth), time_of(solver, time)
-    values, fault = _probabilities(solver, question, time, [box.node for box in reversed(boxes)])
+    values, fault = _probabilities(solver, question, time, [tree.top, *(box.node for box in reversed(boxes))])
     notes = [f"Probabilities {'in the long run' if number is None else f'at time {number:.8g}'}."] * bool(values)
     if at is None and time is None and values.get(tree.top) == "1":
         notes.append("The top event is then certain; --at gives a mission time.")
@@ -67,12 +67,12 @@ def _time(solver: Solver, at: float | str | None) -> sp.Expr | None:
 def _probabilities(
     solver: Solver, question: Question, time: sp.Expr | None, nodes: Sequence[TreeNode]
 ) -> tuple[dict[TreeNode, str], FlowgraphError | None]:
-    """Return the text of each probability that can be had, and the first refusal. The lowest nodes come first."""
+    """Return the text of each probability that can be had, and the first refusal."""
     values: dict[TreeNode, str] = {}
     faults: list[FlowgraphError] = []
     for node in dict.fromkeys(nodes):
-        if isinstance(node, Gate) and any(isinstance(fault, LimitError) for fault in faults):
-            continue  # each refusal of a large diagram takes long
+        if sum(isinstance(fault, LimitError) for fault in faults) == _MOST_REFUSALS:
+            break
         measure = Measure.asking(replace(question, condition=node.condition), [] if time is None else [time])
         try:
             result = solver.evaluate(measure, {})
