@@ -12,13 +12,13 @@ from flowgraph.expressions import Measure, to_text, walk
 from flowgraph.language.settings import Setting
 from flowgraph.plan import by_subsystems
 
-_RARE = 1e-7  # a long-run probability; the runs that `simulate` takes unasked seldom enter a less likely set
+_RARE = 1e-7  # a long-run probability; a less likely set is seldom entered twice
 
 
 def add_advice(
     error: LimitError, evaluator: Evaluator, settings: Mapping[str, Setting], text: str, expr: sp.Expr
 ) -> None:
-    """Turn a refusal's mention of the simulator into a command, or into another question if runs would see nothing."""
+    """Turn a refusal's mention of the simulator into a command, or for a rare set into a question with an exact answer."""
 
     def command(verb: str, asked: str) -> str:
         options = (word for name, value in settings.items() for word in ("--set", f"{name}={value}"))
@@ -34,8 +34,7 @@ def add_advice(
     else:
         near = "the mean time to it is close to that between entries"
         asked = 1 / node.about("frequency")
-    error.message = error.message.partition("; simulate")[0]
-    error.hint = f"{node.question.subject} is too rare to simulate, but then {near}; {command('solve', to_text(asked))}"
+    error.hint = f"{node.question.subject} is rare, so {near}; {command('solve', to_text(asked))}"
 
 
 def _is_rare(node: Measure, evaluator: Evaluator) -> bool:

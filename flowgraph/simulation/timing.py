@@ -67,6 +67,7 @@ class Clock:
         self._thresholds = np.cumsum(self._weights / self._weights.sum())[:-1]
         self.has_atoms, self.has_density = bool(np.isfinite(self._atoms).any()), bool(self._parts)
         self.is_random = bool(self._parts) or len(self._atoms) > 1
+        self.least_weight = float(self._weights[self._weights > 0].min())  # in a mixture
         self.may_take_no_time = bool((self._atoms == 0).any())
         ends = [*((atom, atom) for atom in self._atoms), *((x.low / unit, x.high / unit) for x in self._parts)]
         self.supports = [(float(low), float(high)) for low, high in ends]  # an atom has two equal ends

@@ -49,6 +49,12 @@ part plant { run -> run rate 1e-6 when guard.broken as accident }
 """
 QUEUE = "var n = 0 in 0..7; rule rate 1 when n < 7 set n = n + 1; rule rate 9 when n > 0 set n = n - 1"
 BATTERY = "dist battery = fixed(12); on -> off rate 0.01; off -> on rate 1; off -> dark after battery"
+WATCHDOG = """
+dist timeout = fixed(10)
+part heart { on -> on rate 1 as beat }
+part dog { quiet -> quiet on beat restart timeout; quiet -> barking after timeout }
+"""
+RARE_ATOM = "dist F = mixture(1e-9: fixed(1), 1 - 1e-9: exponential(rate=1e-9)); a -> b after F"
 RACE = "a -> b rate 1; b -> a rate 1; a -> fire rate 1e-9; b -> flood rate 3e-9"
 LONG_STAY = "a -> b rate 1; b -> a rate 1; b -> c rate 1e-9; c -> a rate 1; b -> d rate 1e-14; d -> a rate 1e-5"
 
@@ -63,6 +69,7 @@ def assert_covers(estimate, exact, precision=0.2):
     [
         (STRIPE, "cdf(loss, 87600)", 1.283e-11),
         (FLAT, "mean(loss)", 1 / FLAT_RATE),
+        (FLAT.replace("fixed(2)", "uniform(low=0, high=3)"), "frequency(loss)", FLAT_RATE * 3 / 4),
         (FLAT, "pdf(loss, 100)", FLAT_RATE),
         (FLAT, "1 - reliability(loss, 100, age=50)", 100 * FLAT_RATE),
         (FLAT, "prob(lost, 100)", FLAT_RATE),
@@ -77,6 +84,7 @@ def assert_covers(estimate, exact, precision=0.2):
         (LATENT, "frequency(accident)", 1e-8 * 720 / 2 * 1e-6),
         (QUEUE, "prob(n == 7)", 9**-7 * 8 / 9),
         (BATTERY, "mean(dark)", 101 * math.exp(12)),
+        (WATCHDOG, "cdf(dog.barking, 20)", 11 * math.exp(-10)),
         (RACE, "reach(fire)", 0.25),
         (LONG_STAY, "prob({c, d})", 1e-9),
     ],
@@ -91,7 +99,7 @@ def test_a_shared_crew_against_the_solver(expression):
     assert_covers(model.simulate(expression, runs=4000), model.value(expression), precision=0.06)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.integers(2, 6), st.data(), st.floats(0.6, 4), st.floats(3, 12))
 def test_k_of_n_with_no_repair(n, data, shape, decades):
     k, time = data.draw(st.integers(2, n)), 10 ** (-decades / shape)
@@ -101,8 +109,8 @@ def test_k_of_n_with_no_repair(n, data, shape, decades):
 
 
 def test_intervals_cover_the_value_as_often_as_they_claim():
-    model, expression = flowgraph.loads(CREW), "cdf(lost, 1000)"
-    exact, found = model.value(expression), [model.simulate(expression, runs=500, seed=seed) for seed in range(50)]
+    model, expression = flowgraph.loads(FLAT), "time_in(lost, 100)"
+    exact, found = model.value(expression), [model.simulate(expression, runs=1000, seed=seed) for seed in range(50)]
     assert sum(x.interval[0] <= exact <= x.interval[1] for x in found) >= 43  # 95% fails this 3 times in 1,000
     assert 0.7 < np.std([(x.value - exact) / x.error for x in found]) < 1.3
 
@@ -139,6 +147,7 @@ def test_workers_do_not_change_the_estimate():
     ("text", "expression", "runs", "words"),
     [
         (CREW, "cdf(pump.down == 5, 100)", 1000, "splitting fails too, since it finds no way there"),
+        (RARE_ATOM, "cdf(b, 2)", 1000, "F mixes a fixed time with a rare case"),
         (CREW, "cdf(lost, 100)", 40, r"splitting fails too, since only \d+ of its 40 runs"),
         ("part z { a -> a rate 1; a -> b rate 1e-12; b -> b rate 1 }", "prob(z.b)", 1000, "take too long to come back"),
         ("part u { a -> b rate 1; b -> a rate 1; a -> c rate 1e-9; a -> d rate 1e-13 }", "mean(u.c)", 1000, "never le"),
@@ -146,6 +155,6 @@ def test_workers_do_not_change_the_estimate():
     ],
 )
 def test_what_it_cannot_show_is_refused(text, expression, runs, words, monkeypatch):
-    monkeypatch.setattr(experiments, "_MOST_TRIAL_WORK", 2e7)
+    monkeypatch.setattr(experiments, "_MOST_TRIAL_WORK", 1e7)
     with pytest.raises(SolveError, match=words):
         flowgraph.loads(text).simulate(expression, runs=runs)

@@ -54,6 +54,7 @@ _SLACK = 10  # how much more a run may yet earn than any has in one step
 _TRIAL_SLACK = 1e9  # the trial looks much further, for a stay that is as long as it is unlikely
 _MOST_TRIAL_WORK = 4e8  # events of a flat model, which is about 20 seconds
 _LONGER_THAN_TRIAL = 5
+_RARE_WEIGHT = 1e-3  # in a mixture; a rarer case is seldom drawn by any of a level's runs
 _CLOSER = 8  # the ratio of the times that are left at two edges, on the way to an instant that is read
 _FINEST = 1e-9  # of a time; closer edges would leave a sliver after it too few digits
 _SLIVER = 1e-4  # of the shortest typical time; a density is the probability of so short a span, over its length
@@ -71,6 +72,7 @@ class RareExperiment(Experiment[Statistic]):
     """The first amount that a subclass scores is that of the subject."""
 
     _amounts = 1
+    _trial_slack: float = _SLACK
     _edges: Sequence[float] = (FOREVER,)
     _gap: int  # the moves for each one that is picked
 
@@ -80,6 +82,7 @@ class RareExperiment(Experiment[Statistic]):
         self._plan(system, rng)
         size = self.batch_size(system)
         samples, _ = self._starts(self._runs(system, rng, size, is_trial=True), lambda runs: ~is_instant(runs))
+        _refuse_rare_jumps(samples.runs, self._distances(samples.runs))
         stays = np.minimum(waits(samples.runs).min(axis=1), self._edges[-1] - samples.runs.head["now"])
         times = samples.weights * np.where(stays < math.sqrt(FOREVER), stays, 0.0)
         self._levels = Levels(self._distances(samples.runs), samples.runs, times if times.any() else samples.weights)
@@ -92,8 +95,6 @@ class RareExperiment(Experiment[Statistic]):
             raise TooRare("it finds no way there")
         self._lightest = harvest.telling_weight / _SLACK
         self.events_per_run = harvest.work / size
-
-    _trial_slack: float = _SLACK
 
     @abstractmethod
     def _plan(self, system: Simulable, rng: np.random.Generator) -> None:
@@ -155,6 +156,13 @@ class RareExperiment(Experiment[Statistic]):
     def _pick(self, runs: Runs, blocks: np.ndarray) -> None:
         """Have each run pause after a random one of the moves in its block."""
         runs.head["last_event"] = blocks * self._gap + runs.rng.integers(1, self._gap + 1, len(blocks))
+
+
+def _refuse_rare_jumps(runs: Runs, distances: Distances) -> None:
+    """Refuse a law whose survival has a jump that is seldom taken or seldom passed, since neither can be forced."""
+    for law in (runs.tables.laws[k] for k in np.unique(runs.tables.slot_laws[_has_age(runs, distances)])):
+        if law and law.has_atoms and law.least_weight < _RARE_WEIGHT:
+            raise SolveError(f"{law.name} mixes a fixed time with a rare case, which needs an arrow of its own")
 
 
 def _particles(runs: Runs, chosen: np.ndarray, is_home: _IsHome | None, weight: float, phase: int = 0) -> Particles:

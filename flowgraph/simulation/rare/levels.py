@@ -6,6 +6,7 @@ be the more likely ones. A clock that runs unusually long adds to the depth, sin
 """
 
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from flowgraph.simulation.timing import FOREVER, Clock
 
 _USUAL = 0.1  # of the time in a part's commonest state, or at a variable's commonest value
 _HAZARDS = 2.0 * np.arange(1, 50)  # cumulative, at which a clock is one level more overdue; 1 in 7 gets to the next
+_NEAR_END = 0.999  # of a bounded life; beyond it the levels would crowd together, and leave no life to draw
 _REACHED = 1 + 1e-8  # an age is at a level if it is but for rounding
 
 
@@ -97,8 +99,10 @@ class Levels:
 
 @lru_cache(maxsize=1024)
 def _overdue_ages(law: Clock | None, unit: float) -> np.ndarray:
-    ages = _HAZARDS / unit if law is None else law.ages_at(np.exp(-_HAZARDS if law.is_random else []))
-    return np.append(ages, np.inf)
+    if law is None:
+        return np.append(_HAZARDS / unit, np.inf)
+    ages = law.ages_at(np.exp(-_HAZARDS))
+    return np.append(ages[ages < _NEAR_END * law.longest], np.inf)
 
 
 def _ranges(values: np.ndarray, times: np.ndarray) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -110,9 +114,17 @@ def _ranges(values: np.ndarray, times: np.ndarray) -> tuple[tuple[float, float],
 
 
 def _has_race(layout: Layout) -> np.ndarray:
-    """Whether each state has two clocks, of which one has memory."""
+    """Whether a clock that runs long in each state may let a rival with memory run out.
+
+    The rival is in the same state, or anywhere if it is a timeout that other parts' moves forestall, as a watchdog is.
+    """
     clocks: list[set[str | None]] = [set() for _ in layout.states]
+    may_be_led_away = np.zeros(len(layout.states), bool)
     for source, arrow in zip(layout.source, layout.arrows):
         if is_timed(arrow):
             clocks[source].add(arrow.clock)
-    return np.array([len(own) > 1 and any(x and layout.rates[x] is None for x in own) for own in clocks])
+        else:
+            may_be_led_away[source] = True
+    if any(name and layout.clocks[name].shortest for own in compress(clocks, may_be_led_away) for name in own):
+        return np.ones(len(clocks), bool)
+    return np.array([len(own) > 1 and any(name and layout.rates[name] is None for name in own) for own in clocks])
