@@ -18,7 +18,7 @@ _RARE = 1e-7  # a long-run probability; a less likely set is seldom entered twic
 def add_advice(
     error: LimitError, evaluator: Evaluator, settings: Mapping[str, Setting], text: str, expr: sp.Expr
 ) -> None:
-    """Turn a refusal's mention of the simulator into a command, or for a rare set into a question with an exact answer."""
+    """Turn a refusal's mention of the simulator into a command; for a rare set, into one with an exact answer."""
 
     def command(verb: str, asked: str) -> str:
         options = (word for name, value in settings.items() for word in ("--set", f"{name}={value}"))
