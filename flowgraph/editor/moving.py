@@ -72,14 +72,12 @@ def _edits(source: Source, model: Declarations, drawn: Figure, moved: FigureStat
     """
     statements, edits = parse(source).statements, list[Edit]()
     names, part = _names_and_part(source, statements, model, drawn, moved)
-    body = part.body if part else statements
-    if part:
-        points = {x: x.position for x in names if not x.given}
-        anchor = next((x for x in names if x.given), None)
-        origin = anchor.position - complex(anchor.given.x, anchor.given.y) if anchor and anchor.given else None
-        origin = next(iter(names)).position if origin is None else origin
+    if part:  # its places are measured from an origin of its own
+        body, points = part.body, {x: x.position for x in names if not x.given}
+        origins = (x.position - complex(x.given.x, x.given.y) for x in names if x.given)
+        origin = next(origins, next(iter(names)).position)
     else:
-        points, origin = {x: x.position for x in names if not x.given or x.given.origin}, 0j
+        body, points, origin = statements, {x: x.position for x in names if not x.given or x.given.origin}, 0j
     own = next((x for x in sx.statements_in(body, but_not=(sx.BlockStmt,)) if _places(x, moved, source)), None)
     if isinstance(own, sx.PlaceStmt):
         points.pop(moved, None)

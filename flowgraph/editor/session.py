@@ -17,8 +17,9 @@ from flowgraph.results import Json
 Message = Mapping[str, Json]
 
 _WATCHING = 0.2  # seconds between two looks at the files
-_FOLLOWING = ("analysis", "diagram", "view")  # the lanes that follow the typing
-_ASKED = ("completion", "hover", "move", "download")  # and those that the page asks for, each with its job's name
+_ASKED = ("completion", "hover", "move", "download")  # the lanes that do not follow the typing, each named as its job
+# By lane, the seconds after which unfinished work is shown. Colours cannot wait, and a half-filled table should.
+_GATHERING = {"analysis": 0.1, "diagram": 0.3, "view": 1.0, **dict.fromkeys(_ASKED, 0.3)}
 
 
 class Session:
@@ -28,8 +29,8 @@ class Session:
         self._folder, self._document = folder, document
         loop = asyncio.get_running_loop()
         self._workers = {
-            lane: Worker(partial(loop.call_soon_threadsafe, self._deliver, lane))  # type: ignore[arg-type]
-            for lane in (*_FOLLOWING, *_ASKED)
+            lane: Worker(partial(loop.call_soon_threadsafe, self._deliver, lane), seconds)
+            for lane, seconds in _GATHERING.items()
         }
         self._send: Callable[[Message], None] = lambda _: None
         self._scene: Scene | None = None
@@ -111,6 +112,8 @@ class Session:
 
     def _open(self, document: Document) -> None:
         """Have the page load itself again. Until then it is not heard, since its text is that of the old document."""
+        if self._document and not self._document.is_kept:
+            raise FlowgraphError("the present text has no draft, so it would be lost", hint="save or revert it first")
         self._document, self._is_leaving = document, True
         self._send({"kind": "opened"})
 

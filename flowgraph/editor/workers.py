@@ -21,7 +21,6 @@ from flowgraph.editor.scene import Scene
 from flowgraph.results import Json
 
 _GRACE = 0.05  # seconds that a dropped job has to end its part; a new process costs about as much
-_GATHERING = 0.3  # seconds for which parts are held back, so that a quick job changes the page only once
 _POLL = 0.01  # seconds
 _WARM = "flowgraph.editor.warm"
 _DIED = "The work ended abruptly. It may have run out of memory."
@@ -32,14 +31,17 @@ class Assignment(NamedTuple):
     scene: Scene
 
 
-Delivery = Callable[[Assignment, dict[str, Json], bool], None]  # takes some parts, and whether they are the last
+Delivery = Callable[[Assignment, dict[str, Json], bool], object]  # takes some parts, and whether they are the last
 
 
 class Worker:
-    """Does one task at a time, and only the latest. It calls `deliver` from a thread of its own."""
+    """Does one task at a time, and only the latest. It calls `deliver` from a thread of its own.
 
-    def __init__(self, deliver: Delivery) -> None:
-        self._deliver = deliver
+    Parts are held back for `gathering` seconds, so that a job which ends by then changes the page only once.
+    """
+
+    def __init__(self, deliver: Delivery, gathering: float) -> None:
+        self._deliver, self._gathering = deliver, gathering
         self._waiting: SimpleQueue[Assignment | None] = SimpleQueue()
         self._child: tuple[BaseProcess, Connection] | None = None
         self._is_closed = False
@@ -67,7 +69,7 @@ class Worker:
     def _follow(self, task: Assignment) -> None:
         if not (self._child and self._child[0].is_alive()):
             self._child = _start()
-        pipe, held, due = self._child[1], dict[str, Json](), time.monotonic() + _GATHERING
+        pipe, held, due = self._child[1], dict[str, Json](), time.monotonic() + self._gathering
         pipe.send(task)
         while self._waiting.empty():
             if pipe.poll(_POLL):
@@ -76,7 +78,7 @@ class Worker:
                 held[part[0]] = part[1]
             if held and time.monotonic() >= due:
                 self._deliver(task, held, False)
-                held, due = {}, time.monotonic() + _GATHERING
+                held, due = {}, time.monotonic() + self._gathering
         pipe.send(None)
         due = time.monotonic() + _GRACE
         while (left := due - time.monotonic()) > 0 and pipe.poll(left):

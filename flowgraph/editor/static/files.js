@@ -24,7 +24,7 @@ function show() {
   one("#conflict").hidden = !hasConflict();
 }
 
-export function notify(text, offersUtf8 = false) {
+function notify(text, offersUtf8 = false) {
   one("#notice").hidden = !text;
   one("#notice span").textContent = text;
   one("#as-utf8").hidden = !offersUtf8;
@@ -66,9 +66,15 @@ when("saved", ({ text, ...naming }) => {
 
 when("heard", ({ is_kept }) => (hasDraft = is_kept));
 when("updated", show);
-when("refusal", ({ text, offers_utf8 }) => notify(text, offers_utf8));
+when("refusal", ({ text, offers_utf8 }) => {
+  one("#gallery").close();
+  notify(text, offers_utf8);
+});
 when("parts", ({ parts }) => parts.failure && notify(parts.failure));
-when("opened", () => location.reload());
+when("opened", () => {
+  onbeforeunload = null;
+  location.reload();
+});
 
 when("closed", ({ code }) => {
   const kept = isKept() ? "Your text is kept." : "Not all of your text could be kept, so copy it.";
@@ -79,7 +85,9 @@ when("closed", ({ code }) => {
       : `The editor has stopped. ${kept} Run “flowgraph edit” to go on.`;
 });
 
-addEventListener("beforeunload", (event) => isKept() || event.preventDefault());
+onbeforeunload = (event) => {
+  if (!isKept()) event.preventDefault();
+};
 
 one("#save").onclick = save;
 one("#revert").onclick = one("#take-theirs").onclick = takeFromDisk;

@@ -35,9 +35,8 @@ _MOST_NAMED = 8
 def view(solver: Solver, scene: Scene) -> Iterator[Part]:
     """Yield the table as it fills. "results.estimated" lists the outputs and requirements that are to be simulated."""
     if not (solver.model.outputs or solver.model.requirements):
-        example = (
-            "output A = prob(up)" if solver.model.has_clocks or not solver.model.states else "output T = gain(a, b)"
-        )
+        has_gains = solver.model.states and not solver.model.has_clocks
+        example = "output T = gain(a, b)" if has_gains else "output A = prob(up)"
         yield "results", remark("The outputs appear here. Add one, such as ", element("code", example))
         return
     sheet = ResultSheet(solver, scene.options)
@@ -69,18 +68,21 @@ class ResultSheet:
         self._verdicts: dict[str, Verdict] = {}
         self._spreads: Mapping[str, Uncertainty] = {}
         self._notes: list[str] = []
+        self._rows = {output.name: self._output_row(output) for output in self._outputs}
 
     def fill(self) -> Iterator[None]:
         """Work everything out, and yield whenever there is something new to show."""
         yield
         for output in self._outputs:
             self._found[output.name] = self.find(output)
+            self._rows[output.name] = self._output_row(output)
             yield
         for requirement in self._requirements:
             self._verdicts[requirement.text] = self._judge(requirement)
             yield
         if self._is_uncertain:
             self._assess()
+            self._rows = {output.name: self._output_row(output) for output in self._outputs}
             yield
 
     def find(self, output: Output) -> Result | FlowgraphError | Html:
@@ -140,14 +142,10 @@ class ResultSheet:
         self._notes += [error.message for error in found.faults.values()]
 
     def html(self) -> Html:
-        parts = [element("table", *map(self._output_row, self._outputs), class_="outputs")]
+        parts = [element("table", *self._rows.values(), class_="outputs")]
         if self._requirements:
             parts.append(element("table", *map(self._requirement_row, self._requirements), class_="requirements"))
-        if (
-            hidden := len(self._model.outputs)
-            + len(self._model.requirements)
-            - len([*self._outputs, *self._requirements])
-        ):
+        if hidden := sum(max(len(own) - _MOST_ROWS, 0) for own in (self._model.outputs, self._model.requirements)):
             parts.append(remark(f"{hidden:,} more are not shown."))
         return together(self._controls(), *parts, *map(page.note, self._notes))
 
@@ -210,5 +208,5 @@ def _number(result: Result) -> Html:
 
 def _spread(found: Uncertainty) -> Html:
     low, high = (four_digits(found.quantiles[p], found.quantile_errors[p]) for p in (0.05, 0.95))
-    words = f"mean {four_digits(found.mean, found.error)}, and with 90% from {low} to {high}"
+    words = f"mean {four_digits(found.mean, found.error)}; 90% of draws from {low} to {high}"
     return element("div", tag("small", words if found.varies else "certain"))
