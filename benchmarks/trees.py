@@ -18,7 +18,7 @@ from benchmarks.table import Row, faster, slower
 
 _PATIENCE, _MOST_BYTES = 60, 8 * 2**30  # CPU seconds and memory, after which SCRAM is stopped
 _DIGITS = 1e-5  # relative; SCRAM prints six digits
-_SIZES, _TINY_SIZES = (100, 200, 300, 400, 600, 800), (12, 20)  # events of our own trees
+_SIZES, _TINY_SIZES = (50, 100, 150, 200, 250), (12, 20)  # events of our own trees
 _SHARED = 0.25  # of a gate's inputs, which another gate uses too, as it would a support system
 _NEIGHBOURHOOD = 40  # events and gates, among which those are chosen
 

@@ -11,6 +11,7 @@ tried under a growing budget of nodes.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from fractions import Fraction
 from functools import reduce
 from operator import and_, or_
 from pathlib import Path
@@ -41,6 +42,7 @@ _ORDERS = (-1, 1, 0)  # of a gate's inputs, as a factor on their size: the large
 _NODES_PER_CACHED = 8  # for each entry in OxiDD's cache of results; a larger cache costs more to clear than it saves
 _ROOM = 1.1  # OxiDD collects garbage when it is nearly full, at a moment of its own choosing, which this forestalls
 _MOST_STEPS = 3_000_000  # of arithmetic, each from a partial result with a value: some seconds of work
+_STEP_COSTS, _IRRATIONAL_COST = {int: 1, tuple: 1, type(None): 1, Fraction: 4}, 400  # in steps, by the type of a number
 
 _Then: TypeAlias = Callable[[ExactValue], BDDFunction]
 _Layered: TypeAlias = tuple[DiagramModule, list[ExactValue]]  # with the values at its ends
@@ -162,7 +164,8 @@ class _ModuleBuilder:
         inputs = node.inputs if node.is_ordered else sorted(node.inputs, key=self._first_bit.__getitem__)
         partial, steps = [node.start], []
         for values in map(self._values, inputs):
-            self._spend(len(partial) * len(values))
+            kinds = {type(value) for value in (*values, partial[-1])}
+            self._spend(len(partial) * len(values) * max(_STEP_COSTS.get(kind, _IRRATIONAL_COST) for kind in kinds))
             steps.append({earlier: {value: node.step(earlier, value) for value in values} for earlier in partial})
             partial = list(dict.fromkeys(later for row in steps[-1].values() for later in row.values()))
         return _PartialResults(inputs, steps, {last: node.finish(last) for last in partial})
@@ -192,7 +195,7 @@ class _ModuleBuilder:
     def _spend(self, steps: int) -> None:
         self._steps += steps
         if self._steps > 2 * _MOST_STEPS:  # each is taken forwards and back
-            raise _too_large(f"its arithmetic takes more than {_MOST_STEPS:,} steps, as a sum of unrelated weights can")
+            raise _too_large("its arithmetic has too many partial results, as a sum of unrelated weights can")
 
 
 class _BinaryNodes(NamedTuple):
