@@ -40,6 +40,7 @@ def bar_chart(bars: Mapping[str, tuple[complex, float]], label: str, most: int =
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.set_xmargin(_ROOM_FOR_VALUES)
     axes.ticklabel_format(axis="x", scilimits=(-3, 5))
+    axes.xaxis.get_offset_text().set_fontsize("small")
     axes.tick_params(labelsize="small", left=False)
     axes.spines[["top", "right", "left"]].set_visible(False)
     more = f" (the first {len(shown)} of {len(bars):,})" * (len(bars) > len(shown))

@@ -82,7 +82,7 @@ class Importance(Ranking):
         if bars := {name: event.criticality.scalars() for name, event in self.events.items() if event.criticality}:
             return bar_chart(bars, f"criticality: the share of {self.expression} that would go without the event")
         bars = {name: improvement.scalars() for name, improvement in self.parts.items() if improvement}
-        return bar_chart(bars, f"{self.expression} less its value if the part never left its first state")
+        return bar_chart(bars, f"improvement: {self.expression} minus its value if the part never left its first state")
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> str:
