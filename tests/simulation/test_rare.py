@@ -11,7 +11,7 @@ from scipy import stats
 
 import flowgraph
 from flowgraph.errors import SolveError
-from flowgraph.simulation.rare import experiments
+from flowgraph.simulation.rare import experiment
 
 STRIPE = """
 dist life = weibull(shape=1.12, scale=461386); dist rebuild = fixed(168)
@@ -121,6 +121,10 @@ def test_it_needs_no_tuning_and_says_what_it_did():
     assert found.method.endswith("with splitting, since loss is rare")
 
 
+def test_a_last_batch_of_one_run_does_no_harm():
+    assert_covers(flowgraph.loads(FLAT).simulate("frequency(loss)", runs=501), FLAT_RATE)
+
+
 def test_a_precision_is_reached():
     found = flowgraph.loads(FLAT).simulate("cdf(loss, 100)", precision="1%")
     assert found.interval[1] <= 1.01 * found.value
@@ -155,6 +159,6 @@ def test_workers_do_not_change_the_estimate():
     ],
 )
 def test_what_it_cannot_show_is_refused(text, expression, runs, words, monkeypatch):
-    monkeypatch.setattr(experiments, "_MOST_TRIAL_WORK", 1e7)
+    monkeypatch.setattr(experiment, "_MOST_TRIAL_WORK", 1e7)
     with pytest.raises(SolveError, match=words):
         flowgraph.loads(text).simulate(expression, runs=runs)

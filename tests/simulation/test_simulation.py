@@ -12,7 +12,7 @@ from flowgraph import SolveError, UsageError
 from flowgraph.results import Result
 from flowgraph.simulation import Estimate, Verdict, batches, runs
 from flowgraph.simulation.averages import Averages
-from flowgraph.simulation.rare import experiments
+from flowgraph.simulation.rare import experiment
 
 UNIT = "param a = 1, b = 3; up -> down rate a as failure; down -> up rate b; output share(a) = prob(down)"
 WEAR = "dist F = weibull(shape=2, scale=3); new -> worn after F"
@@ -175,7 +175,7 @@ class TestLongRun:
     def test_a_change_too_slow_to_wait_for_is_found_by_splitting_or_refused(self, monkeypatch):
         monkeypatch.setattr(runs, "MOST_TRIAL_STEPS", 2000)
         assert_near(estimate(f"{NOISE}; x -> z rate 1e-9; z -> x rate 1e-9", "prob(z)"), 5 / 13)
-        monkeypatch.setattr(experiments, "_MOST_TRIAL_WORK", 1e7)
+        monkeypatch.setattr(experiment, "_MOST_TRIAL_WORK", 1e7)
         with pytest.raises(SolveError, match="do not settle"):
             estimate(f"{NOISE}; x -> z rate 1e-9; z -> w rate 1; w -> z rate 1", "prob(z)")
 

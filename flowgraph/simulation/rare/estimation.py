@@ -12,10 +12,20 @@ from flowgraph.numeric.engines.questions import Watch
 from flowgraph.simulation.averages import Averages
 from flowgraph.simulation.batches import Recipe, Stream, averages_of
 from flowgraph.simulation.experiment import Reading, TooRare, is_rare
-from flowgraph.simulation.statistics import Occupancy, RewardRate, RunQuery, Statistic
+from flowgraph.simulation.statistics import (
+    IntervalRisk,
+    Occupancy,
+    PassageDensity,
+    PassageExpectation,
+    PassageMoment,
+    RewardRate,
+    RunQuery,
+    Statistic,
+    TotalReward,
+)
 
 if TYPE_CHECKING:
-    from flowgraph.simulation.rare.experiments import RareExperiment
+    from flowgraph.simulation.rare.experiment import RareExperiment
 
 _FIRST_RUNS = 1_000
 _AIM = 1_600  # effective runs, which give ±5%
@@ -97,10 +107,27 @@ class Splitter:
 
 def _plan(asked: RareQuery) -> "RareExperiment | SolveError | None":
     """Return the experiment, or why its trial failed, or None for a statistic that has none."""
-    from flowgraph.simulation.rare.experiments import rare_experiment_for  # this loads numba
-
-    kind = rare_experiment_for(asked.query.statistic, asked.is_endless)
+    kind = _experiment_for(asked.query.statistic, asked.is_endless)
     try:
         return kind(asked.recipe.system, [asked.estimated], asked.stream.generator()) if kind else None
     except SolveError as error:
         return error
+
+
+def _experiment_for(statistic: Statistic, is_endless: bool) -> "type[RareExperiment] | None":
+    """Return the experiment that can give the statistic. `is_endless` says that plain runs took too long."""
+    from flowgraph.simulation.rare.ratios import RareRatio  # these load numba
+    from flowgraph.simulation.rare.totals import RareTotal
+
+    match statistic:
+        case RewardRate() | PassageMoment(1):
+            return RareRatio
+        case PassageExpectation(0.0, 0.0, math.inf) if is_endless:
+            return RareRatio
+        case IntervalRisk(age=math.inf) | TotalReward(time=math.inf, discount=0.0):
+            return None
+        case PassageExpectation(discount=discount) if discount < 0:
+            return None
+        case PassageExpectation() | PassageDensity() | Occupancy() | TotalReward() | IntervalRisk() if not is_endless:
+            return RareTotal
+    return None
