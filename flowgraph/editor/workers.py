@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from queue import SimpleQueue
@@ -52,7 +53,7 @@ class Worker:
         self._waiting.put(task)
 
     def close(self) -> None:
-        self._is_closed = True
+        self._is_closed, self._deliver = True, lambda *_: None
         self.submit(None)
 
     def _supervise(self) -> None:
@@ -102,6 +103,8 @@ def _start() -> tuple[BaseProcess, Connection]:
     os.environ["PYTHONSAFEPATH"] = "1"  # or a numpy.py in the working folder would be run
     if "forkserver" in multiprocessing.get_all_start_methods():
         multiprocessing.set_forkserver_preload([_WARM])
+        resource_tracker.ensure_running()  # first, since starting it lifts the block
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # inherited, so Ctrl-C is for the server alone
         new: Callable[..., BaseProcess] = multiprocessing.get_context("forkserver").Process
     else:
         new = multiprocessing.get_context("spawn").Process
