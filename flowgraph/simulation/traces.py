@@ -1,14 +1,13 @@
 """The moves of one run, as a table and as a picture."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from flowgraph.display.grids import csv_table, format_of, one_line, text_table
-from flowgraph.files import write_whole
+from flowgraph.display.grids import csv_table, one_line, text_table
+from flowgraph.display.saving import Savable
 from flowgraph.results import Json
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ class TraceRow:
 
 
 @dataclass(frozen=True, repr=False)
-class Trace:
+class Trace(Savable):
     """The `rows` of a run up to the time `end`, from the first `states` and `variables`. It prints as a table."""
 
     rows: Sequence[TraceRow]
@@ -103,16 +102,5 @@ class Trace:
                 curves[name].append((row.time, after))
         return state_chart(lanes, curves, self.end, self.title)
 
-    def rendered(self, format: str) -> str | bytes:
-        """Return the content of a file: "text", "csv", "json", "svg", "png" or "pdf"."""
-        if format == "json":
-            return json.dumps(self.as_json(), indent=2, ensure_ascii=False) + "\n"
-        if format in ("text", "csv"):
-            return csv_table(self._cells()) if format == "csv" else f"{self}\n"
-        from flowgraph.display.plot import picture
-
-        return picture(self.figure(), format_of(f"trace.{format}"))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a table or a picture, whole or not at all. The file's suffix says which."""
-        write_whole(path, self.rendered(format_of(path)))
+    def csv(self) -> str:
+        return csv_table(self._cells())

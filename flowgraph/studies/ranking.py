@@ -1,54 +1,27 @@
 """What ranked results share: their forms as a file, and their figures as cells."""
 
-import json
-import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-from flowgraph.display.grids import csv_table, format_of
-from flowgraph.files import write_whole
+from flowgraph.display.grids import csv_table
+from flowgraph.display.saving import Savable
 from flowgraph.results import Json, Result, earned_digits, json_number
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SIXTH_DIGIT = 1e-5  # relative; a table is read for its order, and CSV and JSON have all digits
 
 
-class Ranking(ABC):
-    """`str` gives it as a table."""
-
-    @abstractmethod
-    def as_json(self) -> dict[str, Json]: ...
+class Ranking(Savable):
+    """Its figure is a bar chart of the first entries."""
 
     @abstractmethod
     def _rows(self) -> Iterator[list[str | float]]:
         """Yield the headings of its CSV table, and then the rows."""
-
-    @abstractmethod
-    def figure(self) -> "Figure":
-        """Return a bar chart of the first entries."""
 
     def __repr__(self) -> str:
         return str(self)
 
     def csv(self) -> str:
         return csv_table(self._rows())
-
-    def rendered(self, format: str) -> str | bytes:
-        """Return the content of a file: "text", "csv", "json", "svg", "png" or "pdf"."""
-        if format == "json":
-            return json.dumps(self.as_json(), indent=2, ensure_ascii=False) + "\n"
-        if format in ("text", "csv"):
-            return self.csv() if format == "csv" else f"{self}\n"
-        from flowgraph.display.plot import picture
-
-        return picture(self.figure(), format_of(f"plot.{format}"))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a table or a bar chart, whole or not at all. The file's suffix says which."""
-        write_whole(path, self.rendered(format_of(path)))
 
 
 def cell(result: Result | None) -> str:

@@ -1,9 +1,7 @@
 """Expressions at each combination of the values of one or two names, and the ranges that `--over` gives them."""
 
 import cmath
-import json
 import math
-import os
 import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -15,10 +13,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowgraph.display.grids import Band, Grid, Point, format_of, point_text
+from flowgraph.display.grids import Band, Grid, Point, point_text
+from flowgraph.display.saving import Savable
 from flowgraph.errors import AccuracyWarning, FlowgraphError, ModelError, ModelWarning, SolveError, UsageError
 from flowgraph.expressions import Spread, contains
-from flowgraph.files import write_whole
 from flowgraph.language import Declarations
 from flowgraph.language.expressions import Builder
 from flowgraph.language.namespace import Namespace
@@ -42,7 +40,7 @@ _TIDY_DECIMALS = 14  # after the leading digit; one fewer than the digit that ro
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sweep(Grid):
+class Sweep(Grid, Savable):
     """The `values`, `errors` and `failures` by expression. It prints as a table.
 
     `warnings` says where an expression misses the accuracy that its method aims for, or a band is in doubt. `steps` are
@@ -63,20 +61,6 @@ class Sweep(Grid):
         from flowgraph.display.plot import figure
 
         return figure(self, self.title, self.descriptions, self.steps)
-
-    def rendered(self, format: str) -> str | bytes:
-        """Return the content of a file: "text", "csv", "json", "svg", "png" or "pdf"."""
-        if format == "json":
-            return json.dumps(self.as_json(), indent=2, ensure_ascii=False) + "\n"
-        if format in ("text", "csv"):
-            return self.csv() if format == "csv" else f"{self}\n"
-        from flowgraph.display.plot import picture
-
-        return picture(self.figure(), format_of(f"plot.{format}"))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a table or a plot, whole or not at all. The file's suffix says which."""
-        write_whole(path, self.rendered(format_of(path)))
 
 
 def sweep(
