@@ -3,19 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
+from time import process_time
 
 import sympy as sp
 
 from flowgraph.display.diagram_labels import prose
 from flowgraph.display.fault_trees import TreeFigure, TreeNode, boxes_of
 from flowgraph.display.styled_text import LabelRow
-from flowgraph.errors import FlowgraphError, LimitError, SolveError, UsageError
+from flowgraph.errors import FlowgraphError, SolveError, UsageError
 from flowgraph.expressions import Measure, Question, walk
 from flowgraph.pictures import set_of_states
 from flowgraph.solver import Solver
 from flowgraph.studies.basic_events import time_of, tree_of
+from flowgraph.systems.limits import ExplorationLimits
+from flowgraph.systems.separation import subsystems_of
+from flowgraph.table import is_within
 
-_MOST_REFUSALS = 2  # for size, since each takes long. The top is asked first, and then the others from the bottom up
+_PATIENCE = 30  # CPU seconds, after which no more probabilities are begun: the top's is first, and then the lowest
+_FOR_EACH_NODE = ExplorationLimits(states=100_000)  # a larger subsystem is solved for the top alone
 _LAST_DIGIT = 1e-3  # relative; a probability has three digits, and one with a larger error is marked
 
 
@@ -42,11 +47,11 @@ def tree_figure(
     if (tree := tree_of(solver, question.condition)) is None:
         raise SolveError(f"{text} does not depend on the state of any part, so it has no fault tree")
     boxes, number = boxes_of(tree.top, depth), time_of(solver, time)
-    values, fault = _probabilities(solver, question, time, [tree.top, *(box.node for box in reversed(boxes))])
+    values, reason = _probabilities(solver, question, time, [tree.top, *(box.node for box in reversed(boxes))])
     notes = [f"Probabilities {'in the long run' if number is None else f'at time {number:.8g}'}."] * bool(values)
     if at is None and time is None and values.get(tree.top) == "1":
         notes.append("The top event is then certain; --at gives a mission time.")
-    notes += [f"{'Some' if values else 'The'} probabilities are left out: {fault.message}"] if fault else []
+    notes += [f"{'Some' if values else 'The'} probabilities are left out: {reason}"] if reason else []
     return TreeFigure(boxes, values, notes, list(map(LabelRow, prose(solver.model.title))))
 
 
@@ -66,19 +71,21 @@ def _time(solver: Solver, at: float | str | None) -> sp.Expr | None:
 
 def _probabilities(
     solver: Solver, question: Question, time: sp.Expr | None, nodes: Sequence[TreeNode]
-) -> tuple[dict[TreeNode, str], FlowgraphError | None]:
-    """Return the text of each probability that can be had, and the first refusal."""
+) -> tuple[dict[TreeNode, str], str | None]:
+    """Return the text of each probability that can be had, and why any is missing. The first node is the top."""
+    involved, _ = subsystems_of(solver.model).involved_in(question)
+    kinds = {own.kind for own in involved} or {solver.model}
+    is_small = all(is_within(kind, _FOR_EACH_NODE) for kind in kinds)
     values: dict[TreeNode, str] = {}
-    faults: list[FlowgraphError] = []
-    for node in dict.fromkeys(nodes):
-        if sum(isinstance(fault, LimitError) for fault in faults) == _MOST_REFUSALS:
-            break
+    reason = None if is_small else "the parts that depend on each other have too many states"
+    deadline = process_time() + _PATIENCE
+    for node in dict.fromkeys(nodes if is_small else nodes[:1]):
+        if process_time() > deadline:
+            return values, reason or "they take too long"
         measure = Measure.asking(replace(question, condition=node.condition), [] if time is None else [time])
         try:
-            result = solver.evaluate(measure, {})
-        except FlowgraphError as error:
-            faults.append(error)
-        else:
-            value, error_bound = map(abs, result.scalars())
-            values[node] = "≈ " * (error_bound > _LAST_DIGIT * value > 0) + f"{value:.3g}"
-    return values, next(iter(faults), None)
+            value, error = map(abs, solver.evaluate(measure, {}).scalars())
+            values[node] = "≈ " * (error > _LAST_DIGIT * value > 0) + f"{value:.3g}"
+        except FlowgraphError as fault:
+            reason = reason or fault.message
+    return values, reason
