@@ -74,7 +74,7 @@ def _probabilities(
 ) -> tuple[dict[TreeNode, str], str | None]:
     """Return the text of each probability that can be had, and why any is missing. The first node is the top."""
     involved, _ = subsystems_of(solver.model).involved_in(question)
-    kinds = {own.kind for own in involved} or {solver.model}
+    kinds = {own.kind.model for own in involved} or {solver.model}
     is_small = all(is_within(kind, _FOR_EACH_NODE) for kind in kinds)
     values: dict[TreeNode, str] = {}
     reason = None if is_small else "the parts that depend on each other have too many states"
