@@ -46,6 +46,7 @@ def measured(seconds: float, memory: float = 1e8) -> Measurement:
         ("studies", 3),
         ("curves", 2),
         ("simulation", 3),
+        ("rare", 1),
         ("ages", 1),
         ("tables", 1),
         ("chains", 4),

@@ -1,7 +1,8 @@
 """Many runs of a model, which the kernel takes on one after another, and what it asks of Python on the way.
 
 All random numbers come from NumPy, through a buffer for each law. A life that must outlast a great age is drawn here
-too, for all the runs that wait for one at once.
+too, for all the runs that wait for one at once. Arrays meet the `value` of a code, never its enum: NumPy would probe
+the enum's class in Python, and drop a Ctrl-C that came just then.
 """
 
 import copy
@@ -161,7 +162,7 @@ class Runs:
         """Have all lives drawn again, given the clocks' ages, but for those that end at this very instant."""
         clocks = self.arrays.clocks
         is_random = np.array([law is None or law.is_random for law in self.tables.laws])[clocks["law"][:1]]
-        self.set_lives(is_random & (clocks["stage"] != Stage.DUE) & ~np.isnan(clocks["left"]), np.nan)
+        self.set_lives(is_random & (clocks["stage"] != Stage.DUE.value) & ~np.isnan(clocks["left"]), np.nan)
 
     def set_lives(self, chosen: np.ndarray, left: float | np.ndarray) -> None:
         """Set the lives that are left now to the clocks in a mask of the shape (runs, slots). NaN has them drawn."""
@@ -170,19 +171,19 @@ class Runs:
         clocks["age"][places], clocks["left"][places] = self.ages(places), left
         for since, now in (("since", "now"), ("since_low", "now_low")):
             clocks[since][places] = self.head[now][places[0]]
-        clocks["stage"][chosen & (clocks["stage"] == Stage.SCHEDULED)] = Stage.STALE
-        status[chosen.any(axis=1) & (status != Status.NEW) & (status != Status.ENDED)] = Status.STALE
+        clocks["stage"][chosen & (clocks["stage"] == Stage.SCHEDULED.value)] = Stage.STALE.value
+        status[chosen.any(axis=1) & (status != Status.NEW.value) & (status != Status.ENDED.value)] = Status.STALE.value
 
     def advance(self, until: float | np.ndarray) -> None:
         """Take each run through all its events up to and at this time."""
         arrays, head, answer = self.arrays, self.head, self._answer
         head["limit"] = snap_to_whole(np.asarray(until))
         arrays.control["python"] = id(answer)
-        runs = np.flatnonzero(head["status"] != Status.ENDED)
+        runs = np.flatnonzero(head["status"] != Status.ENDED.value)
         try:
             while len(runs):
                 self._step(runs)
-                runs = runs[head["status"][runs] == Status.UNDRAWN]
+                runs = runs[head["status"][runs] == Status.UNDRAWN.value]
                 if len(runs):
                     self._draw_beyond_ages(runs)
         except BaseException:  # the working space is shared with the copies of these runs, which may go on
