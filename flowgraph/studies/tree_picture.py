@@ -51,7 +51,7 @@ def tree_figure(
     notes = [f"Probabilities {'in the long run' if number is None else f'at time {number:.8g}'}."] * bool(values)
     if at is None and time is None and values.get(tree.top) == "1":
         notes.append("The top event is then certain; --at gives a mission time.")
-    notes += [f"{'Some' if values else 'The'} probabilities are left out: {reason}"] if reason else []
+    notes += [f"{'Some' if values else 'The'} probabilities are left out: {reason}."] if reason else []
     return TreeFigure(boxes, values, notes, list(map(LabelRow, prose(solver.model.title))))
 
 

@@ -56,7 +56,7 @@ def test_a_tree_without_values_is_drawn_and_says_why():
     model = flowgraph.loads("part a { up -> down rate x }; part b { up -> down rate 1 }")
     drawn = texts(model.diagram(tree="2*a.down + 3*b.down > 2", at=1))
     assert ["a.down"] in drawn
-    assert {"The probabilities are left out: no value for x", "f1: 2*a.down + 3*b.down &gt; 2"} == set(drawn[0])
+    assert {"The probabilities are left out: no value for x.", "f1: 2*a.down + 3*b.down &gt; 2"} == set(drawn[0])
 
 
 @pytest.mark.parametrize("seed", range(20))
