@@ -21,10 +21,18 @@ _numbers = count()
 
 
 @pytest.fixture(scope="module")
-def browser():
+def tab():
+    """One page for all the tests, and the list of its errors and of what it asks of any other host."""
     expect.set_options(timeout=PATIENCE)
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=CHROMIUM)
+        browser, wrongs = driver.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu"]), []
+        context = browser.new_context(viewport={"width": 1366, "height": 768}, reduced_motion="reduce")
+        context.set_default_timeout(PATIENCE)
+        page = context.new_page()
+        page.on("pageerror", wrongs.append)
+        page.on("console", lambda message: message.type == "error" and wrongs.append(message.text))
+        page.on("request", lambda request: "http://127.0.0.1:" in request.url or wrongs.append(request.url))
+        yield page, wrongs
 
 
 @pytest.fixture(scope="module")
@@ -34,16 +42,10 @@ def server(tmp_path_factory):
 
 
 @pytest.fixture
-def page(browser):
-    """A page that must raise no error, and ask nothing of any other host."""
-    context, wrongs = browser.new_context(viewport={"width": 1366, "height": 768}), []
-    context.set_default_timeout(PATIENCE)
-    page = context.new_page()
-    page.on("pageerror", wrongs.append)
-    page.on("console", lambda message: message.type == "error" and wrongs.append(message.text))
-    page.on("request", lambda request: "http://127.0.0.1:" in request.url or wrongs.append(request.url))
+def page(tab):
+    page, wrongs = tab
+    wrongs.clear()
     yield page
-    context.close()
     assert wrongs == []
 
 
@@ -63,7 +65,8 @@ def edit(page, server):
 
 
 def choose(page, url, name):
-    page.goto(url)
+    if page.url != url or page.locator("#closed").is_visible():
+        page.goto(url)
     page.wait_for_selector("#gallery[open], #saving:not(:empty)")
     page.keyboard.press("Control+o")
     page.locator("#gallery").get_by_text(name, exact=True).click()
@@ -219,6 +222,7 @@ def test_a_second_tab_takes_over(page, edit, server):
     (second := page.context.new_page()).goto(server[1])
     expect(second.locator(".cm-content")).to_contain_text("# first")
     expect(page.locator("#closed")).to_contain_text("another tab")
+    second.close()
 
 
 def test_a_reload_and_a_restart_bring_the_draft_back(page, tmp_path):
