@@ -5,6 +5,7 @@ apart, and an event is a set of those outcomes. Periodic subsystems depend on ea
 their phases. All probabilities are therefore held at several times of their common period, and averaged last.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, cast
@@ -13,6 +14,7 @@ import numpy as np
 import sympy as sp
 
 from flowgraph.errors import SolveError, UsageError
+from flowgraph.expressions import state_symbols
 from flowgraph.numeric.arithmetic.approx import Approx
 from flowgraph.numeric.independent.engine import IndependentProcess
 from flowgraph.numeric.status import Method, allowed_error
@@ -21,8 +23,10 @@ from flowgraph.solver import Solver
 from flowgraph.systems.circuit import VariableNode
 from flowgraph.systems.diagram_building import NoValue
 from flowgraph.systems.fault_tree import BasicEvent, FaultTree
+from flowgraph.systems.limits import FOR_GRAPHS
 from flowgraph.systems.separation import DiagramTerm, subsystems_of
 from flowgraph.systems.structure_function import SubsystemCircuit
+from flowgraph.table import is_within
 
 _MOST_CLASSES = 256  # of one subsystem; each is a curve or a share to solve for
 
@@ -58,8 +62,12 @@ class TreeEvents:
 
     def __init__(self, solver: Solver, tree: FaultTree, time: float | None, *, needs_diagram: bool) -> None:
         self._solver, self._methods = solver, list[Method]()
+        owners = subsystems_of(solver.model).owners
+        sharing = Counter(owners[state_symbols(event.condition).pop()] for event in tree.events)
+        if any(events > 1 and not is_within(own.kind.template, FOR_GRAPHS) for own, events in sharing.items()):
+            raise TooIntricate(f"some events share a subsystem of more than {FOR_GRAPHS.arrows:,} arrows")
         try:
-            circuit = SubsystemCircuit(tree.condition, subsystems_of(solver.model).owners, tree.tests)
+            circuit = SubsystemCircuit(tree.condition, owners, tree.tests)
             self.outcomes = dict(_event_outcomes(tree, circuit))
             function = circuit.function() if needs_diagram else circuit.without_diagram()
         except NoValue:

@@ -20,7 +20,7 @@ from flowgraph.numeric.engines.questions import Query, Subject
 from flowgraph.numeric.engines.transitions import TransitionTable
 from flowgraph.numeric.independent.plain_units import PlainUnit
 from flowgraph.numeric.independent.units import StoppedUnit, Unit
-from flowgraph.numeric.laws.law import Distribution
+from flowgraph.numeric.laws.law import Distribution, Reals
 from flowgraph.numeric.laws.ranges import share_fault
 from flowgraph.numeric.status import NotUniform, NumericError
 
@@ -164,9 +164,9 @@ def _is_valid(table: TransitionTable[np.ndarray]) -> bool:
     numbers = [*table.terms, *table.start.values()]
     if not all(np.isrealobj(x) and np.all((x >= 0) & (x < np.inf)) for x in numbers):
         return False
-    totals = list(table.totals.values())
+    totals: list[Reals] = list(table.totals.values())
     for arrows, clocks in zip(table.leaving, table.speeds):
-        totals += [sum(arrow.weight for arrow in arrows if arrow.clock == clock) for clock in clocks]
+        totals += [sum((arrow.weight for arrow in arrows if arrow.clock == clock), 0.0) for clock in clocks]
     return not any(share_fault("", "", extreme(total)) for total in totals for extreme in (np.min, np.max))
 
 

@@ -90,8 +90,8 @@ class _Pairs:
         return np.where(before == after, 0, keys)
 
     def _nodes(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        high, low = np.divmod(keys // 2, self._size)
-        has_risen = keys % 2 == 1
+        high, low = keys // 2 // self._size, keys // 2 % self._size
+        has_risen: np.ndarray = keys % 2 == 1
         return np.where(has_risen, low, high), np.where(has_risen, high, low)
 
 
