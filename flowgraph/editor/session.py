@@ -27,10 +27,9 @@ class Session:
 
     def __init__(self, folder: Path, document: Document | None) -> None:
         self._folder, self._document = folder, document
-        loop = asyncio.get_running_loop()
+        in_loop: Callable[..., object] = asyncio.get_running_loop().call_soon_threadsafe
         self._workers = {
-            lane: Worker(partial(loop.call_soon_threadsafe, self._deliver, lane), seconds)
-            for lane, seconds in _GATHERING.items()
+            lane: Worker(partial(in_loop, self._deliver, lane), seconds) for lane, seconds in _GATHERING.items()
         }
         self._send: Callable[[Message], None] = lambda _: None
         self._scene: Scene | None = None

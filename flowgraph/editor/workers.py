@@ -75,7 +75,8 @@ class Worker:
         while self._waiting.empty():
             if pipe.poll(_POLL):
                 if (part := pipe.recv()) is None:
-                    return self._deliver(task, held, True)
+                    self._deliver(task, held, True)
+                    return
                 held[part[0]] = part[1]
             if held and time.monotonic() >= due:
                 self._deliver(task, held, False)
@@ -84,8 +85,8 @@ class Worker:
         due = time.monotonic() + _GRACE
         while (left := due - time.monotonic()) > 0 and pipe.poll(left):
             if pipe.recv() is None:
-                return None
-        return self._kill()
+                return
+        self._kill()
 
     def _kill(self) -> None:
         if self._child:

@@ -33,14 +33,18 @@ function set(row, value) {
 when("filled", ({ pane }) => {
   if (pane.dataset.pane !== "parameters") return;
   const rows = all(".parameter", pane);
-  const stands = (name) => rows.some(({ dataset: x }) => x.name === name && x.written === (writtenWhenSet.get(name) ?? x.written));
+  const written = new Map(rows.map(({ dataset }) => [dataset.name, dataset.written]));
+  const stands = (name) => written.has(name) && written.get(name) === (writtenWhenSet.get(name) ?? written.get(name));
   const kept = Object.entries(state.settings).filter(([name]) => stands(name));
   if (kept.length < Object.keys(state.settings).length) update({ settings: Object.fromEntries(kept) });
+  for (const [name] of kept) writtenWhenSet.set(name, written.get(name));
   rows.forEach(show);
 });
 
 on("input", ".parameter [type=range]", (slider) => set(slider.parentNode, stopsOf(slider.parentNode)[slider.value]));
-on("change", ".parameter input:not([type])", (field) => field.closest("[inert]") || set(field.parentNode, field.value.trim()));
+on("change", ".parameter input:not([type])", (field) => {
+  if (!field.closest("[inert]")) set(field.parentNode, field.value.trim());
+});
 on("click", ".parameter button", (reset) => {
   set(reset.parentNode, "");
   one("input", reset.parentNode).focus();

@@ -56,7 +56,8 @@ when("began", ({ lane }) => {
 });
 
 when("parts", ({ lane, parts, is_last }) => {
-  if (questions[lane]?.[0]?.isBegun && (is_last || "answer" in parts)) questions[lane].shift().resolve(parts.answer ?? null);
+  const waiting = questions[lane] ?? [];
+  if (waiting[0]?.isBegun && (is_last || "answer" in parts)) waiting.shift().resolve(parts.answer ?? null);
 });
 
 socket.onmessage = ({ data }) => {

@@ -43,7 +43,8 @@ async function tooltip(_, at) {
   const rows = problemsAt(at).map(describe);
   const meaning = rows.length ? null : await ask("hover", { at: String(at) });
   if (meaning) rows.push(make("code", {}, meaning.form), ...meaning.lines.map((line) => make("p", {}, line)));
-  return rows.length ? { pos: at, above: true, create: () => ({ dom: make("div", { className: "tip" }, ...rows) }) } : null;
+  const dom = make("div", { className: "tip" }, ...rows);
+  return rows.length ? { pos: at, above: true, create: () => ({ dom }) } : null;
 }
 
 function describe({ message, hint, fixes }) {
@@ -90,7 +91,7 @@ const extensions = [
   }),
 ];
 
-export const editor = new cm.EditorView({ parent: one("#text") });
+const editor = new cm.EditorView({ parent: one("#text") });
 
 export function load(text) {
   editor.setState(cm.EditorState.create({ doc: text, extensions }));
@@ -134,14 +135,15 @@ function showProblems(found) {
   const marks = found.flatMap(({ from, to, severity }) => {
     const line = doc.lineAt(from);
     // A fault at a point is shown under the character there, or at the end of a line under the one before.
-    const [start, end] = to > from && from < line.to ? [from, to] : from < line.to ? [from, from + 1] : [from - 1, from];
+    const [start, end] = from < line.to ? [from, Math.max(to, from + 1)] : [from - 1, from];
     const underline = start >= line.from ? [cm.Decoration.mark({ class: `under-${severity}` }).range(start, end)] : [];
     return [cm.Decoration.line({ class: `has-${severity}` }).range(line.from), ...underline];
   });
   editor.dispatch({ effects: underlines.set.of(cm.Decoration.set(marks, true)) });
   const row = (problem) => {
-    const go = { className: "link", onclick: () => goTo(problem.from) };
-    return make("li", { className: problem.severity }, make("button", go, `Line ${doc.lineAt(problem.from).number}`), describe(problem));
+    const { from, severity } = problem;
+    const link = make("button", { className: "link", onclick: () => goTo(from) }, `Line ${doc.lineAt(from).number}`);
+    return make("li", { className: severity }, link, describe(problem));
   };
   // The list must not grow over the line that is being typed.
   const cursor = editor.coordsAtPos(editor.state.selection.main.head);
