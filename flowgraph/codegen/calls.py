@@ -11,6 +11,7 @@ from flowgraph.codegen.integrands import (
     delayed_ratios,
     fixed_times,
     marks_in,
+    moved_times,
     transform_at,
     transform_terms,
     weight_of,
@@ -311,7 +312,8 @@ class Body(Arithmetic):
             body, point = substitute(body, {x: sp.sign(point) / x}), sp.S.Zero
         rough = (Measure, Invert, Limit, LawValue, *NOT_ANALYTIC)
         if point.is_infinite or any(isinstance(part, rough) and depends(part, x) for part in walk(body)):
-            return self.call("limit_at", self.inner(body, x, "function"), self.text(point))
+            sizes = [] if point.is_infinite else self.texts(moved_times(body, x, point))
+            return self.call("limit_at", self.inner(body, x, "function"), self.text(point), *sizes)
         view = DomainBody(self.program, x, self)
         series = self._define(view, "series", [view.at], lambda: view.text(body))
         return self.call("series_limit", series, self.inner(body, x, "function"), self.text(point))

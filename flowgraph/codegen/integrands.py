@@ -13,6 +13,7 @@ from flowgraph.expressions import (
     Bound,
     Comparison,
     Integral,
+    Invert,
     Law,
     LawValue,
     Measure,
@@ -20,6 +21,7 @@ from flowgraph.expressions import (
     as_line,
     contains,
     depends,
+    outer_parts,
     s,
     substitute,
     symbols_in,
@@ -28,6 +30,7 @@ from flowgraph.expressions import (
 from flowgraph.formulas.inverse import is_rational
 from flowgraph.graph import lowest_terms
 from flowgraph.language import Declarations
+from flowgraph.measures import Meaning
 
 Mark: TypeAlias = sp.Expr | tuple[Law, sp.Expr, sp.Expr]  # a time, or a law that is read at slope * t + offset
 _MAX_DEGREE = 60  # the work of an inverse grows with its square
@@ -197,3 +200,18 @@ def _by_delay(expr: sp.Expr, s: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
             delays, factors = zip(*choice)
             total[sp.Add(*delays)] += sp.Mul(*factors)
     return total
+
+
+def moved_times(body: sp.Expr, x: sp.Symbol, point: sp.Expr) -> list[sp.Expr]:
+    """Return the times in the body that move in step with x, as they are at the point and in units of x.
+
+    A parameter at which a measure is taken counts too, since it may be a fixed time.
+    """
+    times: list[sp.Expr] = []
+    for node in (node for node in outer_parts(body) if isinstance(node, Measure | Invert | LawValue)):
+        if isinstance(node, Measure):
+            times += [*filter(None, map(node.given, (Meaning.TIME, Meaning.AGE))), *node.bindings.values()]
+        else:
+            times.append(node.point if isinstance(node, Invert) else node.time)
+    lines = filter(None, (as_line(time, x) for time in times))
+    return list(dict.fromkeys(size for slope, start in lines if slope != 0 and (size := point + start / slope) != 0))

@@ -131,3 +131,20 @@ def test_a_periodic_curve_has_no_limit():
         model.result("limit(prob(bad, x), x, inf)")
     assert_right(fg.loads("a -> b rate 1; b -> a rate 3").result("limit(prob(b, x), x, inf)"), 0.25)
     assert_right(model.result("limit(2 + sin(x)/x, x, inf)"), 2)
+
+
+@pytest.mark.parametrize(
+    ("limit", "expected"),
+    [
+        ("limit(prob(failed, 10 - x), x, 0)", 1 - exp(-0.1)),
+        ("limit(prob(failed, 10 + x), x, 0)", 0),
+        ("limit(prob(failed, 30 - 2*x), x, 5)", 1 - exp(-0.1)),
+        ("limit(with_period(x), x, 10)", 1 - exp(-0.1)),
+        ("limit(test.cdf(10 - x), x, 0)", 0),
+        ("limit(invert(exp(-s)/s, 1 - x), x, 0)", 0),
+    ],
+)
+def test_a_limit_beside_a_jump_is_not_the_value_at_the_jump(limit, expected):
+    text = "param T = 10; dist test = fixed(T); ok -> failed rate 0.01; ok -> ok after test; failed -> ok after test"
+    model = fg.loads(f"{text}; output with_period(T) = prob(failed, 10)")
+    assert model.value(limit) == pytest.approx(expected, abs=1e-7)

@@ -51,6 +51,7 @@ _NOISY, _INSENSITIVE = 1e-7, 1e-4
 _STRETCHES, _STRETCHED_DIFFERENCES = (1e3, 1e6, 1e9, 1e12), 5  # steps to try then, in units of the point
 
 _FIRST_APPROACH, _APPROACHES = 1 / 128, 24  # of the point's size; the last is 1e-16 of it, which two words can hold
+_APPROACHES_TO_TIME = 12  # the last is 1e-9 of it, which every engine still tells from a tie
 _APPROACHES_TO_ZERO = 44  # floats are dense at 0, and these go down to 1e-28
 _DISTANT_STARTS = (1e4, 1e10, 1e16)  # tried in turn if the function is lost in its noise that close to 0
 _FAR, _FAR_APPROACHES = 1e15, 5  # where infinity is approached from
@@ -252,13 +253,21 @@ def _retry_with_longer_steps(slope: Approx, differences: _Differences) -> Approx
     return slope
 
 
-def limit_at(f: _RealFunction, point: Operand) -> Approx:
-    """Return f's limit from the right, or at an infinite point."""
+def limit_at(f: _RealFunction, point: Operand, *sizes: Operand) -> Approx:
+    """Return f's limit from the right, or at an infinite point.
+
+    `sizes` are those of the times that f moves with its argument, in units of that. A step far below them is lost, or
+    counts as a tie with a fixed time, and f would then give its value at a jump in place of the limit.
+    """
     note(EXTRAPOLATION)
     x = lift(point)
     if np.all(np.isinf(x.value)):
         _refuse_lasting_swing(f, np.sign(x.value))
         return _limit_along(f, [lift(np.sign(x.value) * _FAR * _SHRINK**k) for k in range(_FAR_APPROACHES)])
+    size = reduce(np.maximum, (np.nan_to_num(abs(lift(own).value), posinf=0.0) for own in sizes), np.float64(0))
+    if np.any(size):
+        first = np.where(size > 0, size, _size_of(x)) * _FIRST_APPROACH
+        return _limit_along(f, [x + first / _SHRINK**k for k in range(_APPROACHES_TO_TIME)])
     if np.any(x.value):
         return _limit_along(f, [x + _size_of(x) * _FIRST_APPROACH / _SHRINK**k for k in range(_APPROACHES)])
     best = _limit_along(f, [x + _FIRST_APPROACH / _SHRINK**k for k in range(_APPROACHES_TO_ZERO)])
