@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from flowgraph.studies.importance import Importance
 
 
-@click.command(short_help="Count the minimal cut sets of a fault tree, and list the most probable.")
+@click.command()
 @click.argument("model")
 @click.argument("states")
 @click.option("--at", metavar="T", help="The time of the probabilities: a number or an expression. Else the long run.")

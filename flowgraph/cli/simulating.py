@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from flowgraph.solver import Solver
 
 
-@click.command(cls=TakesExpressions, short_help="Estimate results from random runs, with their errors.")
+@click.command(cls=TakesExpressions)
 @click.argument("model")
 @click.argument("expressions", nargs=-1, metavar="[EXPR]...")
 @settings_option

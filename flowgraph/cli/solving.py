@@ -56,7 +56,7 @@ class _SolveOptions(TypedDict):
     scheduler: str | None
 
 
-@click.command(cls=TakesExpressions, short_help="Print results as numbers or as formulas.")
+@click.command(cls=TakesExpressions)
 @click.argument("model")
 @click.argument("expressions", nargs=-1, metavar="[EXPR]...")
 @settings_option
@@ -284,7 +284,7 @@ def _verify(solver: "Solver", answers: list["Answer"], runs: int | None, seed: i
 
     numbers = [answer for answer in answers if answer.result]
     verdicts = [
-        simulation.Verdict(a.result, e)
+        simulation.CrossCheck(a.result, e)
         for a, e in zip(numbers, simulation.simulate(solver, [a.text for a in numbers], runs=runs, seed=seed))
         if a.result
     ]

@@ -4,7 +4,7 @@ The runs follow the declarations and use nothing of the derivation, so they chec
 """
 
 from flowgraph.simulation.batches import split_precision
-from flowgraph.simulation.estimates import Estimate, Verdict
+from flowgraph.simulation.estimates import CrossCheck, Estimate
 from flowgraph.simulation.samples import AmountSample
 from flowgraph.simulation.simulator import require_clocks, sample, simulate
 from flowgraph.simulation.stepping import SteppedRun
@@ -12,10 +12,10 @@ from flowgraph.simulation.traces import Trace
 
 __all__ = [
     "AmountSample",
+    "CrossCheck",
     "Estimate",
     "SteppedRun",
     "Trace",
-    "Verdict",
     "require_clocks",
     "sample",
     "simulate",

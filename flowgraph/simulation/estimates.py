@@ -61,7 +61,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CrossCheck:
     """A solved `result` beside an `estimate` of the same expression."""
 
     result: Result

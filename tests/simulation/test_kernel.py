@@ -18,7 +18,7 @@ import flowgraph
 from flowgraph import FlowgraphError
 from flowgraph.expressions.families import FAMILIES
 from flowgraph.numeric.engines.questions import Watch
-from flowgraph.simulation import Verdict, simulate
+from flowgraph.simulation import CrossCheck, simulate
 from flowgraph.simulation.batches import Recipe
 from flowgraph.simulation.experiment import TooRare
 from flowgraph.simulation.kernel import native
@@ -56,7 +56,7 @@ def assert_agrees(text, expressions, runs=2000):
     solver = flowgraph.loads(text)._solver
     for expression, found in zip(expressions, simulate(solver, expressions, runs=runs)):
         assert isinstance(found.fault, TooRare | None), found.fault
-        verdict = Verdict(solver.result(expression), found)
+        verdict = CrossCheck(solver.result(expression), found)
         assert not verdict.disagrees, f"{text}\n{expression} is {verdict.result}, but {verdict}"
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 import flowgraph
 from flowgraph import SolveError, UsageError
 from flowgraph.results import Result
-from flowgraph.simulation import Estimate, Verdict, batches, runs
+from flowgraph.simulation import CrossCheck, Estimate, batches, runs
 from flowgraph.simulation.averages import Averages
 from flowgraph.simulation.rare import experiment
 
@@ -286,5 +286,5 @@ def test_lotteries_follow_their_weights():
     ],
 )
 def test_verdict(solved, simulated, disagrees):
-    verdict = Verdict(solved, simulated)
+    verdict = CrossCheck(solved, simulated)
     assert verdict.disagrees == verdict.as_json()["disagrees"] == ("DISAGREES" in str(verdict)) == disagrees

@@ -97,7 +97,7 @@ class Distances:
 
     def needed(self, runs: Runs, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return about how many timed moves these runs are from the subject, and the copies that could move next."""
-        search, level = _Search(self, runs, rows), self._subject.level
+        search, level = _DistanceSearch(self, runs, rows), self._subject.level
         if level is None or self._subject.is_reward:
             what = frozenset(self._subject.events if level is None else state_symbols(level))
             way = search.unless(runs.level(self._subject)[rows] != 0, search.to_change(what or None, _NESTING))
@@ -144,7 +144,7 @@ class _Way:
     approach: _Approach | None = None
 
 
-class _Search:
+class _DistanceSearch:
     """The ways of these runs to the goals that are asked for, each worked out once."""
 
     def __init__(self, distances: Distances, runs: Runs, rows: np.ndarray) -> None:

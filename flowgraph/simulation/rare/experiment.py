@@ -18,7 +18,7 @@ from flowgraph.simulation.experiment import Experiment, Reading, TooRare, mean_r
 from flowgraph.simulation.rare.distance import Distances, distances_of
 from flowgraph.simulation.rare.forcing import draw_lives, is_instant, waits
 from flowgraph.simulation.rare.levels import Levels
-from flowgraph.simulation.rare.splitting import Harvest, Particles, Splitting, Step
+from flowgraph.simulation.rare.splitting import Harvest, Particles, Splitting, Stride
 from flowgraph.simulation.runs import Runs
 from flowgraph.simulation.settling import not_settling
 from flowgraph.simulation.simulable import Simulable
@@ -83,7 +83,7 @@ class RareExperiment(Experiment[Statistic]):
         """Take new ordinary runs to their end. Return the starts of the excursions, and what else the runs report."""
 
     @abstractmethod
-    def _score(self, system: Simulable, step: Step) -> tuple[np.ndarray, np.ndarray]:
+    def _score(self, system: Simulable, step: Stride) -> tuple[np.ndarray, np.ndarray]:
         """See `Scoring`."""
 
     def batch_size(self, system: Simulable) -> int:

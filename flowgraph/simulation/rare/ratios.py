@@ -18,7 +18,7 @@ from flowgraph.simulation.averages import Averages, Columns
 from flowgraph.simulation.experiment import TRIAL_RUNS, Reading
 from flowgraph.simulation.rare.distance import Distances
 from flowgraph.simulation.rare.experiment import PICKS, IsHome, RareExperiment, has_age, joined, particles_of
-from flowgraph.simulation.rare.splitting import Particles, Step
+from flowgraph.simulation.rare.splitting import Particles, Stride
 from flowgraph.simulation.runs import Runs
 from flowgraph.simulation.settling import not_settling
 from flowgraph.simulation.simulable import Simulable
@@ -93,7 +93,7 @@ class RareRatio(RareExperiment):
             groups.append(particles_of(runs, ~self._has_stopped(runs), is_home, 1))
         return joined(groups), columns
 
-    def _score(self, system: Simulable, step: Step) -> tuple[np.ndarray, np.ndarray]:
+    def _score(self, system: Simulable, step: Stride) -> tuple[np.ndarray, np.ndarray]:
         has_stopped = self._has_stopped(step.runs)
         return np.array([step.runs.totals[0], has_stopped if self._is_race else step.lengths]), has_stopped
 

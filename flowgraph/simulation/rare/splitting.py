@@ -41,7 +41,7 @@ class Particles(NamedTuple):
     phases: np.ndarray
 
 
-class Step(NamedTuple):
+class Stride(NamedTuple):
     """Runs that have just made a move or come to a pause. Their totals are of this step alone."""
 
     runs: Runs
@@ -51,7 +51,7 @@ class Step(NamedTuple):
 
 
 # It returns what each run has earned, in the shape (amounts, runs), and whether that is the last that it can earn.
-Scoring = Callable[[Step], tuple[np.ndarray, np.ndarray]]
+Scoring = Callable[[Stride], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass
@@ -122,7 +122,7 @@ class Splitting:
         is_at_edge, is_last = ~has_moved & (edges <= pauses)[parents], phases == len(self.edges) - 1
         lengths = (head["now"] - earlier["now"]) + (head["now_low"] - earlier["now_low"])
 
-        amounts, is_spent = self.scoring(Step(runs, lengths, is_last, is_at_edge & is_last))
+        amounts, is_spent = self.scoring(Stride(runs, lengths, is_last, is_at_edge & is_last))
         for k, earned in enumerate(np.where(weights > 0, amounts, 0.0)):
             harvest.sums[k] += np.bincount(roots, weights * earned, self.size)
             harvest.sizes[k] += np.bincount(roots, weights * abs(earned), self.size)

@@ -14,7 +14,7 @@ from flowgraph.simulation.averages import Averages, Columns
 from flowgraph.simulation.experiment import TRIAL_RUNS, Reading
 from flowgraph.simulation.passage import horizon_of
 from flowgraph.simulation.rare.experiment import PICKS, IsHome, RareExperiment, joined, particles_of
-from flowgraph.simulation.rare.splitting import Particles, Step
+from flowgraph.simulation.rare.splitting import Particles, Stride
 from flowgraph.simulation.runs import Runs
 from flowgraph.simulation.simulable import Simulable
 from flowgraph.simulation.statistics import (
@@ -78,7 +78,7 @@ class RareTotal(RareExperiment):
         """Whether each run has had the one occurrence that counts for a risk."""
         return (runs.totals[0] > 0) & is_last_phase & isinstance(self._query.statistic, IntervalRisk)
 
-    def _score(self, system: Simulable, step: Step) -> tuple[np.ndarray, np.ndarray]:
+    def _score(self, system: Simulable, step: Stride) -> tuple[np.ndarray, np.ndarray]:
         runs, is_spent = step.runs, self._is_spent(step.runs, step.is_last_phase)
         amounts = runs.totals[0]
         match self._query.statistic:
