@@ -6,12 +6,11 @@ from itertools import islice
 import numpy as np
 from matplotlib.figure import Figure
 
-from flowgraph.display.plot import INK, PAGE_WIDTH, plain_label
+from flowgraph.display.plot import BAR, INK, PAGE_WIDTH, plain_label
 from flowgraph.errors import SolveError
 from flowgraph.results import four_digits
 
 _MOST_BARS = 15
-_BAR = "#8fb8de"
 _MARGIN, _LINE_HEIGHT, _GAP = 0.7, 0.14, 0.12  # inches, around the bars, for each line of a name, and between names
 _NAME_WIDTH, _LABEL_WIDTH = 44, 100  # characters on one line
 _ROOM_FOR_VALUES = 0.22  # of the axis, beyond the longest bar
@@ -32,7 +31,7 @@ def bar_chart(bars: Mapping[str, tuple[complex, float]], label: str, most: int =
     drawn = Figure((PAGE_WIDTH, _MARGIN + row_height * len(names)), layout="constrained")
     axes = drawn.subplots()
     drawn_bars = axes.barh(
-        range(len(names)), lengths, height=0.65, color=_BAR, xerr=whiskers if whiskers.any() else None
+        range(len(names)), lengths, height=0.65, color=BAR, xerr=whiskers if whiskers.any() else None
     )
     axes.bar_label(drawn_bars, list(map(four_digits, values.tolist(), errors.tolist())), padding=3, fontsize="x-small")
     axes.set_yticks(range(len(names)), names)

@@ -19,7 +19,7 @@ from flowgraph.language.names import printable
 from flowgraph.results import four_digits
 
 _WIDE_SPAN = 1000  # the ratio of the largest value to the smallest, from which a log scale shows more
-FAILED, INK, _GAP = "#c0392b", "#1f2328", "#d9d9d9"
+FAILED, INK, BAR, _GAP = "#c0392b", "#1f2328", "#8fb8de", "#d9d9d9"
 DASHES = ("-", "--", "-.", ":")  # curves stay apart when printed in grey
 _HEADS = ("o", "s", "^", "D")  # and so do stems
 _STEMS_WIDTH, _MOST_LARGE_HEADS = 0.5, 70  # the share of a step in which several stems stand side by side

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from flowgraph.display.plot import PAGE_WIDTH, plain_label
+from flowgraph.display.plot import BAR, PAGE_WIDTH, plain_label
 
 Steps = Sequence[tuple[float, str]]  # the times at which a part enters each state, from time 0 on
 
 _HISTOGRAM_HEIGHT = 3.0  # inches
-_BARS, _ATOM, _MEAN = "#8fb4d9", "#1f4e79", "#333333"
+_ATOM, _MEAN = "#1f4e79", "#333333"
 _MARKS = ("#c0392b", "#d68910", "#1e8449", "#7d3c98")
 _BINS = (10, 80)  # the fewest and the most; between them, Rice's rule
 _ATOM_SHARE, _FEWEST_IN_ATOM = 0.01, 3  # one value that so many runs have is drawn as a stem
@@ -79,7 +79,7 @@ def _bars(axes: Axes, values: np.ndarray, runs: int) -> None:
         edges = np.histogram_bin_edges(values, bins)
     if len(values):
         shares = np.histogram(values, edges)[0] / runs
-        axes.bar(edges[:-1], shares, np.diff(edges), align="edge", color=_BARS, edgecolor="white", linewidth=0.3)
+        axes.bar(edges[:-1], shares, np.diff(edges), align="edge", color=BAR, edgecolor="white", linewidth=0.3)
     axes.use_sticky_edges = False
     axes.set_ylim(bottom=0)
 
@@ -152,7 +152,7 @@ def _path(axes: Axes, steps: Steps, end: float) -> None:
     """Draw a lone part's path, with a row for each state that it visits."""
     rows = {state: row for row, state in enumerate(dict.fromkeys(state for _, state in steps))}
     times, heights = [*(time for time, _ in steps), end], [rows[state] for _, state in (*steps, steps[-1])]
-    axes.step(times, heights, where="post", color=_BARS, linewidth=0.7)
+    axes.step(times, heights, where="post", color=BAR, linewidth=0.7)
     axes.hlines(heights[:-1], times[:-1], times[1:], color=_ATOM, linewidth=3)
     labelled = list(rows)[:: math.ceil(len(rows) / _MOST_LANES)]
     axes.set_yticks([rows[state] for state in labelled], map(plain_label, labelled))

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from flowgraph.display.plot import DASHES, FAILED, INK, PAGE_WIDTH, plain_label
+from flowgraph.display.plot import BAR, DASHES, FAILED, INK, PAGE_WIDTH, plain_label
 
 _LEVELS = np.linspace(0.005, 0.995, 199)  # the tails beyond these would squeeze the rest
-_BAR = "#8fb8de"
 _HEIGHT = 2.7  # inches
 _LOG_SPAN = 12  # the ratio of the ends, from which a log scale shows more
 _MOST_BARS, _NAME_WIDTH = 8, 22
@@ -57,7 +56,7 @@ def _distributions(axes: Axes, result: str, by_case: Mapping[str, np.ndarray], l
 
 def _indices(axes: Axes, indices: Mapping[str, tuple[float, float]]) -> None:
     rows, (first, total) = np.arange(len(indices)), np.clip(list(indices.values()), 0, 1).T
-    axes.barh(rows, total, height=0.6, color=_BAR, label="total")
+    axes.barh(rows, total, height=0.6, color=BAR, label="total")
     axes.barh(rows, first, height=0.2, color=INK, label="first order")
     axes.set_yticks(rows, [plain_label(name, _NAME_WIDTH) for name in indices])
     axes.set(xlabel="share of the variance", ylim=(max(len(indices), _MOST_BARS / 2) + 0.5, -0.6))

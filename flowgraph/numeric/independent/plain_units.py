@@ -70,9 +70,8 @@ class RenewalGrids:
 
     def __init__(self, sojourns: Sequence[SmoothSojourn]) -> None:
         self._sojourns = sojourns
-        self._longest_step = min(
-            float(sojourn.width) for sojourn in sojourns
-        )  # coarser grids could agree on a blurred curve
+        # Coarser grids could agree on a blurred curve.
+        self._longest_step = min(float(sojourn.width) for sojourn in sojourns)
         self._grid = lru_cache(_GRIDS_KEPT)(self._solve_grid)
 
     def probability(self, is_inside: np.ndarray, times: np.ndarray) -> Approx:
