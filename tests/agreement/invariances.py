@@ -18,7 +18,7 @@ from random import Random
 import flowgraph
 from flowgraph import FlowgraphError, Result
 from flowgraph.expressions import Measure, contains, to_text
-from flowgraph.simulation import Verdict
+from flowgraph.simulation import CrossCheck
 from tests import random_models as models
 
 KINDS = {
@@ -100,7 +100,7 @@ def disagreement(result, other):
 def against_simulation(case):
     """Among thousands of estimates a few are far off by chance, so a disagreement must outlast many more runs."""
     for seed, runs in enumerate((RUNS, 25 * RUNS)):
-        verdict = Verdict(case.result, case.load().simulate("answer", runs=runs, seed=seed))
+        verdict = CrossCheck(case.result, case.load().simulate("answer", runs=runs, seed=seed))
         if not verdict.disagrees:
             return None
     return str(verdict)

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from flowgraph.language import Source
 from flowgraph.results import Result
-from flowgraph.simulation import Verdict, runs, simulate
+from flowgraph.simulation import CrossCheck, runs, simulate
 from flowgraph.solver import Solver
 from tests.random_models import exponential_model
 
@@ -61,4 +61,4 @@ def test_both_agree_with_the_markov_chain(rng):
     solver, exact = solver_of(sketch), chain_values(sketch, clock_rates)
     for (text, value), estimate in zip(exact.items(), simulate(solver, list(exact), runs=RUNS)):
         assert solver.result(text).value == pytest.approx(value, rel=1e-8, abs=1e-9), text
-        assert not Verdict(Result(value, 1e-9, "expm"), estimate).disagrees, f"{text} = {value}, not {estimate}"
+        assert not CrossCheck(Result(value, 1e-9, "expm"), estimate).disagrees, f"{text} = {value}, not {estimate}"

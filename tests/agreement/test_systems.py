@@ -3,7 +3,7 @@
 import pytest
 
 import flowgraph
-from flowgraph.simulation import Verdict, simulate
+from flowgraph.simulation import CrossCheck, simulate
 from flowgraph.simulation.experiment import TooRare
 from tests.random_systems import tangled_system
 
@@ -21,7 +21,7 @@ EXPRESSIONS = [
 def test_the_solver_agrees_with_the_simulator(seed):
     solver = flowgraph.loads(tangled_system(seed))._solver
     estimates = simulate(solver, EXPRESSIONS, runs=3000)
-    verdicts = [Verdict(solver.result(text), estimate) for text, estimate in zip(EXPRESSIONS, estimates)]
+    verdicts = [CrossCheck(solver.result(text), estimate) for text, estimate in zip(EXPRESSIONS, estimates)]
     assert [str(verdict) for verdict in verdicts if verdict.disagrees] == []
     assert all(isinstance(estimate.fault, TooRare | None) for estimate in estimates)
     assert sum(estimate.fault is None for estimate in estimates) >= 2
