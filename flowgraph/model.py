@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from scipy import signal
 
     from flowgraph.display.explain import Explanation
+    from flowgraph.display.fault_trees import TreeFigure
+    from flowgraph.display.figure import Figure
     from flowgraph.simulation import AmountSample, Estimate, SteppedRun, Trace
     from flowgraph.studies.cut_sets import CutSets
     from flowgraph.studies.importance import Importance
@@ -287,12 +289,9 @@ class Model:
         A system is drawn part by part, or with `whole` as one graph. `shade` is a group or a condition.
         `tree` draws the fault tree of a condition instead, `depth` levels deep, with its probabilities `at` a time.
         """
-        from flowgraph.pictures import diagram_of, figure
-        from flowgraph.studies.tree_picture import tree_figure
+        from flowgraph.pictures import diagram_of
 
-        drawn = tree_figure(self._solver, tree, at, depth, any([highlight, derived, whole, shade])) or figure(
-            self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style
-        )
+        drawn = self._figure(highlight, engine, derived, whole, shade, style, tree, at, depth)
         return diagram_of(drawn)
 
     def tikz(
@@ -310,13 +309,31 @@ class Model:
         depth: int | None = None,
     ) -> str:
         """Return what `diagram` draws as a `tikzpicture`, or with `standalone` as a whole LaTeX document."""
-        from flowgraph.pictures import figure, tikz_of
+        from flowgraph.pictures import tikz_of
+
+        drawn = self._figure(highlight, engine, derived, whole, shade, style, tree, at, depth)
+        return tikz_of(drawn, standalone=standalone)
+
+    def _figure(
+        self,
+        highlight: Sequence[object],
+        engine: str,
+        derived: bool,
+        whole: bool,
+        shade: str | None,
+        style: str,
+        tree: str | None,
+        at: float | str | None,
+        depth: int | None,
+    ) -> "Figure | TreeFigure":
+        """Return the fault tree if one is asked for, and else the state diagram."""
+        from flowgraph.pictures import figure
         from flowgraph.studies.tree_picture import tree_figure
 
-        drawn = tree_figure(self._solver, tree, at, depth, any([highlight, derived, whole, shade])) or figure(
+        has_state_options = any([highlight, derived, whole, shade])
+        return tree_figure(self._solver, tree, at, depth, has_state_options) or figure(
             self._solver, highlight, engine, derived, whole=whole, shade=shade, style=style
         )
-        return tikz_of(drawn, standalone=standalone)
 
     def check(self) -> list[str]:
         """Return the warnings. Raise the faults that show without solving, such as a negative rate."""
